@@ -56,6 +56,11 @@ def documents(reader: "Reader", schema: Schema, records: list[Record]) -> list[D
     return forms
 
 
+def plain_form(schema: Schema, record: Record) -> Document:
+    """The document of a record that has its embedded rows, if the model has no form of its own."""
+    return _former(schema, schema.nesting_depth)(record)
+
+
 def fetch_documents(reader: "Reader", schema: Schema, keys: Collection[Key]) -> list[Document]:
     """The documents of those keys that exist, in the keys' order."""
     by_key = {record[schema.pk.name]: record for record in reader.fetch(schema, keys)}

@@ -32,6 +32,11 @@ sa.Table(
     sa.Column("expires", sa.Float, index=True),
 )
 
+_LAST_AND_OLDEST_ID = (
+    "SELECT seq, (SELECT min(id) FROM nefertari_outbox) "
+    "FROM sqlite_sequence WHERE name = 'nefertari_outbox'"
+)
+
 
 def _now(database: Database) -> str:
     """Seconds by the database's clock, which is the one that all hosts share."""
@@ -84,6 +89,10 @@ class SQLOutbox(Outbox):
         sql = self._each_model("SELECT max(id) FROM nefertari_outbox WHERE model = ?", models)
         rows = self._database.read(sql, tuple(models))
         return max((newest for (newest,) in rows if newest is not None), default=None)
+
+    def state(self) -> Any:
+        # Only SQLite, with its one writer, commits entries in the order of their ids.
+        return self._database.read(_LAST_AND_OLDEST_ID) if self._database.sqlite else None
 
     def backlog(self, models: Collection[str]) -> tuple[int, float]:
         if not models:

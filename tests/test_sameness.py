@@ -13,7 +13,7 @@ from urllib.parse import quote, urlencode
 import pytest
 
 from tests.support.oracle import Oracle
-from tests.support.scenarios import STATES, Scenario
+from tests.support.scenarios import STATES, Request, Scenario
 
 SEEDS = [int(seed) for seed in os.environ.get("NEFERTARI_SEEDS", "0").split(",")]
 ROUNDS = int(os.environ.get("NEFERTARI_ROUNDS", "6"))
@@ -21,7 +21,7 @@ READS = 25
 
 
 @pytest.fixture
-def api(eng, make_api):
+def start(eng, make_api):
     class Owner(eng.ESBaseDocument):
         id = eng.StringField(primary_key=True)
         name = eng.StringField()
@@ -56,7 +56,8 @@ def api(eng, make_api):
 
     models = {"owner/owners": Owner, "thing/things": Thing, "plain/plains": Plain}
     # A read that gave up waiting for the index on a busy machine would differ for no fault.
-    return make_api(models, **{"nefertari.dates": "iso", "search.wait": "60"})
+    settings = {"nefertari.dates": "iso", "search.wait": "60"}
+    return lambda **more: make_api(models, **settings, **more)
 
 
 def url_of(request):
@@ -112,8 +113,8 @@ def first_difference(found, expected, place=""):
 @pytest.mark.all_pairs
 @pytest.mark.timeout(ROUNDS * 30)
 @pytest.mark.parametrize("seed", SEEDS)
-def test_every_answer_is_the_oracles(api, seed):
-    oracle, outcomes, differences = Oracle(), Counter(), []
+def test_every_answer_is_the_oracles(start, seed):
+    api, oracle, outcomes, differences = start(), Oracle(), Counter(), []
     for request in Scenario(seed).requests(ROUNDS, READS):
         expected, found = oracle.answer(*request), answer(api, request)
         status, body = expected
@@ -126,3 +127,36 @@ def test_every_answer_is_the_oracles(api, seed):
     if differences:
         pytest.fail("\n".join(differences[:10]), pytrace=False)
     assert outcomes["rows"] > outcomes.total() / 4, "too few requests found anything to compare"
+
+
+@pytest.mark.timeout(ROUNDS * 30)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_so_is_every_answer_with_pending_rows_merged_in(start, seed):
+    api, oracle, scenario = start(**{"search.indexer": "off"}), Oracle(), Scenario(seed)
+    outbox = api.nefertari.store.outbox
+
+    def compare(request):
+        expected, found = oracle.answer(*request), answer(api, request)
+        assert expected == found, f"{url_of(request):.1500}\n{first_difference(found, expected)}"
+
+    def change_things():
+        keys = {scenario.key("things") for _ in range(20)}
+        api.nefertari.search.wait()
+        for key in sorted(keys):
+            # A link would change an owner, whose documents only the indexer can find.
+            row = {n: v for n, v in scenario.row(key).items() if n not in ("owner", "fans")}
+            compare(Request("POST", "things", body=row))
+            compare(Request("PATCH", "things", key, body=row))
+
+    for request in scenario.requests(rounds=0, reads=0):
+        compare(request)
+    merged = 0
+    for _ in range(ROUNDS * READS):
+        request = scenario.read()
+        if request.collection != "things" or any("_aggs" in name for name in request.params):
+            continue
+        if outbox.newest(["Thing"]) is None:
+            change_things()
+        compare(request)
+        merged += outbox.newest(["Thing"]) is not None
+    assert merged > ROUNDS * READS / 5, "too many reads waited for the index"

@@ -78,11 +78,22 @@ class Outbox(ABC):
 
     @abstractmethod
     def read(self, models: Collection[str], limit: int, up_to: Any = None) -> list[Entry]:
-        """The oldest entries of these models, with ids no greater than `up_to` if it is given."""
+        """The oldest entries of these models, with ids no greater than `up_to` if it is given.
+
+        Strong reads call this, usually to find that there are none.
+        """
 
     @abstractmethod
     def newest(self, models: Collection[str]) -> Any:
-        """The greatest id among these models' entries, or None. Every strong read calls this."""
+        """The greatest id among these models' entries, or None."""
+
+    def state(self) -> Any:
+        """A value that differs once any entry has been added, or None if that is not cheap to know.
+
+        While it stays the same, strong reads reuse what they found pending. So it should also
+        differ once the outbox has been emptied.
+        """
+        return None
 
     @abstractmethod
     def backlog(self, models: Collection[str]) -> tuple[int, float]:

@@ -43,7 +43,7 @@ class _Beginning(NamedTuple):
 def cursor_after(schema: "Schema", query: Query, last_document: dict[str, Any]) -> str:
     """The `_cursor` of the page that follows this document, which privacy has not yet filtered."""
     order = _total_order(schema, query.sort)
-    values = [_sort_value(schema.paths[key.field], last_document) for key in order]
+    values = [sort_value(schema.paths[key.field], last_document) for key in order]
     shortened = [_shortened(value, values[-1]) for value in values[:-1]]
     payload = orjson.dumps([*shortened, values[-1]], default=str)
     return base64.urlsafe_b64encode(_check(schema, order, payload) + payload).rstrip(b"=").decode()
@@ -79,7 +79,8 @@ def _check(schema: "Schema", order: list[Sort], payload: bytes) -> bytes:
     return zlib.crc32(purpose + payload).to_bytes(_CHECK_SIZE, "big")
 
 
-def _sort_value(path: "Path", document: Any) -> Any:
+def sort_value(path: "Path", document: Any) -> Any:
+    """What a document has at a path with one value, in its JSON form."""
     for step in path.through:
         if (document := document.get(step.name)) is None:
             return None
@@ -104,7 +105,7 @@ def _restored(path: "Path", value: Any, schema: "Schema", row_key: Any) -> Any:
     if not isinstance(value, list):
         return value
     for document in fetch_documents(current_app().store, schema, [schema.pk.convert(row_key)]):
-        whole = _sort_value(path, document)
+        whole = sort_value(path, document)
         if _shortened(whole, row_key) == value:
             return whole
     beginning, _ = value

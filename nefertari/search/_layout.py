@@ -105,6 +105,8 @@ class Layout:
             for name, path in schema.paths.items()
             if path.is_indexed or name == schema.pk.name
         }
+        #: The same, by the column of their exact values.
+        self.by_column = {place.value: place for place in self.places.values()}
         #: The column of the primary key, which every document has.
         self.key_column = self.places[schema.pk.name].value
         described = [
@@ -148,6 +150,9 @@ class Layout:
 
     def document(self, record: Record, form: Document) -> IndexDocument:
         """What to index for a record and its form, as `_forms.documents` leaves and gives them."""
+        return IndexDocument(form["_pk"], dump_source(form), self.values(record))
+
+    def values(self, record: Record) -> dict[str, Any]:
         values: dict[str, Any] = {}
         for name, column, encode, words, place in self._plain:
             if (value := record[name]) is None or (encoded := encode(value)) is None:
@@ -160,7 +165,7 @@ class Layout:
         for read, place in self._others:
             if found := read(record):
                 _add_values(values, place, found)
-        return IndexDocument(form["_pk"], dump_source(form), values)
+        return values
 
     def lower(self, query: Query) -> Query:
         """The query in columns. Its sort ends with the key, or is empty for relevance then key."""

@@ -1,14 +1,13 @@
 """Gets a reader a generation that has every write acknowledged before the read began."""
 
 import time
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from nefertari.query import Condition, Query
-from nefertari.schema import Key, Schema
-from nefertari.search._bystanders import bystanders
+from nefertari.query import Query
+from nefertari.schema import Schema
 from nefertari.search._contract import IndexDamaged, IndexUnavailable
 from nefertari.search._generations import Generation
+from nefertari.search._pending import Pending
 from nefertari.search._runtime import Runtime
 
 _FIRST_PAUSE = 0.02
@@ -23,31 +22,30 @@ class View(NamedTuple):
     generation: Generation
     #: The age in seconds of the oldest change that it lacks, if the wait ran out.
     lag: float | None = None
-    #: Rows that it may hold an old version of. None of them matches the reader's query now.
-    outdated: Sequence[Key] = ()
+    #: The rows whose changes it may lack, for a reader who merges them in.
+    pending: Pending | None = None
 
 
-def view(
-    runtime: Runtime, schema: Schema, deadline: float | None, where: Condition | None = None
-) -> View:
+def view(runtime: Runtime, schema: Schema, deadline: float | None, merges: bool = False) -> View:
     """Waits for pending entries until `deadline`, or not at all without one.
 
-    Given the reader's `where`, it does not wait for entries that cannot change the answer.
+    A reader who `merges` gets the pending rows instead, or else MustWait.
     """
-    generations = runtime.generations
     if runtime.keeper.refusal:
         raise IndexUnavailable(runtime.keeper.refusal)
     if deadline is None:
         return View(_current(runtime, schema))
     # The generation is looked up after its queues, in case it was replaced in between.
-    caught_up = generations.last_known(schema) or _current(runtime, schema)
-    outdated: list[Key] | None = []
-    if runtime.store.outbox.newest(caught_up.queues) is not None:
-        outdated = None if where is None else bystanders(runtime.store, caught_up, where)
+    known = runtime.generations.last_known(schema) or _current(runtime, schema)
+    pending = runtime.pending_rows.of(known) if merges else None
+    is_enough = merges or runtime.store.outbox.newest(known.queues) is None
     generation = _current(runtime, schema)
-    if outdated is not None and generation.queue == caught_up.queue:
-        return View(generation, None, outdated)
+    if is_enough and generation.queue == known.queue:
+        return View(generation, None, pending)
+    return _after_waiting(runtime, schema, deadline)
 
+
+def _after_waiting(runtime: Runtime, schema: Schema, deadline: float) -> View:
     pause = _FIRST_PAUSE
     while True:
         round_ = runtime.applier.ask(schema)

@@ -14,6 +14,7 @@ from nefertari.search._indexer import Indexer
 from nefertari.search._keeper import SURVEY_TASK, Keeper
 from nefertari.search._members import Membership
 from nefertari.search._options import Options
+from nefertari.search._pending import PendingRows
 from nefertari.search._plan import Plan
 from nefertari.search._rebuild import Rebuilder
 from nefertari.search._site import Site
@@ -37,6 +38,7 @@ class Runtime:
         self._trouble = Trouble()
         self.membership = Membership(site, plan)
         self.generations = Generations(site, plan, self.membership)
+        self.pending_rows = PendingRows(self.store)
         self.indexer = Indexer(site, plan, self.generations, options.chunk_size)
         parts = (plan, self.membership, self.generations, self.indexer)
         self.rebuilder = Rebuilder(site, *parts)

@@ -9,13 +9,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from nefertari import errors
 from nefertari._forms import Document
-from nefertari.query import EVERYTHING, Condition, In, Not, Query, all_of
+from nefertari.query import Condition, Query, all_of
 from nefertari.schema import Key, Schema
 from nefertari.search import _fallback, _lifecycle
-from nefertari.search._contract import Backend, Hits, Index, IndexDamaged, IndexUnavailable
+from nefertari.search._contract import Backend, Index, IndexDamaged, IndexUnavailable
 from nefertari.search._layout import Layout
+from nefertari.search._lookup import Lookup
 from nefertari.search._maintenance import Maintenance, SideIndex
 from nefertari.search._options import Options
+from nefertari.search._pending import MustWait
 from nefertari.search._plan import Plan
 from nefertari.search._reading import Missing, View, is_built_within, is_damaged, lag_of, view
 from nefertari.search._runtime import Runtime
@@ -138,20 +140,11 @@ class Search(Maintenance):
     def find(self, schema: Schema, query: Query, *, after: Condition | None = None) -> Found:
         """One page. `after` narrows the page but not the total."""
         page = query if after is None else replace(query, where=all_of([query.where, after]))
-
-        def search(index: Index, outdated: Sequence[Key] = ()) -> Hits:
-            layout = Layout.of(schema)
-            lowered = layout.lower(_without(schema, page, outdated))
-            if after is None or after == EVERYTHING:
-                return index.search(lowered)
-            counted = _without(schema, Query(query.where, limit=0), outdated)
-            total = index.search(layout.lower(counted)).total
-            if lowered.sort:
-                return Hits(total, index.page(lowered), None)
-            return index.search(lowered)._replace(total=total)
+        lookup = Lookup.of(Layout.of(schema), query, after)
 
         def read(views: list[View]) -> Found:
-            return Found(*search(views[0].generation.index, views[0].outdated), views[0].lag)
+            generation, lag, pending = views[0]
+            return Found(*lookup.run(generation.index, pending), lag)
 
         def from_database() -> Found | None:
             if not _fallback.database_can_answer(schema, page):
@@ -167,7 +160,7 @@ class Search(Maintenance):
             if old is None or not _fallback.outdated_can_answer(Layout.of(schema), old.feed, page):
                 return None
             lag = lag_of(runtime, old)
-            total, stale, scores = search(old.index)
+            total, stale, scores = lookup.run(old.index)
             texts = [document["_pk"] for document in stale]
             keys = [schema.pk.convert(text) for text in texts]
             fresh = _fallback.stored_documents(runtime.store, schema, keys)
@@ -176,9 +169,11 @@ class Search(Maintenance):
                 scores = [score_of[document["_pk"]] for document in fresh]
             return Found(total - len(stale) + len(fresh), fresh, scores, lag)
 
-        return self._read(
-            [schema], self.options.is_strong, read, from_database, from_outdated, query.where
-        )
+        ways = ([schema], self.options.is_strong, read, from_database, from_outdated)
+        try:
+            return self._read(*ways, merges=True)
+        except MustWait:
+            return self._read(*ways)
 
     def keys(self, schema: Schema, query: Query) -> list[Key]:
         """The keys for a bulk write, which never come from a lagging index."""
@@ -234,7 +229,7 @@ class Search(Maintenance):
         read: Callable[[list[View]], T],
         at_once: Callable[[], T | None] | None = None,
         at_last: Callable[[], T | None] | None = None,
-        where: Condition | None = None,
+        merges: bool = False,
     ) -> T:
         """Without a generation it tries `at_once`, then waits for the rebuild, then `at_last`."""
         deadline = time.monotonic() + self.options.wait
@@ -243,7 +238,7 @@ class Search(Maintenance):
                 runtime = self.runtime
                 try:
                     until = deadline if is_strong else None
-                    views = [view(runtime, schema, until, where) for schema in schemas]
+                    views = [view(runtime, schema, until, merges) for schema in schemas]
                 except Missing as missing:
                     if at_once and (answer := at_once()) is not None:
                         return answer
@@ -268,12 +263,6 @@ class Search(Maintenance):
         """A rebuild that outlasts one wait is a long one, and later readers do not wait for it."""
         since = self._missing_since.setdefault(schema, time.monotonic())
         return is_built_within(runtime, schema, min(deadline, since + self.options.wait))
-
-
-def _without(schema: Schema, query: Query, keys: Sequence[Key]) -> Query:
-    if not keys:
-        return query
-    return replace(query, where=all_of([query.where, Not(In(schema.pk.name, tuple(keys)))]))
 
 
 def _caught_up(views: list[View]) -> list[Index]:
