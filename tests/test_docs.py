@@ -3,6 +3,7 @@
 On a page, top to bottom: `ini` blocks before the first `python` block are the app's settings;
 `python` blocks run in one namespace that has `eng`, `config` and `root`; and each `$ curl` in a
 `console` block must give the JSON or text below it. `<!-- not run -->` marks a fragment.
+The tutorial is followed in a real project instead.
 """
 
 import configparser
@@ -14,17 +15,23 @@ import types
 from typing import NamedTuple
 from urllib.parse import quote
 
+import click
 import pytest
 import transaction
 from pyramid.config import Configurator
 from webtest import TestApp
 
+from nefertari.scripts import main, pcreate
 from tests.support.backends import ROOT
+from tests.support.projects import edit_ini, pserve, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 BLOCK = re.compile(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 BACK_END_SETTINGS = ("sqlalchemy.", "mongodb.", "nefertari.engine", "search.path")
 HOST = "http://localhost:6543"
+
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
 class Block(NamedTuple):
@@ -33,17 +40,24 @@ class Block(NamedTuple):
     line: int
 
 
-def blocks_of(page):
+def blocks_of(page, fragments=False):
     text = page.read_text(encoding="utf-8")
     return [
         Block(found[2], found[3], text.count("\n", 0, found.start(3)))
         for found in BLOCK.finditer(text)
-        if not found[1]
+        if fragments or not found[1]
     ]
 
 
 def is_run(block):
     return block.language == "python" or (block.language == "console" and "$ curl" in block.text)
+
+
+def app_settings(text):
+    parser = configparser.ConfigParser(interpolation=None, strict=False)
+    parser.read_string("[app:main]\n" + text)
+    apps = [parser[name] for name in parser.sections() if name.startswith("app:")]
+    return {name: value for app in apps for name, value in app.items() if name != "use"}
 
 
 def settings_of(blocks):
@@ -52,9 +66,7 @@ def settings_of(blocks):
         if is_run(block):
             break
         if block.language == "ini":
-            parser = configparser.ConfigParser(interpolation=None, strict=False)
-            parser.read_string("[app:main]\n" + block.text)
-            settings.update(parser["app:main"])
+            settings.update(app_settings(block.text))
     return {name: value for name, value in settings.items() if not chooses_back_end(name)}
 
 
@@ -63,7 +75,7 @@ def chooses_back_end(name):
     return is_server or name.startswith(BACK_END_SETTINGS)
 
 
-def curl(client, command):
+def curl(client, command, base):
     """Send what this curl command line would. Cookies are kept, as with `-b jar -c jar`."""
     words, headers, options = iter(shlex.split(command)[1:]), {}, {}
     for word in words:
@@ -83,8 +95,8 @@ def curl(client, command):
         headers.setdefault("Cookie", "")
     method = options.get("-X", "POST" if body else "GET")
     url = quote(url, safe="/?&=,%+:*")
-    jar = client if "-b" in options or "-c" in options else TestApp(client.app)
-    return jar.request(HOST + url, method=method, headers=headers, body=body, expect_errors=True)
+    jar = client if "-b" in options or "-c" in options else TestApp(client.app, lint=client.lint)
+    return jar.request(base + url, method=method, headers=headers, body=body, expect_errors=True)
 
 
 def holds(actual, expected):
@@ -100,7 +112,7 @@ def holds(actual, expected):
     return actual == expected
 
 
-def check_session(client, text):
+def check_session(client, text, base=HOST):
     for step in re.split(r"^\$ ", text.replace("\\\n", " "), flags=re.MULTILINE)[1:]:
         command, _, expected = step.partition("\n")
         while command.count("'") % 2:  # a quoted body that goes on
@@ -108,7 +120,7 @@ def check_session(client, text):
             command += "\n" + more
         if not command.startswith("curl"):
             continue
-        response = curl(client, command)
+        response = curl(client, command, base)
         if not expected.strip():
             assert response.status_code < 400, f"{command}\n{response.text}"
         elif response.content_type == "application/json":
@@ -119,7 +131,9 @@ def check_session(client, text):
 
 @pytest.mark.local
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if any(map(is_run, blocks_of(page)))], ids=lambda p: p.stem
+    "page",
+    [page for page in PAGES if page != TUTORIAL and any(map(is_run, blocks_of(page)))],
+    ids=lambda page: page.stem,
 )
 def test_the_examples_work(page, eng, database, index, apps, monkeypatch):
     blocks = blocks_of(page)
@@ -139,7 +153,69 @@ def test_the_examples_work(page, eng, database, index, apps, monkeypatch):
             check_session(client, block.text)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_tutorial_works_in_a_new_project(tmp_path):
+    text, blocks = TUTORIAL.read_text(encoding="utf-8"), blocks_of(TUTORIAL)
+    run(tmp_path, *re.search(r"^pcreate .*", text, re.MULTILINE)[0].split())
+    folder = tmp_path / "cookbook"
+    edit_ini(folder, "app:api", settings_of(blocks))
+    for block in blocks:
+        if block.language == "python":
+            instruction = text.splitlines()[block.line - 3]
+            path = folder / re.search(r"`(cookbook/\w+\.py)`", instruction)[1]
+            with open(path, "a" if instruction.startswith("Add") else "w") as file:
+                file.write(block.text)
+
+    with pserve(folder) as client:
+        for block in blocks:
+            if block.language == "console":
+                check_session(client, block.text, f"http://{client.extra_environ['HTTP_HOST']}/api")
+
+
+def command_of(words):
+    """The Click command that a shell line calls and its arguments, if it is one of ours."""
+    program, *arguments = words or [""]
+    if program == "pcreate":
+        return pcreate.command, arguments
+    if program.partition(".")[0] != "nefertari":
+        return None, arguments
+    name = program.partition(".")[2] or arguments.pop(0)
+    command = main.command.get_command(click.Context(main.command), name)
+    assert command, f"nefertari has no command {name}"
+    return command, arguments
+
+
+@every_page
+def test_examples_that_are_not_run_use_what_exists(page):
+    # test_reference.py holds the reference to the code.
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for block in blocks_of(page, fragments=True):
+        if block.language == "python":
+            compile("\n" * block.line + block.text, page, "exec")
+        elif block.language == "ini":
+            assert [name for name in app_settings(block.text) if f"`{name}`" not in reference] == []
+        elif block.language == "sh":
+            for line in re.split(r"\n|&&", block.text.replace("\\\n", " ")):
+                command, arguments = command_of(shlex.split(line, comments=True))
+                if command:
+                    command.make_parser(click.Context(command)).parse_args(arguments)
+
+
+def prose_of(page):
+    return BLOCK.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors_of(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", prose_of(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@every_page
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose_of(page)):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors_of(target)):
+            broken.append(link)
+    assert broken == []
