@@ -11,6 +11,7 @@ import json
 import re
 import shlex
 import sys
+import textwrap
 import types
 from typing import NamedTuple
 from urllib.parse import quote
@@ -27,7 +28,7 @@ from tests.support.projects import edit_ini, pserve, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
-BLOCK = re.compile(r"^(<!-- not run -->\n)?```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^(<!-- not run -->\n)? *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 BACK_END_SETTINGS = ("sqlalchemy.", "mongodb.", "nefertari.engine", "search.path")
 HOST = "http://localhost:6543"
 
@@ -43,7 +44,7 @@ class Block(NamedTuple):
 def blocks_of(page, fragments=False):
     text = page.read_text(encoding="utf-8")
     return [
-        Block(found[2], found[3], text.count("\n", 0, found.start(3)))
+        Block(found[2], textwrap.dedent(found[3]), text.count("\n", 0, found.start(3)))
         for found in BLOCK.finditer(text)
         if fragments or not found[1]
     ]
