@@ -6,6 +6,7 @@ from typing import Any
 
 from nefertari import _collections, _direct_search, _mixed
 from nefertari._app import current_app
+from nefertari._batches import batched
 from nefertari._collections import Page as _ESDocs
 from nefertari._forms import members
 from nefertari.backend._lookups import keys_in
@@ -252,8 +253,8 @@ class ES:
     def _reindex(self, rows: list[tuple[Schema, list[Key]]]) -> None:
         with _direct_search.opened(self.index_name) as index:
             for schema, keys in rows:
-                for start in range(0, len(keys), self.chunk_size):
-                    index.reindex(schema, keys[start : start + self.chunk_size])
+                for batch in batched(keys, self.chunk_size):
+                    index.reindex(schema, batch)
 
     def _schemas(self, doc_type: Any = None) -> list[Schema]:
         """A name that is no indexed model's has no documents."""

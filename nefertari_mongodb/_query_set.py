@@ -1,13 +1,13 @@
 """`Model.objects`: MongoEngine's query set, in the current transaction and feeding the outbox."""
 
 from collections.abc import Callable, Iterator
-from itertools import islice
 from typing import Any
 
 import mongoengine
 from mongoengine.queryset import transform
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._batches import batched
 from nefertari.backend import current_app
 from nefertari.query import Query, Sort
 from nefertari.schema import Key, schema_of
@@ -96,8 +96,8 @@ class QuerySet(mongoengine.QuerySet):
         return [self._layout.key.read(row) for row in self.all_fields().only("pk")._rows()]
 
     def _stream(self) -> Iterator[Any]:
-        rows, schema = self._rows(), self._layout.schema
-        while batch := list(islice(rows, _COHORT_SIZE)):
+        schema = self._layout.schema
+        for batch in batched(self._rows(), _COHORT_SIZE):
             if self._as_pymongo:
                 yield from batch
                 continue

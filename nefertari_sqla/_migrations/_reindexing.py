@@ -8,6 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import event
 
+from nefertari._batches import batched
 from nefertari.schema import Schema
 from nefertari_sqla._bookkeeping import insert_entries
 from nefertari_sqla._catalog import catalog
@@ -58,8 +59,7 @@ class Reindexing:
     def finish(self) -> None:
         for schema, before in self._touched.items():
             entries = [(schema.name, key) for key in before | self._keys(schema)]
-            for start in range(0, len(entries), _BATCH_SIZE):
-                batch = entries[start : start + _BATCH_SIZE]
+            for batch in batched(entries, _BATCH_SIZE):
                 self._connection.exec_driver_sql(*insert_entries(self._database, batch))
 
     def _keys(self, schema: Schema) -> set[str]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
+from nefertari._batches import batched
 from nefertari.query import (
     And,
     Condition,
@@ -111,8 +112,7 @@ def either(clauses: list[Clause]) -> Clause:
 def _in(field: str, values: tuple[Any, ...]) -> Clause:
     if len(values) == 1:
         return {"term": {field: {"value": values[0]}}}
-    starts = range(0, len(values), _MAX_TERMS)
-    return either([{"terms": {field: values[start : start + _MAX_TERMS]}} for start in starts])
+    return either([{"terms": {field: part}} for part in batched(values, _MAX_TERMS)])
 
 
 def _words(field: str, where: Phrase | Wildcard | Fuzzy) -> Clause:
