@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any
 
 from pyramid.interfaces import IRootFactory
@@ -11,6 +10,7 @@ from pyramid.traversal import DefaultRootFactory
 
 from nefertari import _openapi
 from nefertari._access import access_of
+from nefertari._cached import cached_property
 from nefertari._endpoints._describing import Endpoint
 from nefertari._endpoints._paths import placeholders_of
 from nefertari._explorer._site import DOCS_ROUTE, Site, route_path
