@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 import bson
-from pymongo import DeleteMany, InsertOne, UpdateMany, UpdateOne
+from pymongo import DeleteMany, UpdateMany, UpdateOne
 
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
@@ -32,6 +32,7 @@ class Changes:
         return {*self.assignments, *(key for key, _ in self.list_updates), *self.deletes}
 
     def requests(self) -> list[Any]:
+        """The deletes and updates."""
         layout = self.layout
         # Rows that give a value up go first, since another may be taking it under a unique index.
         ordered = sorted(self.assignments.items(), key=lambda item: ABSENT not in item[1].values())
@@ -50,7 +51,7 @@ class Changes:
                 requests.append(UpdateOne({"_id": layout.key.encode(keys[0])}, update))
             else:
                 requests += [UpdateMany(layout.among(part), update) for part in chunks(keys)]
-        return requests + [InsertOne(present(entries)) for entries in self.inserts.values()]
+        return requests
 
 
 def present(entries: Stored) -> Stored:
@@ -100,6 +101,8 @@ class Batch(dict[Schema, Changes]):
         for schema, changes in self.items():
             if requests[schema]:
                 work.write(schema, requests[schema], changes.stored_keys())
+            if changes.inserts:
+                work.insert(schema, {key: present(row) for key, row in changes.inserts.items()})
 
 
 def track_reordered(

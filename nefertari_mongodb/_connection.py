@@ -4,7 +4,7 @@ import datetime as dt
 import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
@@ -12,6 +12,8 @@ import mongoengine
 import pymongo
 from mongoengine.connection import _connection_settings
 from pymongo import MongoClient, ReadPreference, WriteConcern
+from pymongo.client_session import ClientSession
+from pymongo.collection import Collection
 from pymongo.database import Database
 from pymongo.read_concern import ReadConcern
 from pyramid.exceptions import ConfigurationError
@@ -174,3 +176,13 @@ class Connections:
             mongoengine.disconnect()
         if connection := self._open.pop(os.getpid(), None):
             connection.client.close()
+
+
+def insert_into(
+    collection: Collection[Any], rows: Sequence[Any], session: ClientSession | None = None
+) -> None:
+    # The driver's bulk machinery costs about as much as the round trip of one row.
+    if len(rows) == 1:
+        collection.insert_one(rows[0], session=session)
+    elif rows:
+        collection.insert_many(rows, session=session)

@@ -6,7 +6,8 @@ from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from bson import Int64, ObjectId
-from pymongo import ReturnDocument
+from pymongo.database import Database
+from pymongo.errors import AutoReconnect, ServerSelectionTimeoutError
 
 from nefertari.errors import Problem, bad_request, conflict
 from nefertari.fields import ForeignKeyField, Invalid, Kind
@@ -73,13 +74,30 @@ def new_keys(
     # Rows from 0.7 or from other programs never passed through the counter.
     last = count and database[collection].find_one({}, {"_id": 1}, sort=[("_id", -1)])
     floor = max([0, *supplied, last["_id"] if last else 0])
-    counter: Any = database[STATE].find_one_and_update(
-        {"_id": f"counter:{collection}"},
-        [{"$set": {"value": {"$add": [{"$max": ["$value", Int64(floor)]}, count]}}}],
-        upsert=True,
-        return_document=ReturnDocument.AFTER,
-    )
-    end = int(counter["value"])
+    end = _advance(database, f"counter:{collection}", floor, count)
     if count and end >= 1 << (getattr(schema.pk, "bits", 64) - 1):
         raise conflict(f"{schema.name} has run out of values for {schema.pk.name}.")
     return list(range(end - count + 1, end + 1))
+
+
+def _advance(database: Database[Any], counter: str, floor: int, count: int) -> int:
+    """The counter's new value.
+
+    For the driver's own method the server records each call and its result, so that a retry counts
+    once. That doubles the cost, and counting twice only skips some keys.
+    """
+    command = {
+        "findAndModify": STATE,
+        "query": {"_id": counter},
+        "update": [{"$set": {"value": {"$add": [{"$max": ["$value", Int64(floor)]}, count]}}}],
+        "upsert": True,
+        "new": True,
+        "writeConcern": database.write_concern.document,
+    }
+    try:
+        reply = database.command(command)
+    except ServerSelectionTimeoutError:
+        raise
+    except AutoReconnect:
+        reply = database.command(command)
+    return int(reply["value"]["value"])

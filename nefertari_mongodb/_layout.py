@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from typing import Any, TypeAlias
 
-from bson import DBRef
+from bson import DBRef, ObjectId
 
 from nefertari.fields import Field, Kind, Relationship
 from nefertari.query import Sort
@@ -173,7 +173,10 @@ class Layout:
         return list(map(self.key.codec.encode, keys))
 
     def among(self, keys: Iterable[Key]) -> Stored:
-        return {"_id": {"$in": self.ids(keys)}, **self.scope}
+        ids = self.ids(keys)
+        # The server plans no query for a bare `_id`. Another type might be read as an operator.
+        is_bare = len(ids) == 1 and isinstance(ids[0], str | int | ObjectId)
+        return {"_id": ids[0] if is_bare else {"$in": ids}, **self.scope}
 
 
 def _value_column(field: Field) -> Column:

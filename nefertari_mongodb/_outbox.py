@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from nefertari.backend import Entry, Outbox
-from nefertari_mongodb._connection import OUTBOX, WHOLE_RESULT, Connections
+from nefertari_mongodb._connection import OUTBOX, WHOLE_RESULT, Connections, insert_into
 from nefertari_mongodb._errors import translating
 from nefertari_mongodb._layout import Stored
 from nefertari_mongodb._leases import Leases
@@ -76,14 +76,14 @@ class MongoOutbox(Outbox):
 
     @translating
     def remove(self, ids: Collection[Any], *, wait: bool = True) -> bool:
+        # Reads see only what a majority has, so after a hasty removal they would repeat its work.
         if ids:
             self._connections().database[OUTBOX].delete_many({"_id": {"$in": list(ids)}})
         return True
 
     @translating
     def add(self, changes: Iterable[tuple[str, str]]) -> None:
-        if entries := self.entries(changes):
-            self._connections().database[OUTBOX].insert_many(entries)
+        insert_into(self._connections().database[OUTBOX], self.entries(changes))
 
 
 def _of(models: Collection[str]) -> Stored:

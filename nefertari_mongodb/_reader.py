@@ -35,17 +35,26 @@ class MongoReader(Reader):
         self._session = session
 
     @translating
-    def find(self, schema: Schema, where: Stored, projection: Stored | None = None) -> list[Stored]:
-        collection = self._database()[layout_of(schema).collection]
+    def find(
+        self, schema: Schema, where: Stored, projection: Stored | None = None, is_one: bool = False
+    ) -> list[Stored]:
+        collection, session = self._database()[layout_of(schema).collection], self._session()
+        if is_one:  # which spares both sides a cursor
+            row = collection.find_one(where, projection or None, session=session)
+            return [] if row is None else [row]
         return collection.find(
-            where, projection or None, batch_size=WHOLE_RESULT, session=self._session()
+            where, projection or None, batch_size=WHOLE_RESULT, session=session
         ).to_list()
 
     def find_keys(
         self, schema: Schema, keys: Iterable[Key], projection: Stored | None = None
     ) -> list[Stored]:
         among = layout_of(schema).among
-        return [row for part in chunks(keys) for row in self.find(schema, among(part), projection)]
+        return [
+            row
+            for part in chunks(keys)
+            for row in self.find(schema, among(part), projection, is_one=len(part) == 1)
+        ]
 
     @translating
     def aggregate(self, schema: Schema, pipeline: list[Stored]) -> list[Stored]:

@@ -16,9 +16,9 @@ from pymongo.read_concern import ReadConcern
 
 from nefertari.errors import TransientError, conflict, unavailable
 from nefertari.schema import Key, Schema
-from nefertari_mongodb._connection import OUTBOX
+from nefertari_mongodb._connection import OUTBOX, insert_into
 from nefertari_mongodb._errors import translated
-from nefertari_mongodb._layout import layout_of
+from nefertari_mongodb._layout import Stored, layout_of
 from nefertari_mongodb._outbox import WRITER_LEASE
 
 if TYPE_CHECKING:
@@ -94,6 +94,11 @@ class Work(ABC):
         collection = self.connection.database[layout_of(schema).collection]
         with translated(schema):
             collection.bulk_write(requests, session=self.session)
+
+    def insert(self, schema: Schema, rows: Mapping[Key, Stored]) -> None:
+        collection = self.connection.database[layout_of(schema).collection]
+        with translated(schema):
+            insert_into(collection, list(rows.values()), self.session)
 
     def note_write(self) -> None:
         """From here on, an operation that fails cannot be left half done."""
@@ -179,6 +184,10 @@ class Transaction(Work):
         self.note_write()
         self._send(schema, requests, keys)
 
+    def insert(self, schema: Schema, rows: Mapping[Key, Stored]) -> None:
+        self.note_write()
+        super().insert(schema, rows)
+
     def _send(self, schema: Schema, requests: Sequence[Any], keys: Iterable[Key]) -> None:
         try:
             super().write(schema, requests, keys)
@@ -206,8 +215,8 @@ class Transaction(Work):
             return
         try:
             with translated():
-                if entries := self.store.outbox.entries(self._changes):
-                    self.connection.database[OUTBOX].insert_many(entries, session=self.session)
+                entries = self.store.outbox.entries(self._changes)
+                insert_into(self.connection.database[OUTBOX], entries, self.session)
                 self._commit_until_known(self.session)
         except TransientError as error:
             self._refuse_hopeless_retry(error)
@@ -267,7 +276,7 @@ class Turn(Work):
         # The journal keeps order, so whatever makes the change durable does the same for this.
         if changes and self._token:
             entries = self.store.outbox.entries(changes, writer=self._token)
-            self.connection.hasty[OUTBOX].insert_many(entries)
+            insert_into(self.connection.hasty[OUTBOX], entries)
         super()._record(changes)
 
     def commit(self) -> None:

@@ -43,3 +43,9 @@ def test_each_acknowledged_write_is_stored_once(api, raw, server):
             break
     api.post_json("/books", {"pages": 3}, status=201)
     assert column(api, "/books?_sort=pages", "pages") == [0, 1, 2, 3]
+
+
+def test_a_key_is_drawn_again_after_a_lost_connection(api, raw):
+    data = {"failCommands": ["findAndModify"], "closeConnection": True}
+    raw.client.admin.command("configureFailPoint", "failCommand", mode={"times": 1}, data=data)
+    assert api.post_json("/notes", {"text": "a"}, status=201).json["id"] == 1
