@@ -28,7 +28,7 @@ class JoinedCollection(Collection[Any]):
 def _joined(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def call(self: JoinedCollection, *args: Any, **kwargs: Any) -> Any:
-        kwargs["session"] = kwargs.get("session") or self._store.transactions.session()
+        kwargs["session"] = kwargs.get("session") or self._store.transactions.lend_session()
         return method(self, *args, **kwargs)
 
     return call

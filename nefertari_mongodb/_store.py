@@ -10,7 +10,7 @@ from pymongo.errors import PyMongoError
 
 from nefertari.backend import Reader, Store
 from nefertari.query import Query
-from nefertari.schema import Catalog, Key, Schema, schema_of
+from nefertari.schema import Catalog, Key, Record, Schema, schema_of
 from nefertari_mongodb._connection import Address, Connections
 from nefertari_mongodb._deleting import delete_rows
 from nefertari_mongodb._errors import start_up_error, translating
@@ -92,6 +92,11 @@ class MongoStore(MongoReader, Store):
 
     def mutex(self, name: str, timeout: float) -> AbstractContextManager[bool]:
         return self.leases.hold(name, timeout)
+
+    def fetch(self, schema: Schema, keys: Collection[Key]) -> list[Record]:
+        work = self.transactions.current()
+        rows = work.inserted.find(schema, keys) if work else None
+        return super().fetch(schema, keys) if rows is None else self._records(schema, rows)
 
     def query_set(self, schema: Schema, query: Query, within: Any = None) -> Any:
         base = within if isinstance(within, QuerySet) else schema.model._query_set()

@@ -76,6 +76,12 @@ class Transactions:
         work = self.current()
         return work.session if work else None
 
+    def lend_session(self) -> ClientSession | None:
+        """The session for a command of the app's own, which may change any row."""
+        if work := self.current():
+            work.inserted.clear()
+        return work.session if work else None
+
     def run(self, operation: Callable[[Work], T], rows: Iterable[Row] = ()) -> T:
         """Run a write in the current transaction, or else in one of its own."""
         rows = list(itertools.islice(rows, 1000))

@@ -18,6 +18,7 @@ from nefertari.errors import TransientError, conflict, unavailable
 from nefertari.schema import Key, Schema
 from nefertari_mongodb._connection import OUTBOX, insert_into
 from nefertari_mongodb._errors import translated
+from nefertari_mongodb._inserted import Inserted
 from nefertari_mongodb._layout import Stored, layout_of
 from nefertari_mongodb._outbox import WRITER_LEASE
 
@@ -49,6 +50,8 @@ class Work(ABC):
         self.connection = store.connections()
         #: Whether an earlier operation has written something.
         self.has_begun = False
+        #: Stays empty without a transaction, where others may change a new row at once.
+        self.inserted = Inserted()
         self._writes = 0
         self._changes: dict[tuple[str, str], None] = {}
         self._documents: list[weakref.ref[Any]] = []
@@ -182,11 +185,13 @@ class Transaction(Work):
 
     def write(self, schema: Schema, requests: Sequence[Any], keys: Iterable[Key]) -> None:
         self.note_write()
+        self.inserted.forget(schema)
         self._send(schema, requests, keys)
 
     def insert(self, schema: Schema, rows: Mapping[Key, Stored]) -> None:
         self.note_write()
         super().insert(schema, rows)
+        self.inserted.remember(schema, rows)
 
     def _send(self, schema: Schema, requests: Sequence[Any], keys: Iterable[Key]) -> None:
         try:
@@ -246,6 +251,7 @@ class Transaction(Work):
 
     def _end(self) -> None:
         session, self.session = self.session, None
+        self.inserted.clear()
         try:
             if session is not None:
                 with contextlib.suppress(PyMongoError):

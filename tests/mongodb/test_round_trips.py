@@ -1,4 +1,7 @@
-"""The number of commands does not grow with the number of rows."""
+"""Commands are few, and their number does not grow with the number of rows."""
+
+import pytest
+import transaction
 
 from tests.mongodb.support import ON_MONGODB, recorded
 
@@ -62,3 +65,31 @@ def test_bulk_writes(library, store, watchers):
             counts.append(len(commands))
         assert counts[0] == counts[1]
     assert Book.objects.count() == library.Note.objects.count() == 0
+
+
+def test_a_new_row_is_not_read_back(api, watchers):
+    book = {"title": "a", "printed": "2020-01-02T03:04:05.678901Z", "details": {"$a": [1, 2.5]}}
+    with recorded(watchers) as commands:
+        created = api.post_json("/books", book).json
+    assert [next(iter(c)) for c in commands] == ["insert", "insert", "commitTransaction"]
+    assert api.get(created["_self"]).json == created
+
+
+@pytest.mark.parametrize(
+    ("change", "texts"),
+    [
+        (lambda note: note.update({"text": "b"}), ["b"]),
+        (lambda note: type(note).objects.update(text="b"), ["b"]),
+        (lambda note: note._get_collection().update_one({}, {"$set": {"text": "b"}}), ["b"]),
+        (lambda note: note.delete(), []),
+        (lambda note: note.book.delete(), []),
+        (lambda note: transaction.abort(), []),
+    ],
+    ids=["update", "query set", "driver", "delete", "cascade", "abort"],
+)
+def test_a_new_row_is_read_once_it_has_changed(library, store, change, texts):
+    opened = store()
+    with transaction.manager:
+        note = library.Note(text="a", book=library.Book().save()).save()
+        change(note)
+        assert [row["text"] for row in opened.fetch(note.__schema__, [note.id])] == texts
