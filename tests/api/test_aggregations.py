@@ -11,6 +11,7 @@ import pytest
 from nefertari.elasticsearch import ES
 from nefertari.query import EVERYTHING
 from nefertari.search._aggregations import parse_aggregations
+from nefertari.search._aggregations._running import Run
 
 pytestmark = pytest.mark.databases("sqlite")
 local = pytest.mark.local
@@ -432,3 +433,19 @@ def test_the_bucket_limit_counts_every_level(shop):
         assert "search.max_buckets" in api.get(too_many, status=400).json["message"], too_many
     many = "&".join(f"_aggs.a{n}.min.field=id" for n in range(101))
     assert "at most 100 aggregations" in api.get(f"/sales?{many}", status=400).json["message"]
+
+
+@local
+def test_too_many_inner_buckets_are_refused_before_all_are_counted(shop, monkeypatch):
+    rows = [{"id": n, "sizes": list(range(10))} for n in range(1, 1001)]
+    api = shop(rows, **{"search.max_buckets": "2000"})
+    nested = url("terms", "_aggs.a.aggs.b.terms.field=sizes", field="id", size=0)
+    buckets = api.get(f"{nested}&_aggs.a.aggs.b.terms.size=1").json["a"]["buckets"]
+    assert [(each["key"], len(each["b"]["buckets"])) for each in buckets] == [
+        (row["id"], 1) for row in rows
+    ]
+
+    asked, answer = [], Run._answer
+    monkeypatch.setattr(Run, "_answer", lambda run, new: asked.extend(new) or answer(run, new))
+    assert "search.max_buckets" in api.get(nested, status=400).json["message"]
+    assert len(asked) < len(rows)

@@ -21,6 +21,7 @@ from nefertari.search._aggregations._running import (
     Target,
     ask,
     count,
+    in_waves,
     part_of,
     rows_in,
     together,
@@ -75,7 +76,7 @@ class Histogram(Aggregation):
             run.spend(max(ends) - min(ends) + 1)
             rows = {position: rows.get(position, 0) for position in range(min(ends), max(ends) + 1)}
         positions = yield from self.order.sort(run, rows, lambda at: buckets.get(at, {}))
-        described = yield from together(
+        described = yield from in_waves(
             self.children.describe(run, self.heading(run, self.grid.edge(at)), buckets.get(at, {}))
             for at in positions
         )

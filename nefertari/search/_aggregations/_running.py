@@ -19,6 +19,8 @@ T = TypeVar("T")
 #: Not every tally makes a bucket, so they have a limit too: this many for each bucket allowed.
 _TALLIES_PER_BUCKET = 3
 _FEWEST_TALLIES = 1000
+#: Buckets. Later waves double, since each costs a search server a round trip or more.
+_FIRST_WAVE = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,15 @@ def together(jobs: Iterable[Job[T]]) -> Job[list[T]]:
             return results
         replies = iter((yield [question for batch in asked.values() for question in batch]))
         answers = {position: list(islice(replies, len(batch))) for position, batch in asked.items()}
+
+
+def in_waves(jobs: Iterable[Job[T]]) -> Job[list[T]]:
+    """`together` for many buckets: once some have passed the limit, the rest are never counted."""
+    results: list[T] = []
+    waiting = iter(jobs)
+    while wave := list(islice(waiting, max(_FIRST_WAVE, len(results)))):
+        results += yield from together(wave)
+    return results
 
 
 def ask(tallies: Mapping[Target, Tally]) -> Job[dict[Target, list[Group]]]:

@@ -18,6 +18,7 @@ from nefertari.search._aggregations._running import (
     Target,
     ask,
     count,
+    in_waves,
     part_of,
     rows_in,
     together,
@@ -53,7 +54,7 @@ class _Listing(Aggregation):
         keys = (yield from self.order.sort(run, enough, bucket_of))[: self.size]
         run.spend(len(keys))
         buckets = [bucket_of(key) for key in keys]
-        described = yield from together(
+        described = yield from in_waves(
             self.children.describe(run, self.heading(run, key, found), found)
             for key, found in zip(keys, buckets, strict=True)
         )
