@@ -11,7 +11,6 @@ class Convention:
 
     def __init__(self, choices: tuple[str, ...], given: str | None) -> None:
         self._given = given
-        self._choices = choices
         #: The choices under which every value so far can be read. Empty if the column mixes them.
         self.fitting = set(choices)
         #: For each two choices, the first value that they read differently.

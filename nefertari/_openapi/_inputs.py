@@ -19,7 +19,7 @@ _SEGMENT = {"type": "string", "minLength": 1}
 
 def parameters(parts: Parts, endpoint: Endpoint, operation: Operation) -> list[Json]:
     """Of two with one name, the declared one counts."""
-    found = [_placeholder(parts, endpoint, name) for name in endpoint.placeholders]
+    found = [_placeholder(endpoint, name) for name in endpoint.placeholders]
     for name, location, is_required, schema in endpoint.parameters(parts.iso):
         if location == "path" and name not in endpoint.placeholders:
             continue  # a service may have other paths that do have it
@@ -43,7 +43,7 @@ def _idempotency_key(parts: Parts, endpoint: Endpoint) -> list[Json]:
     return [parts.parameters.header(_idempotency.KEY)] if is_taken else []
 
 
-def _placeholder(parts: Parts, endpoint: Endpoint, name: str) -> Json:
+def _placeholder(endpoint: Endpoint, name: str) -> Json:
     parameter = {"name": name, "in": "path", "required": True, "schema": _SEGMENT}
     if (resource := endpoint.resource) is None:
         return parameter
