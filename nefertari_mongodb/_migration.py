@@ -18,16 +18,15 @@ from nefertari_mongodb._batch import Batch
 from nefertari_mongodb._errors import start_up_error, translated
 from nefertari_mongodb._layout import Column, Stored, layout_of, link_of, stored_paths
 from nefertari_mongodb._links import Links
-from nefertari_mongodb._preparing import (
+from nefertari_mongodb._preparing import read_format, wanted_collections
+from nefertari_mongodb._store import MongoStore
+from nefertari_mongodb._stored_indexes import (
     LONGEST_CHANGE,
     build_indexes,
     missing_indexes,
     obsolete_indexes,
     present_indexes,
-    read_format,
-    wanted_collections,
 )
-from nefertari_mongodb._store import MongoStore
 from nefertari_mongodb._work import Work
 
 _BATCH_SIZE = 1000
