@@ -145,7 +145,7 @@ class SQLNotes(Notes):
     def __init__(self, database: Database, read: Run, write: Run) -> None:
         self._read, self._write = read, write
         self._mark = mark = database.mark
-        self._now = now = _now(database)
+        now = _now(database)
         self._live = f"(expires IS NULL OR expires > {now})"
         self._expired = f"nefertari_notes.expires <= {now}"
         self._upsert = (

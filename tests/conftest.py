@@ -116,6 +116,9 @@ def make_api(index, eng, database, apps):
     def make(configure, **settings):
         enabled = ("aggregations", "polymorphic_query", "refresh_query")
         defaults = {f"elasticsearch.enable_{name}": "true" for name in enabled}
+        if database.name != "sqlite":
+            # Or a test's few rows would be merged into each page, and never come from the index.
+            defaults["search.merge_limit"] = "0"
         config = Configurator(
             settings={**defaults, **database.settings, **index.settings, **settings}
         )

@@ -132,7 +132,8 @@ def test_every_answer_is_the_oracles(start, seed):
 @pytest.mark.timeout(ROUNDS * 30)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_so_is_every_answer_with_pending_rows_merged_in(start, seed):
-    api, oracle, scenario = start(**{"search.indexer": "off"}), Oracle(), Scenario(seed)
+    api = start(**{"search.indexer": "off", "search.merge_limit": "50"})
+    oracle, scenario = Oracle(), Scenario(seed)
     outbox = api.nefertari.store.outbox
 
     def compare(request):

@@ -17,6 +17,7 @@ CONSISTENCY = Setting("search.consistency", "strong", one_of("strong", "eventual
 INDEXER = Setting("search.indexer", "thread", one_of("thread", "off"))
 WAIT = Setting("search.wait", 5.0, seconds)
 DELAY = Setting("search.delay", 1.0, seconds)
+MERGE_LIMIT = Setting("search.merge_limit", 50, count)
 
 
 class Options(NamedTuple):
@@ -26,6 +27,8 @@ class Options(NamedTuple):
     indexes_unasked: bool
     wait: float
     delay: float
+    #: Beyond this many entries, checking their rows for every read costs more than one commit.
+    merge_limit: int
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Options":
@@ -35,4 +38,5 @@ class Options(NamedTuple):
             INDEXER(settings) == "thread",
             WAIT(settings),
             DELAY(settings),
+            MERGE_LIMIT(settings),
         )

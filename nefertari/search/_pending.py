@@ -10,8 +10,6 @@ from nefertari.search._generations import Generation
 from nefertari.search._layout import Layout
 from nefertari.search._rows import keys_of
 
-#: Beyond this many entries, checking their rows for every read costs more than one commit for all.
-_MOST = 50
 
 
 class Pending:
@@ -38,8 +36,9 @@ class _Known(NamedTuple):
 
 
 class PendingRows:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, most: int) -> None:
         self._store = store
+        self._most = most
         self._known: dict[Schema, _Known] = {}
 
     def of(self, generation: Generation) -> Pending | None:
@@ -49,7 +48,7 @@ class PendingRows:
         state = outbox.state()
         if state is not None and known and (known.queue, known.state) == (generation.queue, state):
             return known.pending
-        entries = outbox.read(generation.queues, _MOST + 1)
+        entries = outbox.read(generation.queues, self._most + 1)
         pending = self._load(generation.schema, entries) if entries else None
         self._known[generation.schema] = _Known(generation.queue, state, pending)
         return pending
@@ -57,7 +56,7 @@ class PendingRows:
     def _load(self, schema: Schema, entries: list[Entry]) -> Pending:
         # A change to an embedded row alters documents that the entries do not name.
         embeds_itself = any(chain[-1].target is schema for chain in schema.embeddings)
-        if len(entries) > _MOST or embeds_itself or any(e.model != schema.name for e in entries):
+        if len(entries) > self._most or embeds_itself or any(e.model != schema.name for e in entries):
             raise MustWait
         keys = keys_of(schema, {entry.key for entry in entries})
         try:

@@ -38,7 +38,7 @@ class Runtime:
         self._trouble = Trouble()
         self.membership = Membership(site, plan)
         self.generations = Generations(site, plan, self.membership)
-        self.pending_rows = PendingRows(self.store)
+        self.pending_rows = PendingRows(self.store, options.merge_limit)
         self.indexer = Indexer(site, plan, self.generations, options.chunk_size)
         parts = (plan, self.membership, self.generations, self.indexer)
         self.rebuilder = Rebuilder(site, *parts)

@@ -53,7 +53,8 @@ def cities(make_api, City):
             name if "." in name else f"elasticsearch.{name}": value
             for name, value in settings.items()
         }
-        return make_api({"city/cities": City}, **{"search.indexer": "off", **named})
+        on_demand = {"search.indexer": "off", "search.merge_limit": "0"}
+        return make_api({"city/cities": City}, **{**on_demand, **named})
 
     return make
 

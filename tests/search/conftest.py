@@ -12,13 +12,16 @@ from tests.support import processes
 
 @pytest.fixture
 def start(make_api, eng, apps):
-    """`start(edition, **settings)` gives the library's app. Calling it again is a restart."""
+    """`start(edition, **settings)` gives the library's app. Calling it again is a restart.
+
+    Its reads wait for the indexer, which is what these tests are about.
+    """
 
     def start(edition="first", **settings):
         for app in apps:
             app.close()
             app.catalog.clear()
-        return make_api(library.declare(edition), **settings)
+        return make_api(library.declare(edition), **{"search.merge_limit": "0", **settings})
 
     yield start
     library.hooks.clear()

@@ -21,7 +21,8 @@ def api(eng, make_api):
         tags = eng.ListField(item_type=eng.StringField)
         farm = eng.Relationship(document="Farm", uselist=False)
 
-    api = make_api({"farm/farms": Farm, "crop/crops": Crop}, **{"search.indexer": "off"})
+    settings = {"search.indexer": "off", "search.merge_limit": "50"}
+    api = make_api({"farm/farms": Farm, "crop/crops": Crop}, **settings)
     api.post_json("/farms", {"name": "hill", "county": "Kent"})
     crops = [{"id": n, "name": "winter wheat", "tonnes": n, "farm": "hill"} for n in range(1, 5)]
     api.post_json("/crops?_refresh_index=true", crops)
