@@ -12,6 +12,7 @@ from typing import Any
 from pyramid.authorization import ACLHelper, Allow, Authenticated, Deny, Everyone
 
 from nefertari._app import current_app, current_request
+from nefertari._batches import batched
 from nefertari._principals import ADMIN, effective_principals
 from nefertari.errors import Problem, bad_request, forbidden
 from nefertari.fields import DictField, Invalid, ListField, StringField
@@ -154,8 +155,8 @@ class DocumentACLMixin:
         """Open the rows that were stored without this mixin. Returns how many there were."""
         store, schema = current_app().store, schema_of(cls)
         keys = store.keys(schema, Query(Not(In("_acl_rules", (_FORMAT,)))))
-        for start in range(0, len(keys), _BATCH):
-            rows = store.lock(schema, keys[start : start + _BATCH])
+        for batch in batched(keys, _BATCH):
+            rows = store.lock(schema, batch)
             for row in rows:
                 row._acl_rules = _rules(row._parsed_acl())
             store.save(rows)
