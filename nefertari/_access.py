@@ -16,6 +16,8 @@ from nefertari.fields import Field, Invalid, Reference
 from nefertari.query import EVERYTHING, NOTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Path, Schema, schema_of
 
+ATTRIBUTE = "_nefertari_access"
+
 _EVERY_FIELD = "every field"
 
 
@@ -299,7 +301,7 @@ def _is_several(given: Any) -> bool:
 
 
 def access_of(request: Any) -> Access:
-    access = request.__dict__.get("_nefertari_access")
+    access = request.__dict__.get(ATTRIBUTE)
     if access is None:
-        access = request.__dict__["_nefertari_access"] = Access(request)
+        access = request.__dict__[ATTRIBUTE] = Access(request)
     return access

@@ -9,6 +9,17 @@ from typing import Any
 
 from pyramid.threadlocal import RequestContext
 
+from nefertari._access import ATTRIBUTE as ACCESS
+
+
+class _Context(RequestContext):
+    def end(self) -> None:
+        """Drop what refers back to the request, and the body in case something else does."""
+        super().end()
+        state = vars(self.request)
+        state.pop(ACCESS, None)
+        state.pop("response", None)
+
 
 def share_request_class(router: Any) -> None:
     factory, extensions = router.request_factory, router.request_extensions
@@ -24,6 +35,6 @@ def share_request_class(router: Any) -> None:
         request = request_class()(environ)
         request.registry = router.registry
         request.invoke_subrequest = router.invoke_subrequest
-        return RequestContext(request)
+        return _Context(request)
 
     router.request_context = request_context

@@ -1,5 +1,6 @@
 """Holds one view's reads and writes to what its caller may do."""
 
+import weakref
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -25,7 +26,8 @@ class Guard:
     """Making one raises a 404 or 403 if the URL names a row that is closed to the request."""
 
     def __init__(self, view: Any, schema: Schema, access: Access) -> None:
-        self.view = view
+        # Weak, so that a request's objects are freed when it ends, while their memory is warm.
+        self.view = weakref.proxy(view)
         self.schema = schema
         self.access = access
         self.is_bulk = view._action in _BULK_PERMISSIONS
@@ -65,7 +67,7 @@ class Guard:
         with self.access.unguarded():
             filters = self.view.get_filters()
         own = (
-            exact_condition(self.schema, filters, type(self.view).__name__)
+            exact_condition(self.schema, filters, self.view.__class__.__name__)
             if filters
             else EVERYTHING
         )

@@ -84,6 +84,9 @@ class ViewMapper:
             if self.has_own_renderer:
                 return _shaped(view)
             response = _respond(view)
+        # Left to the garbage collector, these make a page a fifth slower.
+        view._response = None
+        view._after_calls.clear()
         return conclude(request, response) if REPLY in request.__dict__ else response
 
     def _rendered(self, view_class: Any, context: Any, request: Any) -> Response:

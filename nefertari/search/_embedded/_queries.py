@@ -28,11 +28,18 @@ from nefertari.search._layout import Column, ColumnType
 
 #: The hex digits of a needle that surely fit Tantivy's 1,000 states for a pattern.
 _NEEDLE_DIGITS = 160
+#: A set query takes 0.2 ms to prepare, which is more than this many term queries do.
+_FEW_TERMS = 64
 _WILDCARDS = {"*": ".*", "?": "."}
 
 
 def both(first: Query, second: Query) -> Query:
     return Query.boolean_query([(Occur.Must, first), (Occur.Must, second)])
+
+
+def _either(queries: Sequence[Query]) -> Query:
+    clauses = [(Occur.Should, query) for query in queries]
+    return Query.boolean_query(clauses) if clauses else Query.empty_query()
 
 
 def unscored(query: Query) -> Query:
@@ -57,8 +64,7 @@ class Compiler:
         if isinstance(condition, Not):
             return self._all((condition,), scored)
         if isinstance(condition, Or):
-            clauses = [(Occur.Should, self(part, scored)) for part in condition.parts]
-            return Query.boolean_query(clauses) if clauses else Query.empty_query()
+            return _either([self(part, scored) for part in condition.parts])
         if isinstance(condition, Phrase | Wildcard | Fuzzy):
             query = self._words(condition)
             return query if condition.boost == 1 else Query.boost_query(query, condition.boost)
@@ -97,7 +103,10 @@ class Compiler:
     def one_of(self, name: str, terms: Sequence[Any]) -> Query:
         if len(terms) == 1:
             return Query.term_query(self.schema, name, terms[0], "basic")
-        return Query.term_set_query(self.schema, name, list(terms))
+        if len(terms) > _FEW_TERMS:
+            return Query.term_set_query(self.schema, name, list(terms))
+        held = [term for term in terms if self._searcher.doc_freq(name, term)]
+        return _either([self.one_of(name, [term]) for term in held])
 
     def _keyword_range(self, leaf: Range) -> Query:
         # Terms are x and hex digits, so they lie between w and y, and are safe to put in syntax.
