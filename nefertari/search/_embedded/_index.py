@@ -126,20 +126,19 @@ class EmbeddedIndex(Index):
         view = self._reader.view()
         with self._explained():
             total, addresses, scores = _paging.find(view, query, needs_total)
-            sources = b",".join([stored[0] for stored in view.stored(addresses)])
-            return Hits(total, orjson.loads(b"[%b]" % sources), scores)
+            return Hits(total, view.documents(addresses), scores)
 
     def keys(self, query: Query) -> list[str]:
         view = self._reader.view()
         with self._explained():
             page = _paging.find(view, query, needs_total=False)
-            return [view.read(address)[1] for address in page.addresses]
+            return [view.read(address).key for address in page.addresses]
 
     def scan(self, where: Condition) -> Iterator[dict[str, Any]]:
         view = self._reader.view()
         with self._explained():
             for address in _paging.in_key_order(view, where):
-                yield orjson.loads(view.read(address)[0])
+                yield view.read(address).document.copy()
 
     def tally(self, where: Condition, tallies: Sequence[Tally]) -> list[list[Group]]:
         view = self._reader.view()

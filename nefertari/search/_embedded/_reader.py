@@ -9,8 +9,9 @@ import tantivy
 
 from nefertari.search._contract import IndexDamaged, IndexUnavailable
 from nefertari.search._embedded import _files
+from nefertari.search._embedded._cache import StoredCache
 from nefertari.search._embedded._fields import prepare
-from nefertari.search._embedded._view import StoredCache, View
+from nefertari.search._embedded._view import View
 from nefertari.search._layout import Column
 
 # Reading a mapped file that was cut short kills the process, so each search looks at every file

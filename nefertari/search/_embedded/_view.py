@@ -1,48 +1,20 @@
 """One commit of a generation, and the values of its documents."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import tantivy
 from tantivy import DocAddress
 
+from nefertari.search._embedded._cache import Encoded, Stored, StoredCache
 from nefertari.search._embedded._fields import KEY, SERIAL, SERIALS, SOURCE, to_value
 from nefertari.search._embedded._queries import Compiler
 from nefertari.search._layout import Column, ColumnType
 
-_CACHE_BYTES = 32 << 20
-#: What Python spends on an entry, beside the source itself.
-_ENTRY_BYTES = 250
 #: A page with more rows is part of an export, which would only flush the cache.
 _LARGEST_CACHED_PAGE = 1000
 _SAMPLE_SIZE = 4000
-
-#: A document's source, key text, and key term (None when the key is a number).
-Stored = tuple[bytes, str, str | None]
-
-
-class StoredCache:
-    """Stored documents by serial, since reading one decompresses a whole block.
-
-    A changed row has a new serial, so an entry is never stale and outlives commits and merges.
-    Threads share it without a lock: a race can only lose an entry.
-    """
-
-    def __init__(self) -> None:
-        self.recent: dict[int, Stored] = {}
-        self.older: dict[int, Stored] = {}
-        self._size = 0
-        #: For `View.sample`, by column: the number of rows then, and the values.
-        self.samples: dict[str, tuple[int, list[Any]]] = {}
-
-    def add(self, serial: int, stored: Stored) -> None:
-        size = len(stored[0]) + _ENTRY_BYTES
-        if size > _CACHE_BYTES // 64:
-            return
-        if self._size + size > _CACHE_BYTES // 2:
-            self.older, self.recent, self._size = self.recent, {}, 0
-        self.recent[serial] = stored
-        self._size += size
 
 
 class View:
@@ -98,35 +70,37 @@ class View:
         limit = max(min(limit, self.searcher.num_docs), 1)
         return self.searcher.search(query, limit, True, column, offset, order)
 
-    def stored(self, addresses: list[DocAddress]) -> list[Stored]:
+    def documents(self, addresses: list[DocAddress]) -> list[dict[str, Any]]:
+        """Decoded, and the caller's to change."""
+        return [stored.document.copy() for stored in self._stored(addresses)]
+
+    def _stored(self, addresses: list[DocAddress]) -> list[Stored]:
         if len(addresses) > _LARGEST_CACHED_PAGE:
             return [*map(self.read, addresses)]
         serials: list[Any] = self.searcher.fast_field_values(SERIAL, addresses)
-        cached = self._cache.recent.get
+        found: list[Any] = [*map(self._cache.recent.get, serials)]
+        if all(found):
+            return found
         return [
-            cached(serial) or self._load(serial, address)
+            self._cache.get(serial, partial(self.read, address))
             for serial, address in zip(serials, addresses, strict=True)
         ]
-
-    def _load(self, serial: int, address: DocAddress) -> Stored:
-        stored = self._cache.older.get(serial) or self.read(address)
-        self._cache.add(serial, stored)
-        return stored
 
     def read(self, address: DocAddress) -> Stored:
         """A stored document, past the cache, which a long listing would only flush."""
         first: Any = self.searcher.doc(address).get_first
-        return first(SOURCE), first(KEY), first(self.key_column)
+        source = first(SOURCE)
+        return Stored(Encoded(source), first(KEY), first(self.key_column), len(source))
 
     def terms(self, column: str, addresses: list[DocAddress]) -> list[Any]:
         """What these documents sort by in a column: a number, a term or None for each."""
         if self.columns[column].type is not ColumnType.KEYWORD:
             return self.searcher.fast_field_values(column, addresses)
-        stored = self.stored(addresses)
+        stored = self._stored(addresses)
         if column == self.key_column:
-            return [term for _, _, term in stored]
+            return [each.key_term for each in stored]
         # A sort is the only way to read a text's fast field.
-        these = self.compile.one_of(KEY, [key for _, key, _ in stored])
+        these = self.compile.one_of(KEY, [each.key for each in stored])
         hits = self.search(these, len(addresses), column).hits
         by_place = {(address.segment_ord, address.doc): term for term, address in hits}
         return [by_place[address.segment_ord, address.doc] for address in addresses]
