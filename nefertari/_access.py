@@ -9,16 +9,15 @@ from pyramid.authorization import ACLHelper
 from nefertari import _acting
 from nefertari._app import App
 from nefertari._cached import cached_property
+from nefertari._clearance import ADMIN, LOGGED_IN, PUBLIC, Clearance
 from nefertari._principals import account_of, effective_principals
 from nefertari.backend._lookups import equals, missing
 from nefertari.errors import forbidden
-from nefertari.fields import Field, Invalid, Reference
+from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, NOTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Path, Schema, schema_of
 
 ATTRIBUTE = "_nefertari_access"
-
-_EVERY_FIELD = "every field"
 
 
 class Access:
@@ -58,42 +57,23 @@ class Access:
     # Fields
 
     @cached_property
-    def _privacy_list(self) -> str:
+    def clearance(self) -> Clearance:
         if self.is_admin:
-            return _EVERY_FIELD
-        return "_public_fields" if self._account is None else "_auth_fields"
+            return ADMIN
+        return PUBLIC if self._account is None else LOGGED_IN
 
     def readable(self, schema: Schema) -> frozenset[str]:
-        """The names the caller may read. A list may also name what `to_dict` computes."""
-        key = (Access.readable, self._privacy_list)
-        if key not in schema.cache:
-            listed = schema.shown if self.is_admin else getattr(schema.model, self._privacy_list)
-            unshown = schema.fields.keys() - schema.shown.keys()
-            schema.cache[key] = frozenset(listed or ()) - unshown
-        return schema.cache[key]
+        return self.clearance.readable(schema)
+
+    def writable(self, schema: Schema, is_new: bool = False) -> frozenset[str]:
+        return self.clearance.writable(schema, is_new)
 
     def may_read(self, path: Path) -> bool:
-        if path.field.name not in self.readable(path.field.schema):
-            return False
-        return not path.through or all(s.name in self.readable(s.schema) for s in path.through)
+        return self.clearance.may_read(path)
 
     def may_search(self, path: Path) -> bool:
         """Whether `q` looks here unasked. It stays out of embedded rows that have a row rule."""
         return self.may_read(path) and not any(self.is_ruled(step) for step in path.through)
-
-    def writable(self, schema: Schema, is_new: bool = False) -> frozenset[str]:
-        key = (Access.writable, self._privacy_list, is_new)
-        if key not in schema.cache:
-            names = {*self.readable(schema), *schema.hidden}
-            if is_new:
-                names.update(getattr(schema.model, "_create_fields", None) or ())
-                names.update(_needed_to_create(schema))
-            names = {schema.aliases.get(name, name) for name in names}
-            if not self.is_admin:
-                names.difference_update(_admin_fields(schema))
-            internal = {name for name, field in schema.fields.items() if field.internal}
-            schema.cache[key] = frozenset(names - internal)
-        return schema.cache[key]
 
     # Rows
 
@@ -236,34 +216,6 @@ def _singular_resources(registry: Any) -> dict[Any, Any]:
             and (each.factory is None or each.has_acl_for(each.model))
         }
     return found
-
-
-def _admin_fields(schema: Schema) -> set[str]:
-    """A link has a name at each end and one for its column, and listing one covers them all."""
-    names = {name for name, field in schema.fields.items() if _is_for_admins(field)}
-    for field in schema.relationships.values():
-        link = [part for part in (field, field.inverse, field.foreign_key) if part is not None]
-        if any(map(_is_for_admins, link)):
-            names.update(part.name for part in link if part.schema is schema)
-    for key in schema.foreign_keys.values():
-        if any(
-            other.foreign_key is key and _is_for_admins(other)
-            for other in key.target.relationships.values()
-        ):
-            names.add(key.name)
-    return names | {*getattr(schema.model, "_admin_fields", ())}
-
-
-def _is_for_admins(field: Field) -> bool:
-    listed = getattr(field.schema.model, "_admin_fields", ())
-    return any(field.schema.aliases.get(name, name) == field.name for name in listed)
-
-
-def _needed_to_create(schema: Schema) -> list[str]:
-    fields = schema.fields.values()
-    needed = [f.name for f in fields if f.required or (f.primary_key and not f.is_generated)]
-    keys = [key for key in schema.foreign_keys.values() if key.required and key.relationship]
-    return needed + [key.relationship.name for key in keys if key.relationship]
 
 
 def _filter_condition(schema: Schema, acl: Any, permission: str) -> Condition:

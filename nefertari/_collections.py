@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from nefertari.view._guard import Guard
 
 LAG_HEADER = "X-Index-Lag"
-#: In the environ of an export's later pages, where counting every match again would be wasted.
+#: In the environ of an export's later pages. See `Selection.needs_total`.
 NEEDS_NO_TOTAL = "nefertari.needs_no_total"
 
 
@@ -53,8 +53,8 @@ def select(
     guard: "Guard | None" = None,
 ) -> Selection:
     """Parse the parameters, under the rules of the view that is asking."""
-    lenient = not params.get("_strict", True)
-    params = {name: value for name, value in params.items() if name != "_strict"}
+    params = dict(params)
+    lenient = not params.pop("_strict", True)
     if guard := guard or acting_guard(schema):
         selection = guard.select(params, use_index, lenient)
     else:
@@ -65,8 +65,7 @@ def select(
 def narrowed(selection: Selection, condition: Condition) -> Selection:
     if condition == EVERYTHING:
         return selection
-    where = all_of([selection.query.where, condition])
-    return replace(selection, query=replace(selection.query, where=where))
+    return selection.with_where(all_of([selection.query.where, condition]))
 
 
 def read_collection(
@@ -122,7 +121,7 @@ def read_page(
         total, found = find(schema, selection, use_index)
         has_more = False
     else:
-        one_more = replace(selection, query=replace(query, limit=query.limit + 1))
+        one_more = selection._replace(query=replace(query, limit=query.limit + 1))
         total, found = find(schema, one_more, use_index)
         has_more = len(found) > query.limit
         del found[query.limit :]
@@ -149,10 +148,6 @@ def envelope_meta(
     text = names if isinstance(names, str) else ",".join(names)
     took = round((time.perf_counter() - searched_since) * 1000)
     return {"total": total, "start": start, "fields": text, "took": took}
-
-
-def as_hits(schema: Schema, selection: Selection, found: list[Document]) -> list[DataProxy]:
-    return [*map(DataProxy, as_asked(schema, selection, found))]
 
 
 def as_asked(schema: Schema, selection: Selection, found: list[Document]) -> list[Document]:
@@ -193,7 +188,8 @@ def find(schema: Schema, selection: Selection, use_index: bool) -> tuple[int, li
             query = replace(query, where=where)
         found = app.search.find(schema, query, after=selection.after)
         report_lag(found.lag)
-        for document, score in zip(found.documents, found.scores or repeat(None), strict=False):
+        scores = found.scores or repeat(None, len(found.documents))
+        for document, score in zip(found.documents, scores, strict=True):
             document["_score"] = score
         return found.total, found.documents
     where = for_database(schema, query.where)
@@ -202,8 +198,8 @@ def find(schema: Schema, selection: Selection, use_index: bool) -> tuple[int, li
     is_whole = (
         rest == where and not query.start and (query.limit is None or len(records) < query.limit)
     )
-    needs_total = not getattr(current_request(), "environ", {}).get(NEEDS_NO_TOTAL)
-    total = app.store.count(schema, where) if needs_total and not is_whole else len(records)
+    is_counted = selection.needs_total and not is_whole
+    total = app.store.count(schema, where) if is_counted else len(records)
     return total, documents(app.store, schema, records)
 
 

@@ -23,6 +23,7 @@ from nefertari.search._elasticsearch._index import Generation
 from nefertari.search._elasticsearch._raw import RawSearch
 from nefertari.search._layout import Layout
 from nefertari.search._maintenance import Maintenance, as_unavailable
+from nefertari.utils import DataProxy
 
 T = TypeVar("T")
 
@@ -58,9 +59,13 @@ def client() -> Client | None:
 
 
 def page_of(
-    hits: list[Any], total: int, start: int, params: Mapping[str, Any], started: float | None = None
+    documents: list[Document],
+    total: int,
+    start: int,
+    params: Mapping[str, Any],
+    started: float | None = None,
 ) -> Page:
-    page = Page(hits)
+    page = Page(map(DataProxy, documents))
     since = started or time.perf_counter()
     page._nefertari_meta = _collections.envelope_meta(total, start, params, since)
     return page
@@ -74,8 +79,8 @@ def fetch(wanted: Sequence[tuple[Schema, Key]], params: Mapping[str, Any]) -> Pa
         selection = _collections.select(schema, params, use_index=True, among=among)
         query = selection.query
         _, found = _collections.find(schema, Selection(Query(query.where)), use_index=False)
-        for hit in _collections.as_hits(schema, selection, found):
-            by_key[schema, hit._pk] = hit
+        for document in _collections.as_asked(schema, selection, found):
+            by_key[schema, document["_pk"]] = document
     named = ((schema, schema.key_text(key)) for schema, key in wanted)
     hits = [by_key[name] for name in named if name in by_key]
     return page_of(hits[query.start :][: query.limit], len(hits), query.start, params, started)
@@ -96,7 +101,7 @@ def find(index_name: str, members: Sequence[_mixed.Member], body: dict[str, Any]
     hits = []
     for document in documents:
         schema = schemas[document["_type"]]
-        hits += _collections.as_hits(schema, selections[schema], [document])
+        hits += _collections.as_asked(schema, selections[schema], [document])
     return page_of(hits, total, query.start, members[0].params, started)
 
 
@@ -184,7 +189,7 @@ def _selections(members: Sequence[_mixed.Member]) -> dict[Schema, Selection]:
             reason = "does not work with a raw body or another index: use _start"
             raise errors.bad_request([errors.Problem("querystring", "_cursor", reason)])
         where = _collections.for_index(schema, selection.query.where)
-        selections[schema] = replace(selection, query=replace(selection.query, where=where))
+        selections[schema] = selection.with_where(where)
     return selections
 
 

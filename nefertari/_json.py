@@ -8,7 +8,8 @@ from decimal import Decimal
 from typing import Any
 
 import orjson
-from pyramid.threadlocal import get_current_request
+
+from nefertari._strays import for_caller, without_hidden
 
 _OPTIONS = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_NON_STR_KEYS
 
@@ -85,29 +86,8 @@ def plain(value: Any, iso: bool = False) -> Any:
         return list(value)
     if callable(getattr(type(value), "to_dict", None)):
         data = value.to_dict()
-        return _without_hidden(value, data) if hasattr(type(value), "__schema__") else data
+        return without_hidden(value, data) if hasattr(type(value), "__schema__") else data
     return str(value)
-
-
-def _without_hidden(document: Any, data: Any) -> Any:
-    """`to_dict` has every field, of embedded documents too."""
-    if isinstance(data, list):
-        return [_without_hidden(document, item) for item in data]
-    if not isinstance(data, dict):
-        return data
-    schema = document.__schema__.catalog.schemas.get(str(data.get("_type")), document.__schema__)
-    return {
-        name: _without_hidden(document, value) if name in schema.relationships else value
-        for name, value in data.items()
-        if name not in schema.hidden
-    }
-
-
-def for_caller(value: Any, request: Any = None) -> Any:
-    """Apply privacy to what reaches a body without having been an action's result."""
-    request = request or get_current_request()
-    app = getattr(getattr(request, "registry", None), "nefertari", None)
-    return app.apply_privacy(request, value) if app and value else value
 
 
 class JSONEncoder(json.JSONEncoder):

@@ -16,7 +16,7 @@ from nefertari.json_httpexceptions import JHTTPBadRequest
 from nefertari.query import EVERYTHING, NOTHING, In, Query, Sort
 from nefertari.query._selection import Selection
 from nefertari.schema import Schema
-from nefertari.utils import split_strip
+from nefertari.utils import DataProxy, split_strip
 
 if TYPE_CHECKING:
     from nefertari.view._guard import Guard
@@ -99,7 +99,7 @@ def read_many(members: Sequence[Member]) -> Page | int:
     total = 0
     rows: list[tuple[Schema, Selection, Document]] = []
     for member, selection in zip(members, selections, strict=True):
-        from_first = replace(selection, query=replace(selection.query, start=0, limit=end))
+        from_first = selection._replace(query=replace(selection.query, start=0, limit=end))
         matches, found = _collections.find(member.schema, from_first, True)
         total += matches
         rows += [(member.schema, selection, document) for document in found]
@@ -111,7 +111,7 @@ def read_many(members: Sequence[Member]) -> Page | int:
 
     page = Page()
     for schema, selection, document in rows[start:end]:
-        page += _collections.as_hits(schema, selection, [document])
+        page += map(DataProxy, _collections.as_asked(schema, selection, [document]))
     page._nefertari_meta = _collections.envelope_meta(total, start, params, started)
     if _collections.wants_highlights(params):
         page.searched = {schema.name: selection.query.where for schema, selection, _ in rows}

@@ -41,7 +41,7 @@ class Presenter:
         meta = getattr(result, "_nefertari_meta", None)
         searched = getattr(result, "searched", None)
         if type(result) is Page and (schema := result.untouched):
-            self._withhold(schema, result)
+            self._withhold(schema, result, are_plain=not has_own_form(schema))
             if searched:
                 self._highlight(result, searched)
             add_self_urls(self.access, schema, result)
@@ -155,11 +155,14 @@ class Presenter:
         self._withhold(schema, shown)
         return shown
 
-    def _withhold(self, schema: Schema, shown: list[Document]) -> None:
+    def _withhold(self, schema: Schema, shown: list[Document], are_plain: bool = False) -> None:
+        """Plain documents are as a search gives them, and so their names are known."""
         access = self.access
         readable = access.readable(schema)
         if access.is_admin:
             withheld = schema.fields.keys() - readable
+        elif are_plain:
+            withheld = {*schema.shown, "_score"} - readable
         else:
             withheld = set().union(*shown) - readable - _ALWAYS_SHOWN
         for name in withheld:
@@ -212,7 +215,8 @@ def _unstored_form(item: Any) -> Document:
         return item.to_dict()
     schema = schema_of(item)
     key = getattr(item, schema.pk.name)
-    return {**own_json(item), "_type": schema.name, "_pk": key and schema.key_text(key)}
+    text = None if key is None else schema.key_text(key)
+    return {**own_json(item), "_type": schema.name, "_pk": text}
 
 
 def _embeds(value: Any) -> bool:

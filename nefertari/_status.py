@@ -14,6 +14,7 @@ from pyramid.threadlocal import get_current_request
 from nefertari import _json
 from nefertari._i18n import is_translating, translate
 from nefertari._request_id import HEADER, request_id
+from nefertari._strays import for_caller
 
 log = logging.getLogger("nefertari.errors")
 
@@ -62,7 +63,7 @@ class JsonStatus(HTTPException, Exception):
             self.location = location
         if explanation is not None:
             self.explanation = explanation
-        extra, body = _json.for_caller(extra, request), _json.for_caller(body, request)
+        extra, body = for_caller(extra, request), for_caller(body, request)
         if isinstance(extra.get("resource"), Mapping) and location is not None:
             extra["resource"] = {**extra["resource"], "_self": location}
         if request is not None:
@@ -160,8 +161,8 @@ def create_json_response(
 ) -> HTTPException:
     """Give any Pyramid status object a JSON body, with `extra` as further keys, and return it."""
     encoder = extra.pop("encoder", None)
-    body = _json.for_caller(extra.pop("body", None), request)
-    extra = _json.for_caller(extra, request)
+    body = for_caller(extra.pop("body", None), request)
+    extra = for_caller(extra, request)
     if request is not None:
         extra.setdefault("request_url", request_url(request))
     if isinstance(obj, JsonStatus):

@@ -68,7 +68,7 @@ class Resource:
 
     @property
     def is_singular(self) -> bool:
-        return not self.is_root and not self.collection_name
+        return self.parent is not None and not self.collection_name
 
     @property
     def root(self) -> "Resource":

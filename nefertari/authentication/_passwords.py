@@ -5,6 +5,7 @@ hash of the same password keeps it, which does not. So the users table needs no 
 """
 
 import base64
+import functools
 import hashlib
 import re
 import secrets
@@ -86,6 +87,7 @@ def looks_hashed(value: str) -> bool:
     return bool(_ANY_HASH.fullmatch(value))
 
 
+@functools.lru_cache(maxsize=1000)
 def stamp(stored: str | None) -> str:
     """A word that changes when the password does, and tells nothing about it."""
     return "pw1-" + hashlib.sha256(_salt(stored or "")).hexdigest()[:20]

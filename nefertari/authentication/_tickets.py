@@ -1,7 +1,9 @@
 """Cookie logins: Pyramid's auth tickets, each tied to the password that earned it."""
 
+import time
 from typing import Any
 
+from pyramid.authentication import AuthTktCookieHelper
 from pyramid.interfaces import IAuthenticationPolicy, ISecurityPolicy
 from pyramid.security import remember
 
@@ -9,6 +11,34 @@ from nefertari.authentication import _passwords
 from nefertari.authentication._users import document_of, find_account, key_of, remembered
 
 _TICKET_HOLDER = "ticket holder"
+_MOST_REMEMBERED = 1000
+
+
+class CookieHelper(AuthTktCookieHelper):
+    """Checks a signature once. Its age is checked every time, as is the account."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._genuine: dict[str, dict[str, Any]] = {}
+
+    def identify(self, request: Any) -> dict[str, Any] | None:
+        environ = request.environ
+        header = environ.get("HTTP_COOKIE")
+        ticket = self._genuine.get(header)
+        if ticket is None or self._needs_a_look(ticket):
+            if (ticket := super().identify(request)) is None:
+                return None
+            if len(self._genuine) >= _MOST_REMEMBERED:
+                self._genuine.clear()
+            self._genuine[header] = ticket
+        tokens, data = [*ticket["tokens"]], ticket["userdata"]
+        environ.update(REMOTE_USER_TOKENS=tokens, REMOTE_USER_DATA=data, AUTH_TYPE="cookie")
+        return {**ticket, "tokens": tokens}
+
+    def _needs_a_look(self, ticket: dict[str, Any]) -> bool:
+        if self.include_ip or self.reissue_time is not None:
+            return True
+        return bool(self.timeout) and ticket["timestamp"] + self.timeout < (self.now or time.time())
 
 
 def app_policy(registry: Any) -> Any:

@@ -111,7 +111,7 @@ class SecurityPolicy:
 
 def _cookie_helper(settings: Mapping[str, Any], secure: bool) -> AuthTktCookieHelper:
     lifetime, samesite = _COOKIE_MAX_AGE(settings) or None, _COOKIE_SAMESITE(settings)
-    return AuthTktCookieHelper(
+    return _tickets.CookieHelper(
         _SECRET(settings),
         cookie_name=_COOKIE_NAME(settings),
         secure=secure or samesite == "none",  # browsers refuse it otherwise

@@ -3,6 +3,7 @@
 import copy
 import enum
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
@@ -95,11 +96,11 @@ class Field:
         """The plain field that describes one value: a list's item, a reference's key, or self."""
         return self
 
-    @property
+    @cached_property
     def kind(self) -> Kind:
         return self.scalar._kind
 
-    @property
+    @cached_property
     def is_queryable(self) -> bool:
         """Whether values can be compared, and so filtered, sorted and aggregated."""
         return self.kind not in _OPAQUE_KINDS
@@ -109,7 +110,7 @@ class Field:
         """Whether an index holds the value's words, so that `q` finds them."""
         return self.kind is Kind.TEXT
 
-    @property
+    @cached_property
     def matches_words(self) -> bool:
         """Whether `field=text` searches words on an indexed model. Keys and choices are exact."""
         return self.has_words and not self.primary_key and not self.choices

@@ -35,6 +35,17 @@ def is_readable(path: "Path", may_read: Permit | None) -> bool:
     return path.field.name in path.field.schema.shown and (may_read is None or may_read(path))
 
 
+def unreadable_names(schema: "Schema", may_read: Permit | None) -> frozenset[str]:
+    """Every spelling of those fields. It is kept for each `may_read`, so pass a lasting one."""
+    key = (unreadable_names, may_read)
+    if key not in schema.cache:
+        paths = {name: find_path(schema, name) for name in (*schema.paths, *schema.aliases, "_pk")}
+        schema.cache[key] = frozenset(
+            name for name, path in paths.items() if path and not is_readable(path, may_read)
+        )
+    return schema.cache[key]
+
+
 def worded_paths(schema: "Schema") -> list["Path"]:
     """The fields in which `q` looks, before privacy."""
     if worded_paths not in schema.cache:

@@ -163,7 +163,7 @@ def _combine(kind: type[And | Or], decisive: Condition, parts: Iterable[Conditio
 
 
 def leaves(condition: Condition) -> Iterator[Leaf]:
-    if isinstance(condition, And | Or):
+    if isinstance(condition, (And, Or)):
         for part in condition.parts:
             yield from leaves(part)
     elif isinstance(condition, Not):
@@ -175,7 +175,7 @@ def leaves(condition: Condition) -> Iterator[Leaf]:
 def rewrite(condition: Condition, replace: Callable[[Leaf], Condition]) -> Condition:
     """The same condition with each leaf replaced."""
     if isinstance(condition, And):
-        return all_of(rewrite(part, replace) for part in condition.parts)
+        return all_of([rewrite(part, replace) for part in condition.parts])
     if isinstance(condition, Or):
         return any_of(rewrite(part, replace) for part in condition.parts)
     if isinstance(condition, Not):

@@ -14,9 +14,12 @@ from nefertari.query._names import PRESENCE, Permit, find_path, is_readable
 from nefertari.query._nodes import (
     EVERYTHING,
     NOTHING,
+    And,
     Condition,
     Contains,
     Exists,
+    Not,
+    Or,
     StartsWith,
     all_of,
     any_of,
@@ -255,6 +258,8 @@ class Searcher:
 
 def count_clauses(condition: Condition, limits: Limits) -> int:
     """The number of leaves, or just enough of them to be over the limit."""
+    if not isinstance(condition, (And, Or, Not)):
+        return 1
     return len(list(islice(leaves(condition), limits.clauses.most + 1)))
 
 

@@ -1,12 +1,11 @@
 """What a request's parameters ask of a collection."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from nefertari.query._nodes import Condition, Query
 
 
-@dataclass(frozen=True, slots=True)
-class Selection:
+class Selection(NamedTuple):
     query: Query
     #: `_fields`: the names to keep, or None for all, and the names to drop.
     only: frozenset[str] | None = None
@@ -15,3 +14,9 @@ class Selection:
     count_only: bool = False
     #: `_cursor`: the rows after the previous page (EVERYTHING on the first). None without it.
     after: Condition | None = None
+    #: False for an export's later pages, where counting every match again would be wasted.
+    needs_total: bool = True
+
+    def with_where(self, where: Condition) -> "Selection":
+        query = self.query
+        return Selection(Query(where, query.sort, query.start, query.limit), *self[1:])

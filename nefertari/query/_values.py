@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from nefertari.schema import Path
 
 _BOOLEAN = BooleanField()
+_SEVERAL = (list, tuple, set, frozenset)
 
 
 def convert(path: "Path", value: Any) -> Any:
@@ -111,13 +112,13 @@ def negate(condition: Condition) -> Condition:
 
 
 def repeats(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple | set | frozenset) else [given]
+    return list(given) if isinstance(given, _SEVERAL) else [given]
 
 
 def comma_list(given: Any) -> list[str]:
     """The items of a comma list, or of several."""
-    items = (item.strip() for value in repeats(given) for item in str(value).split(","))
-    return [item for item in items if item]
+    text = given if isinstance(given, str) else ",".join(map(str, repeats(given)))
+    return [*filter(None, map(str.strip, text.split(",")))]
 
 
 def listed(path: "Path", given: Any) -> list[Any]:

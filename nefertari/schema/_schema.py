@@ -19,7 +19,7 @@ Key: TypeAlias = Any
 Record: TypeAlias = dict[str, Any]
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Path:
     """A field as a query names it: `name`, or `child.name` in an embedded document."""
 
@@ -28,12 +28,12 @@ class Path:
     #: The nested relationships that lead to the field, outermost first.
     through: tuple[Relationship, ...] = ()
 
-    @property
+    @cached_property
     def many(self) -> bool:
         """Whether one row can have several values here."""
         return self.field.many or any(step.many for step in self.through)
 
-    @property
+    @cached_property
     def is_indexed(self) -> bool:
         """Whether an index of the model can answer questions about it."""
         return self.field.is_queryable and self.field.name not in self.field.schema.hidden

@@ -33,7 +33,6 @@ class Generation:
 
 class _Known(NamedTuple):
     generation: Generation
-    promoted: str | None
     until: float
 
 
@@ -54,21 +53,16 @@ class Generations:
     def current(self, schema: Schema, *, recheck: bool = False) -> Generation | None:
         """The newest complete generation with this code's stamp, promoted or not."""
         known = self._known.get(schema)
-        if known and (recheck or time.monotonic() >= known.until):
-            known = None
-        if known and self._site.refuses_pruned:
-            return known.generation
-        promoted = self._promoted(schema)
-        name = promoted.name if promoted else None
-        if known and known.promoted == name:
+        # If it has been pruned or damaged meanwhile, using it raises IndexDamaged.
+        if known and not recheck and time.monotonic() < known.until:
             return known.generation
         stamp = self._plan.stamps[schema]
         feeds = [feed for feed in self._complete_feeds(schema) if feed.stamp == stamp]
-        found = self._open_newest(schema, feeds, promoted)
+        found = self._open_newest(schema, feeds, self._promoted(schema))
         if found is None:
             self._known.pop(schema, None)
             return None
-        self._known[schema] = _Known(found, name, time.monotonic() + _RECHECK)
+        self._known[schema] = _Known(found, time.monotonic() + _RECHECK)
         return found
 
     def outdated(self, schema: Schema) -> Generation | None:

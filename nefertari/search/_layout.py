@@ -261,6 +261,7 @@ def _lower_words(place: Place, leaf: WordCondition) -> Condition:
         gaps = len(leaf.tokens) - 1
         if gaps and (leaf.slop > MAX_SLOP or math.comb(leaf.slop + gaps, gaps) > _MAX_ARRANGEMENTS):
             raise _too_much(leaf, f"~{leaf.slop} is too loose for a phrase of {gaps + 1} words")
+        return Phrase(place.words, leaf.tokens, leaf.slop, leaf.boost)
     return dataclasses.replace(leaf, field=place.words)
 
 

@@ -11,7 +11,6 @@ from nefertari.search._layout import Layout
 from nefertari.search._rows import keys_of
 
 
-
 class Pending:
     """One model's changed rows. Readers share it, so nothing in it may be altered."""
 
@@ -56,7 +55,11 @@ class PendingRows:
     def _load(self, schema: Schema, entries: list[Entry]) -> Pending:
         # A change to an embedded row alters documents that the entries do not name.
         embeds_itself = any(chain[-1].target is schema for chain in schema.embeddings)
-        if len(entries) > self._most or embeds_itself or any(e.model != schema.name for e in entries):
+        if (
+            len(entries) > self._most
+            or embeds_itself
+            or any(e.model != schema.name for e in entries)
+        ):
             raise MustWait
         keys = keys_of(schema, {entry.key for entry in entries})
         try:

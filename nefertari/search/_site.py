@@ -41,8 +41,6 @@ class Site(ABC):
     route: str
     #: For messages.
     label: str
-    #: Whether a read of a generation that was pruned is sure to raise IndexDamaged.
-    refuses_pruned: bool
 
     def __init__(self, settings: Mapping[str, Any], store: Store) -> None:
         self.store = store
@@ -78,8 +76,6 @@ def open_site(settings: Mapping[str, Any], store: Store) -> Site:
 
 
 class _Folder(Site):
-    refuses_pruned = False
-
     def __init__(self, settings: Mapping[str, Any], store: Store) -> None:
         # The default depends on the working directory, so the database remembers the first one.
         self._is_remembered = store.file is None and SEARCH_PATH(settings) is None
@@ -148,7 +144,6 @@ def _try_lock(descriptor: int) -> bool:
 
 class _Server(Site):
     backend: Any
-    refuses_pruned = True
 
     def __init__(self, settings: Mapping[str, Any], store: Store) -> None:
         super().__init__(settings, store)

@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from nefertari import RESERVED_PARAMS, _collections, _related_rows
@@ -16,6 +15,7 @@ from nefertari.errors import Problem, bad_request
 from nefertari.fields import Invalid
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
 from nefertari.query._selection import Selection
+from nefertari.query._spelling import has_filters
 from nefertari.schema import Key, Record, Schema
 from nefertari.view import _attaching, _parents
 
@@ -102,8 +102,9 @@ class Guard:
 
     def check_params(self, params: Mapping[str, Any]) -> None:
         """Refuse the client's own parameters where they name what the client may not read."""
-        sent = {n: value for n, value in params.items() if n in self.client_params}
-        self.access.app.parser.check_client(self.schema, sent, self.access.may_read)
+        if params is not self.client_params:
+            params = {n: value for n, value in params.items() if n in self.client_params}
+        self.access.app.parser.check_client(self.schema, params, self.access.clearance.may_read)
 
     def select(
         self, params: Mapping[str, Any], use_index: bool, lenient: bool = False
@@ -117,13 +118,15 @@ class Guard:
             self.schema,
             params,
             words=use_index,
-            may_read=access.may_read,
+            may_read=access.clearance.may_read,
             may_search=access.may_search,
             for_write=self.is_bulk,
             lenient=lenient,
         )
         if any(map(access.is_ruled, self._reachable_references())):
             selection = self._confined(selection, params, use_index)
+        if access.request.environ.get(_collections.NEEDS_NO_TOTAL):
+            selection = selection._replace(needs_total=False)
         return _collections.narrowed(selection, self.scope)
 
     def _reachable_references(self) -> list[Any]:
@@ -148,7 +151,7 @@ class Guard:
         for key in query.sort if "_sort" in self.client_params else ():
             if _related_rows.ruled_steps(access, schema.paths[key.field]):
                 raise _related_rows.refuse(key.field, "sort")
-        return replace(selection, query=replace(query, where=rewrite(query.where, confine)))
+        return selection.with_where(rewrite(query.where, confine))
 
     # Writing
 
@@ -164,7 +167,7 @@ class Guard:
 
     def check_tunnelled_bulk(self) -> None:
         is_tunnelled = self.view.request.environ.get(TUNNELLED)
-        if is_tunnelled and not self.access.app.parser.has_filters(self.client_params):
+        if is_tunnelled and not has_filters(self.client_params):
             reason = "cannot change a whole collection: a bulk action needs a filter"
             raise bad_request([Problem("querystring", "_m", reason)])
 

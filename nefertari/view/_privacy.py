@@ -8,7 +8,7 @@ from nefertari._access import Access
 from nefertari._presenting import Envelope, Presenter
 from nefertari.errors import Problem, bad_request, forbidden
 from nefertari.fields import Invalid
-from nefertari.query._parameters import _whole_number
+from nefertari.query._spelling import whole_number
 from nefertari.schema import Schema, schema_of
 
 _PAGING = ("_limit", "_start", "_page")
@@ -52,7 +52,7 @@ def shrink_page(params: MutableMapping[str, Any], most: int) -> None:
         raise bad_request([Problem("querystring", "_cursor", reason)])
     try:
         # As the parser reads them: a spelling that only it understood would get past the limit.
-        limit, start, page = (_whole_number(params.get(name, 0)) for name in _PAGING)
+        limit, start, page = (whole_number(params.get(name, 0)) for name in _PAGING)
     except Invalid:
         return
     if "_start" in params and "_page" in params:

@@ -72,17 +72,8 @@ class EmbeddedIndex(Index):
         self._reader = Reader(self.folder, self._columns, self._key_column)
         self._writer = None
 
-    @contextlib.contextmanager
-    def _explained(self) -> Iterator[None]:
-        """Turn Tantivy's errors and panics into IndexDamaged or IndexUnavailable."""
-        try:
-            yield
-        except BaseException as error:
-            is_panic = type(error).__name__ == "PanicException"  # it cannot be imported
-            if not is_panic and not isinstance(error, KeyError | OSError | ValueError):
-                raise
-            self._reader.view(thorough=True)
-            raise IndexUnavailable(f"The index in {self.folder} failed: {error!r}") from error
+    def _explained(self) -> "_Explained":
+        return _Explained(self._reader, self.folder)
 
     def write(
         self, documents: Sequence[IndexDocument], deleted: Sequence[str], version: int
@@ -145,3 +136,20 @@ class EmbeddedIndex(Index):
         with self._explained():
             common = view.compile(where)
             return [_tallies.groups(view, common, tally) for tally in tallies]
+
+
+class _Explained:
+    """Turns Tantivy's errors and panics into IndexDamaged or IndexUnavailable."""
+
+    def __init__(self, reader: Reader, folder: Path) -> None:
+        self._reader = reader
+        self._folder = folder
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
+        is_panic = kind is not None and kind.__name__ == "PanicException"  # it cannot be imported
+        if is_panic or isinstance(error, (KeyError, OSError, ValueError)):
+            self._reader.view(thorough=True)
+            raise IndexUnavailable(f"The index in {self._folder} failed: {error!r}") from error

@@ -1,6 +1,8 @@
 """Exact pages. Tantivy sorts by one column or by score, and leaves ties in storage order."""
 
 from collections.abc import Sequence
+from itertools import compress, count
+from operator import eq, itemgetter
 from typing import Any
 
 import tantivy
@@ -42,7 +44,7 @@ def sorted_page(
         tied = both(query, view.compile(_equal(column, term)))
         return sorted_page(view, tied, rest, skip, skip + size)[1]
 
-    terms = [term for term, _ in hits]
+    terms, addresses = _apart(hits)
     # The page is hits[first:last]. With the ties at its ends, it is hits[low:high].
     first, last = start - offset, end - offset
     low, high = terms.index(terms[first]), _tie_end(terms, last - 1)
@@ -59,24 +61,32 @@ def sorted_page(
         last = high
     if first >= last:
         return total, head + tail
-    middle = _break_ties(view, hits[low:high], rest)[first - low : last - low]
-    return total, head + [address for _, address in middle] + tail
+    middle = _break_ties(view, terms[low:high], addresses[low:high], rest)
+    return total, head + middle[first - low : last - low] + tail
 
 
-def ranked_page(view: View, query: tantivy.Query, start: int, end: int) -> tuple[int, list[Hit]]:
-    """The number of matches, and those from `start` up to `end` by score and then key."""
+def ranked_page(
+    view: View, query: tantivy.Query, start: int, end: int
+) -> tuple[int, list[DocAddress], list[float]]:
+    """The number of matches, those from `start` up to `end` by score and key, and their scores."""
     size = end + _MARGIN
     total, hits = _by_score(view, query, size)
     end = min(end, total)
     if start >= end:
-        return total, []
+        return total, [], []
     scores = [score for score, _ in hits]
     low, high = scores.index(scores[start]), _tie_end(scores, end - 1)
     del hits[high:]
     if high == len(scores) < total:
         tie_start = scores.index(scores[-1])
         hits[tie_start:] = _lowest_keys(view, query, hits[tie_start:], end - tie_start, size)
-    return total, _break_ties(view, hits[low:], [Sort(view.key_column)])[start - low : end - low]
+    scores, addresses = _apart(hits[low:])
+    page = slice(start - low, end - low)
+    return total, _break_ties(view, scores, addresses, [Sort(view.key_column)])[page], scores[page]
+
+
+def _apart(hits: list[Hit]) -> tuple[list[Any], list[DocAddress]]:
+    return [*map(itemgetter(0), hits)], [*map(itemgetter(1), hits)]
 
 
 def _by_score(view: View, query: tantivy.Query, size: int) -> tuple[int, list[Hit]]:
@@ -103,32 +113,27 @@ def _lowest_keys(
             return tied
 
 
-def _break_ties(view: View, hits: list[Hit], sorts: Sequence[Sort]) -> list[Hit]:
-    """Hits that are in order of their terms, with equal ones put in the order of `sorts`."""
-    places = sorted(
-        {
-            tied
-            for place in range(1, len(hits))
-            if hits[place][0] == hits[place - 1][0]
-            for tied in (place - 1, place)
-        }
-    )
-    if not places:
-        return hits
-    tied_hits = [hits[place] for place in places]
-    addresses = [address for _, address in tied_hits]
+def _break_ties(
+    view: View, terms: list[Any], addresses: list[DocAddress], sorts: Sequence[Sort]
+) -> list[DocAddress]:
+    """Addresses that are in order of their terms, with equal ones put in the order of `sorts`."""
+    same_as_next = [*compress(count(), map(eq, terms, terms[1:]))]
+    if not same_as_next:
+        return addresses
+    places = sorted({*same_as_next, *[place + 1 for place in same_as_next]})
+    tied = [addresses[place] for place in places]
     order = list(range(len(places)))
     for column, descending in reversed(sorts):
-        terms = view.terms(column, addresses)
-        present = [n for n in order if terms[n] is not None]
-        present.sort(key=terms.__getitem__, reverse=descending)
-        order = present + [n for n in order if terms[n] is None]
+        values = view.terms(column, tied)
+        present = [n for n in order if values[n] is not None]
+        present.sort(key=values.__getitem__, reverse=descending)
+        order = present + [n for n in order if values[n] is None]
     # Any place within a tie tells it from the other ties.
-    tie_places = {term: n for n, (term, _) in enumerate(tied_hits)}
-    order.sort(key=lambda n: tie_places[tied_hits[n][0]])
+    tie_places = {terms[place]: place for place in places}
+    order.sort(key=[tie_places[terms[place]] for place in places].__getitem__)
     for place, n in zip(places, order, strict=True):
-        hits[place] = tied_hits[n]
-    return hits
+        addresses[place] = tied[n]
+    return addresses
 
 
 def _tie_end(terms: list[Any], place: int) -> int:

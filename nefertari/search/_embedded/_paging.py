@@ -30,8 +30,7 @@ def find(view: View, query: Query, needs_total: bool) -> Page:
         total = size if is_unfiltered else view.count(view.compile(query.where))
         return Page(total, [], None if query.sort else [])
     if not query.sort:
-        total, hits = ranked_page(view, view.compile(query.where, scored=True), start, end)
-        return Page(total, [address for _, address in hits], [score for score, _ in hits])
+        return Page(*ranked_page(view, view.compile(query.where, scored=True), start, end))
     if (is_unfiltered or not needs_total) and (nearby := next_keys(view, query, end)):
         return Page(size, nearby[start:])
     narrowed = None if needs_total else after_number(view, query, end)

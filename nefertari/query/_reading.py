@@ -1,0 +1,253 @@
+"""One pass over a query's parameters, which notes every problem that it meets."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import nefertari
+from nefertari._cached import cached_property
+from nefertari.errors import Problem
+from nefertari.fields._base import Invalid
+from nefertari.fields._text import check_text
+from nefertari.query._cursor import rows_after
+from nefertari.query._limits import OverLimit
+from nefertari.query._names import (
+    PRESENCE,
+    Permit,
+    find_path,
+    is_readable,
+    split_suffix,
+    worded_paths,
+)
+from nefertari.query._nodes import EVERYTHING, Condition, Exists, Not, Query, Sort, all_of, any_of
+from nefertari.query._searching import Scope, Searcher, count_clauses
+from nefertari.query._selection import Selection
+from nefertari.query._spelling import (
+    FARTHEST,
+    METADATA,
+    has_filters,
+    is_dropped,
+    is_filter,
+    problem,
+    single,
+    split_boost,
+    unknown,
+    unsigned,
+    whole_number,
+)
+from nefertari.query._values import comma_list, either, equals, listed, repeats, with_suffix
+
+if TYPE_CHECKING:
+    from nefertari.query._parameters import QueryParser
+    from nefertari.schema import Path, Schema
+
+T = TypeVar("T")
+
+_ONLY_FOR_READS = ("_count", "_cursor")
+_EVERY_FIELD: tuple[None, frozenset[str]] = (None, frozenset())
+
+
+class Reading:
+    def __init__(
+        self,
+        parser: "QueryParser",
+        schema: "Schema",
+        params: Mapping[str, Any],
+        words: bool,
+        may_read: Permit | None,
+        may_search: Permit | None = None,
+        for_write: bool = False,
+        lenient: bool = False,
+        from_client: bool = False,
+    ) -> None:
+        self.parser = parser
+        self.schema = schema
+        self.params = params
+        self.words = words
+        self.may_read = may_read
+        self.may_search = may_search
+        self.for_write = for_write
+        self.lenient = lenient and not for_write
+        self.from_client = from_client
+        self.problems: list[Problem] = []
+
+    def selection(self) -> Selection:
+        where = self._where()
+        sort: tuple[Sort, ...] = self._option("_sort", self._sort, ())
+        limit = self._option("_limit", whole_number, None)
+        start = self._option("_start", whole_number, 0)
+        start = self._option("_page", lambda given: self._page_start(given, limit), start)
+        only, without = self._option("_fields", self._fields, _EVERY_FIELD)
+        after = self._option("_cursor", lambda given: self._cursor(given, sort), None)
+        if after is not None and not sort:
+            sort = (Sort(self.schema.pk.name),)  # scores shift with every write, keys do not
+        count_only = self.params.get("_count", False) is not False
+        return Selection(Query(where, sort, start, limit), only, without, count_only, after)
+
+    def _option(self, name: str, read: Callable[[Any], T], default: T) -> T:
+        if (given := self.params.get(name)) is not None:
+            try:
+                return read(given)
+            except (Invalid, OverLimit) as error:
+                self.problems.append(problem(name, error))
+        return default
+
+    def _path(self, parameter: str, name: str, *, readable: bool = False) -> "Path | None":
+        """The named field. An unknown one is a problem, unless the reading is lenient."""
+        path = find_path(self.schema, name)
+        if path and path.through and not self.words:
+            path = None
+        if path and (readable or self.from_client) and not is_readable(path, self.may_read):
+            path = None
+        if path is None and not self.lenient:
+            self.problems.append(problem(parameter, unknown(self.schema, name)))
+        return path
+
+    def _queryable(self, parameter: str, name: str, *, readable: bool = False) -> "Path | None":
+        path = self._path(parameter, name, readable=readable)
+        if path and not path.field.is_queryable:
+            raise Invalid(f"{name} is stored as it is, and cannot be searched or sorted")
+        return path
+
+    def _where(self) -> Condition:
+        conditions = []
+        limits, clauses = self.parser.limits, 0
+        scope = self._option("_search_fields", self._search_fields, None)
+        for name, given in self.params.items():
+            try:
+                if not is_filter(name) or is_dropped(name, given):
+                    if self.for_write:
+                        self._check_ignorable(name, given)
+                    continue
+                conditions.append(self._condition(name, given, scope))
+                clauses += count_clauses(conditions[-1], limits)
+                limits.clauses.check(clauses)
+            except Invalid as error:
+                self.problems.append(problem(name, error))
+            except OverLimit as error:
+                self.problems.append(problem(name, error))
+                break
+        return all_of(conditions)
+
+    def _check_ignorable(self, name: str, given: Any) -> None:
+        if name not in nefertari.RESERVED_PARAMS or name in _ONLY_FOR_READS:
+            what = "the value _all" if given == "_all" else "this parameter"
+            raise Invalid(f"a bulk write does not take {what}")
+
+    def _condition(self, name: str, given: Any, scope: Scope | None) -> Condition:
+        if self.for_write and any(_is_blank(value) for value in repeats(given)):
+            raise Invalid("a bulk write does not take an empty filter")
+        if name in PRESENCE:
+            return self._presence(name, given)
+        if name == "q" and (self.words or name not in self.schema.paths):
+            return self._search(given, scope)
+        field_name, suffix = split_suffix(self.schema, name)
+        if not (path := self._queryable(name, field_name)):
+            return EVERYTHING
+        if self.for_write and suffix == "nin" and not listed(path, given):
+            raise Invalid("a bulk write does not take an empty filter")
+        if suffix or not self.words or not is_readable(path, None):
+            return with_suffix(path, suffix, given, self.parser.limits)
+        if isinstance(given, str):
+            return self._searcher.filter(path, check_text(given))
+        return either(
+            self._searcher.filter(path, check_text(value))
+            if isinstance(value, str)
+            else equals(path, [value])
+            for value in repeats(given)
+        )
+
+    @cached_property
+    def _searcher(self) -> Searcher:
+        return Searcher(
+            self.schema,
+            self.parser.limits,
+            self.may_read,
+            needs_every_word=self.parser.needs_every_word,
+            for_write=self.for_write,
+        )
+
+    def _presence(self, name: str, given: Any) -> Condition:
+        if not (names := comma_list(given)):
+            raise Invalid("needs the name of a field")
+        paths = [self._queryable(name, field_name) for field_name in names]
+        found: list[Condition] = [Exists(path.name) for path in paths if path]
+        return any_of(found if name == "_exists_" else map(Not, found)) if found else EVERYTHING
+
+    def _search(self, given: Any, scope: Scope | None) -> Condition:
+        if not self.words:
+            if self.lenient:
+                return EVERYTHING
+            raise Invalid("needs a search index; filter by field instead")
+        texts = [check_text(str(text)) for text in repeats(given) if not _is_blank(text)]
+        if not texts or given is None:
+            if self.for_write:
+                raise Invalid("a bulk write does not take an empty filter")
+            return EVERYTHING
+        if scope is None:
+            paths = worded_paths(self.schema)
+            for permit in filter(None, (self.may_read, self.may_search)):
+                paths = [path for path in paths if permit(path)]
+            scope = Scope([(path, 1.0) for path in paths])
+        return any_of(self._searcher.search(text, scope) for text in texts)
+
+    def _search_fields(self, given: Any) -> Scope | None:
+        if not (items := comma_list(given)):
+            if self.for_write:
+                raise Invalid("needs the name of a field")
+            return None
+        if not has_filters(self.params):
+            raise Invalid("needs q")
+        fields = {}
+        for place, item in enumerate(items):
+            name, boost = split_boost(item)
+            if path := self._queryable("_search_fields", name, readable=True):
+                fields[path.name] = (path, float(boost or len(items) - place))
+        return Scope(list(fields.values()))
+
+    def _sort(self, given: Any) -> tuple[Sort, ...]:
+        keys: dict[str, Sort] = {}
+        for item in comma_list(given):
+            if path := self._queryable("_sort", unsigned(item)):
+                if path.many:
+                    raise Invalid(f"{path.name} has several values, and so no order")
+                keys.setdefault(path.name, Sort(path.name, item.startswith("-")))
+        return tuple(keys.values())
+
+    def _fields(self, given: Any) -> tuple[frozenset[str] | None, frozenset[str]]:
+        items = comma_list(given)
+        only: set[str] = set()
+        without: set[str] = set()
+        for item in items:
+            names, name = without if item.startswith("-") else only, unsigned(item)
+            if name in METADATA:
+                names.add(name)
+            elif path := self._path("_fields", name):
+                if path.through:
+                    raise Invalid(f"{name} is in an embedded document, which comes whole")
+                names.add(path.name)
+        keeps_all = all(item.startswith("-") for item in items)
+        return None if keeps_all else frozenset(only), frozenset(without)
+
+    def _page_start(self, given: Any, limit: int | None) -> int:
+        page = whole_number(given)
+        if self.params.get("_start") is not None:
+            raise Invalid("cannot be used with _start")
+        if self.params.get("_limit") is None and not self.from_client:
+            raise Invalid("needs _limit")
+        return min(page * (limit or 0), FARTHEST)
+
+    def _cursor(self, given: Any, sort: tuple[Sort, ...]) -> Condition:
+        for name in ("_start", "_page"):
+            if self.params.get(name) is not None:
+                raise Invalid(f"cannot be used with {name}")
+        for key in sort:
+            # A cursor spells out its sort values, and view code may sort by a private field.
+            is_key = key.field == self.schema.pk.name
+            if not is_key and not is_readable(self.schema.paths[key.field], self.may_read):
+                raise Invalid("cannot be used with this collection's order")
+        token = str(single(given))
+        return rows_after(self.schema, sort, token) if token else EVERYTHING
+
+
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value.strip()
