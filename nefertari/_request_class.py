@@ -16,7 +16,7 @@ class _Context(RequestContext):
     def end(self) -> None:
         """Drop what refers back to the request, and the body in case something else does."""
         super().end()
-        state = vars(self.request)
+        state = self.request.__dict__
         state.pop(ACCESS, None)
         state.pop("response", None)
 

@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _ONLY_FOR_READS = ("_count", "_cursor")
-_EVERY_FIELD: tuple[None, frozenset[str]] = (None, frozenset())
+_EVERY_FIELD: tuple[frozenset[str] | None, frozenset[str]] = (None, frozenset())
 
 
 class Reading:
