@@ -166,13 +166,17 @@ class Database:
             self._idle.append(connection)
         self._lent.discard(connection)
 
+    def check_out(self) -> sa.PoolProxiedConnection:
+        """A connection of SQLAlchemy's pool."""
+        try:
+            return self.engine.raw_connection()
+        except (self.driver_error, sa.exc.DBAPIError) as error:
+            raise (translate(getattr(error, "orig", error)) or error) from error
+
     def _connect(self) -> Any:
         with self._connecting:  # waits out a fork
             pass
-        try:
-            pooled = self.engine.raw_connection()
-        except (self.driver_error, sa.exc.DBAPIError) as error:
-            raise (translate(getattr(error, "orig", error)) or error) from error
+        pooled = self.check_out()
         connection: Any = pooled.dbapi_connection
         pooled.detach()
         if self.sqlite:

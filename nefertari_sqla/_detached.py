@@ -7,9 +7,35 @@ from typing import Any
 
 from sqlalchemy import orm
 from sqlalchemy.orm import attributes
+from sqlalchemy.orm.exc import DetachedInstanceError
 
 from nefertari.json_httpexceptions import JHTTPNotFound
+from nefertari.schema import schema_of
 from nefertari_sqla._flushing import changed_fields
+from nefertari_sqla._scoped import current_session
+
+
+class _Attribute(attributes.InstrumentedAttribute[Any]):
+    __slots__ = ()
+    __doc__ = vars(attributes.InstrumentedAttribute)["__doc__"]  # a descriptor that can be set
+    inherit_cache = True
+
+    def __get__(self, document: Any, owner: Any) -> Any:
+        try:
+            return super().__get__(document, owner)
+        except DetachedInstanceError:
+            if (twin := current_twin(current_session(), document)) is not None:
+                return getattr(twin, self.key)
+            field = schema_of(document).fields.get(self.key)
+            if field is not None and field.primary_key:
+                return attributes.instance_state(document).identity[0]  # type: ignore[index]
+            return field.empty() if field else None
+
+
+def read_through_twin(model: type, name: str, attribute: Any) -> None:
+    """A `__getattribute__` on the model would do the same, and slow every other attribute."""
+    if type(attribute) is attributes.InstrumentedAttribute:
+        attribute.__class__ = _Attribute
 
 
 def is_detached(document: Any) -> bool:

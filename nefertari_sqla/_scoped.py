@@ -8,12 +8,15 @@ from nefertari.backend import current_app
 from nefertari_sqla._session import StoreSession
 
 
+def current_session() -> StoreSession:
+    store: Any = current_app().store
+    return store.session()
+
+
 class _CurrentSession:
     """What `scoped_session` asks of its registry."""
 
-    def __call__(self) -> StoreSession:
-        store: Any = current_app().store
-        return store.session()
+    __call__ = staticmethod(current_session)
 
     def has(self) -> bool:
         store: Any = current_app().unprepared_store

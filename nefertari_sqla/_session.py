@@ -14,6 +14,7 @@ from nefertari.errors import TransientError, unavailable
 from nefertari.fields import Field, Invalid
 from nefertari.json_httpexceptions import JHTTPServiceUnavailable
 from nefertari.schema import Key, Schema
+from nefertari_sqla._bare import BareConnection
 from nefertari_sqla._bookkeeping import insert_entries
 from nefertari_sqla._compiler import ClauseCompiler
 from nefertari_sqla._database import Rows
@@ -49,13 +50,13 @@ class StoreSession(orm.Session):
         self.store = store
         self.database = store.database
         self.manager = manager
-        self.reader = _SessionReader(self)
         #: Whether the transaction has written or locked anything.
         self.is_writing = False
         self.is_flushing = False
         self.is_joined = False
         #: The connection of the transaction under way.
         self.current: sa.Connection | None = None
+        self._bare: BareConnection | None = None
         #: The outbox entries to write at the commit, in order.
         self.entries: dict[tuple[str, str], None] = {}
         #: Writes that must happen even if the transaction is rolled back.
@@ -71,8 +72,27 @@ class StoreSession(orm.Session):
     def live(self) -> sa.Connection:
         return self.current or self.connection()
 
+    @property
+    def reader(self) -> _SessionReader:
+        return _SessionReader(self)
+
+    def _driver(self) -> Any:
+        """The driver's connection of the transaction, which this begins if need be."""
+        if self.current is None and not self._bare and BareConnection.suits(self, self.database):
+            self._autobegin_t()
+            self._bare = BareConnection(self.database)
+        return self._bare.driver if self._bare else self.live.connection.dbapi_connection
+
+    def get_bind(self, *args: Any, **options: Any) -> Any:
+        """The ORM asks this before it takes a connection."""
+        if self._bare:
+            self._bare.hand_to(self)
+        return super().get_bind(*args, **options)
+
     def run(self, sql: str, params: Sequence[Any] = ()) -> Rows:
-        return self.database.run(self.live.connection.dbapi_connection, sql, params)
+        if self.in_nested_transaction():
+            self.connection()  # or the SAVEPOINT would wait for the ORM's next statement
+        return self.database.run(self._driver(), sql, params)
 
     def among(self, field: Field, column: sa.Column[Any], values: Collection[Any]) -> Any:
         """A clause for "the column has one of these values of `field`", however many."""
@@ -84,7 +104,7 @@ class StoreSession(orm.Session):
         """On SQLite this takes the write lock, so that no read goes stale before its write."""
         if self.is_writing:
             return
-        connection, database = self.live.connection.dbapi_connection, self.database
+        connection, database = self._driver(), self.database
         if not self.is_joined:
             raise NoTransaction("Nothing would commit this write: begin a transaction first")
         if database.sqlite:
@@ -227,7 +247,9 @@ class StoreSession(orm.Session):
         self.flush()
         if not self.is_writing:
             return False
-        connection: Any = self.live.connection.dbapi_connection
+        if self.dispatch.before_commit:
+            self.connection()  # a listener may still write
+        connection = self._driver()
         if self.database.sqlite:
             has_failed = not connection.in_transaction
         else:
@@ -238,6 +260,8 @@ class StoreSession(orm.Session):
             self.run(*insert_entries(self.database, self.entries))
         repeats, self.on_rollback = self.on_rollback, []
         try:
+            if self._bare:
+                self._bare.commit()
             super().commit()
         except BaseException as error:
             self.on_rollback = repeats
@@ -248,6 +272,10 @@ class StoreSession(orm.Session):
         return has_entries
 
     def transaction_ended(self) -> None:
+        bare, self._bare = self._bare, None
+        if bare:
+            with suppress(JHTTPServiceUnavailable):  # the pool discards a broken connection
+                bare.close()
         if self.is_writing and self.database.sqlite:
             self.database.gate.release()
         self.is_writing, self.current = False, None

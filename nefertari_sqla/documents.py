@@ -3,29 +3,24 @@
 import re
 from typing import Any
 
-from sqlalchemy import orm
+from sqlalchemy import event, orm
 from sqlalchemy.orm import attributes
-from sqlalchemy.orm.exc import DetachedInstanceError
 
 from nefertari._mapping import types_map
-from nefertari.backend import DocumentMixin, current_app, initial_values
+from nefertari.backend import DocumentMixin, initial_values
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Field, Invalid, Relationship
 from nefertari.schema import Schema, schema_of
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._columns import is_numbered, make_column
-from nefertari_sqla._detached import current_twin, is_detached, stand_in
+from nefertari_sqla._detached import is_detached, read_through_twin, stand_in
 from nefertari_sqla._flushing import changed_fields
+from nefertari_sqla._scoped import current_session
 
 __all__ = ["TYPES_MAP", "BaseDocument", "BaseMixin", "ESBaseDocument", "ESMetaClass", "ESMetaclass"]
 
 #: Each field class's index type. Add-ons extend it, and pass it to `get_es_mapping`.
 TYPES_MAP = types_map(catalog.id_type)
-
-
-def _session() -> Any:
-    store: Any = current_app().store
-    return store.session()
 
 
 class ESMetaclass(orm.DeclarativeMeta):
@@ -115,17 +110,6 @@ class BaseMixin(DocumentMixin):
     def _modified_fields(self) -> set[str]:
         return changed_fields(self)
 
-    def __getattribute__(self, name: str) -> Any:
-        try:
-            return object.__getattribute__(self, name)
-        except DetachedInstanceError:
-            if (twin := current_twin(_session(), self)) is not None:
-                return getattr(twin, name)
-            field = schema_of(self).fields.get(name)
-            if field is not None and field.primary_key:
-                return attributes.instance_state(self).identity[0]  # type: ignore[index]
-            return field.empty() if field else None
-
     def __setattr__(self, name: str, value: Any) -> None:
         field = None if name.startswith("_sa_") else schema_of(self).fields.get(name)
         if isinstance(field, Relationship):
@@ -148,7 +132,7 @@ class BaseMixin(DocumentMixin):
             attributes.set_committed_value(self, field.name, value)
             vars(self).setdefault("_waiting_links", {})[field.name] = None
         elif is_detached(self):
-            setattr(stand_in(_session(), self), field.name, value)
+            setattr(stand_in(current_session(), self), field.name, value)
         else:
             session: Any = state.session
             with session.no_autoflush:
@@ -162,6 +146,9 @@ class BaseMixin(DocumentMixin):
         value = list(value or ()) if field.many else value
         attributes.set_committed_value(self, name, field.empty())
         setattr(self, name, value)
+
+
+event.listen(BaseMixin, "attribute_instrument", read_through_twin, propagate=True)
 
 
 def _parsed(field: Field, value: Any) -> Any:

@@ -4,6 +4,8 @@ import pytest
 import sqlalchemy as sa
 import transaction
 
+from nefertari_sqla import Session
+
 pytestmark = pytest.mark.databases("sqlite", "postgres")
 
 
@@ -56,3 +58,44 @@ def test_orm_listeners_hear_of_it(Seed):
     transaction.commit()
 
     assert Seed.get_item(id=key).name == "heard"
+
+
+def test_the_orm_joins_the_same_transaction(Seed):
+    for end, kept in ((transaction.abort, []), (transaction.commit, ["b", "c"])):
+        Seed(name="a").save()
+        Session.execute(sa.update(Seed).values(name="b"))
+        Seed(name="c").save()
+        end()
+
+        assert [stored.name for stored in Seed.get_collection()] == kept
+        transaction.abort()
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_savepoint_undoes_it(Seed, is_first):
+    kept = [] if is_first else [Seed(name="kept").save().name]
+    savepoint = Session.begin_nested()
+    Seed(name="undone").save()
+    savepoint.rollback()
+    Seed(name="later").save()
+    transaction.commit()
+
+    assert [stored.name for stored in Seed.get_collection()] == [*kept, "later"]
+
+
+@pytest.mark.parametrize("name", ["after_begin", "before_commit", "begin", "commit"])
+def test_transaction_listeners_run_inside_the_transaction(Seed, name):
+    counts = []
+
+    def count(*arguments):
+        link = arguments[-1] if name != "before_commit" else arguments[0].connection()
+        cursor = link.connection.cursor()
+        cursor.execute("SELECT count(*) FROM seed")
+        counts.append(cursor.fetchone()[0])
+
+    target = Session() if "_" in name else Session().get_bind()
+    sa.event.listen(target, name, count)
+    Seed().save()
+    transaction.commit()
+
+    assert counts == [1 if "commit" in name else 0]

@@ -1,0 +1,46 @@
+"""A SQLite transaction that only plain SQL has used so far.
+
+SQLAlchemy's own bookkeeping of a connection costs as much as an INSERT, so it starts only when the
+ORM asks for one.
+"""
+
+from typing import Any
+
+import sqlalchemy as sa
+from sqlalchemy import orm
+
+from nefertari_sqla._database import Database
+
+
+class BareConnection:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+        self._pooled = database.check_out()
+        self.driver: Any = self._pooled.dbapi_connection
+        self._wrapper: sa.Connection | None = None
+
+    @staticmethod
+    def suits(session: orm.Session, database: Database) -> bool:
+        """Not if an app listens for what would be left out. One `after_begin` listener is ours."""
+        heard = database.engine.dispatch
+        if not database.sqlite or heard.engine_connect or heard.begin:
+            return False
+        return not (heard.commit or heard.rollback) and len(session.dispatch.after_begin) == 1
+
+    def hand_to(self, session: orm.Session) -> None:
+        """From now on the session commits it, or rolls it back."""
+        if self._wrapper is None:
+            self._wrapper = sa.Connection(self._database.engine, self._pooled)
+            session.connection({"bind": self._wrapper})
+
+    def commit(self) -> None:
+        if self._wrapper is None:
+            self._database.run(self.driver, "COMMIT")
+
+    def close(self) -> None:
+        """Roll back whatever is left, and return the connection to the pool."""
+        try:
+            if self._wrapper is None and self.driver.in_transaction:
+                self._database.run(self.driver, "ROLLBACK")
+        finally:
+            (self._wrapper or self._pooled).close()
