@@ -1,6 +1,7 @@
 """Reads a request's body, within limits."""
 
 import codecs
+import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,14 +34,14 @@ def read_body(request: Any) -> Any:
 
 
 def _parse(request: Any) -> Any:
-    media_type = (request.content_type or "").lower()
-    raw = request.body
+    media_type, _, parameters = request.environ.get("CONTENT_TYPE", "").partition(";")
+    media_type, raw = media_type.lower(), _raw_body(request)
     start = raw.removeprefix(codecs.BOM_UTF8).lstrip()[:1]
     if not start:
         return None
     is_json = media_type == "application/json" or media_type.endswith("+json")
     if is_json or (media_type in _UNTYPED and (start in b"{[" or media_type not in _FORMS)):
-        return _parse_json(request, raw)
+        return _parse_json(request, raw, has_parameters=bool(parameters))
     if media_type not in _FORMS:
         reason = f"{media_type} is not supported: send application/json"
         raise JHTTPUnsupportedMediaType(
@@ -52,10 +53,20 @@ def _parse(request: Any) -> Any:
         raise bad_body("The form cannot be read: send it as UTF-8") from None
 
 
-def _parse_json(request: Any, raw: bytes) -> Any:
+def _raw_body(request: Any) -> bytes:
+    """`request.body`, which takes WebOb many steps even when the body is in memory."""
+    environ = request.environ
+    if type(stream := environ.get("wsgi.input")) is io.BytesIO:
+        raw = stream.getvalue()
+        if environ.get("webob.is_body_seekable") and environ.get("CONTENT_LENGTH") == str(len(raw)):
+            return raw
+    return request.body
+
+
+def _parse_json(request: Any, raw: bytes, has_parameters: bool) -> Any:
     try:
-        charset = codecs.lookup(request.charset or "utf-8").name
-        text = raw.decode("utf-8-sig" if charset == "utf-8" else charset)
+        charset = codecs.lookup(request.charset or "utf-8").name if has_parameters else "utf-8"
+        text = (raw.removeprefix(codecs.BOM_UTF8) if charset == "utf-8" else raw).decode(charset)
     except (LookupError, ValueError):
         raise bad_body("The body is not text in its charset: send UTF-8") from None
     deepest = MAX_JSON_DEPTH(request.registry.settings)

@@ -62,6 +62,8 @@ class Database:
         self.driver_error: type[Exception] = self.engine.dialect.loaded_dbapi.Error
         self.mark = "?" if self.sqlite else "%s"
         self.connect_args: dict[str, Any] = arguments
+        #: How many `before_cursor_execute` listeners have no use for plain SQL.
+        self.own_listeners = 0
         #: SQLite's writers in this process.
         self.gate = Gate()
         #: Descriptors that hold a lock, which a forked child must not keep alive.
@@ -105,8 +107,8 @@ class Database:
 
     def _execute(self, connection: Any, sql: str, params: Sequence[Any]) -> Rows:
         cursor = connection.cursor()
-        for listener in self.engine.dispatch.before_cursor_execute:
-            listener(None, cursor, sql, params, None, False)
+        if len(listeners := self.engine.dispatch.before_cursor_execute) > self.own_listeners:
+            listeners(None, cursor, sql, params, None, False)
         if self.engine.echo:
             self.engine.logger.info(sql)
         cursor.execute(sql, params)

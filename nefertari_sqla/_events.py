@@ -11,6 +11,7 @@ from zope.sqlalchemy.datamanager import STATUS_CHANGED, SessionDataManager
 
 from nefertari._app import current_request
 from nefertari.errors import TransientError
+from nefertari_sqla._database import Database
 from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tracking import track
 
@@ -26,7 +27,8 @@ class _DataManager(SessionDataManager):
 
     def __init__(self, session: StoreSession) -> None:
         self._store = session.store
-        super().__init__(session, STATUS_CHANGED, session.manager)
+        # `_finish` closes the session itself.
+        super().__init__(session, STATUS_CHANGED, session.manager, keep_session=True)
 
     @property
     def _is_mine(self) -> bool:
@@ -85,8 +87,10 @@ def _join(session: StoreSession, transaction: Any) -> None:
 
 
 def _release_if_idle(session: StoreSession) -> None:
+    if not session.in_transaction():
+        return
     has_work = session.is_writing or session.new or session.dirty or session.deleted
-    if session.in_transaction() and not (session.is_joined and has_work):
+    if not (session.is_joined and has_work):
         session.release()
 
 
@@ -127,10 +131,12 @@ def _link_new_document(session: StoreSession, document: Any) -> None:
         document._apply_waiting_link(name)
 
 
-def watch(engine: Any) -> None:
+def watch(database: Database) -> None:
+    engine = database.engine
     event.listen(engine, "before_execute", _before_statement, retval=True)
     event.listen(engine, "after_execute", _after_statement)
     event.listen(engine, "before_cursor_execute", _before_sql)
+    database.own_listeners += 1
 
 
 def _before_statement(

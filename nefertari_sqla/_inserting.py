@@ -4,6 +4,7 @@ The ORM's unit of work orders many changes, and costs more than the INSERT when 
 Whatever needs it, or could tell the difference, is left to it.
 """
 
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
@@ -20,8 +21,10 @@ from nefertari_sqla._tables import column_of, ensure_info, link_of, table_of
 if TYPE_CHECKING:
     from nefertari_sqla._session import StoreSession
 
-_MAPPER_EVENTS = ("before_insert", "after_insert")
-_SESSION_EVENTS = ("before_flush", "after_flush", "after_flush_postexec", "pending_to_persistent")
+_mapper_events = attrgetter("before_insert", "after_insert")
+_session_events = attrgetter(
+    "before_flush", "after_flush", "after_flush_postexec", "pending_to_persistent"
+)
 
 
 def insert_alone(session: "StoreSession", document: Any) -> bool:
@@ -48,10 +51,8 @@ def insert_alone(session: "StoreSession", document: Any) -> bool:
 
 
 def _is_observed(session: "StoreSession", schema: Schema) -> bool:
-    own, mapper = session.dispatch, schema.model.__mapper__.dispatch
-    return any(getattr(own, name) for name in _SESSION_EVENTS) or any(
-        getattr(mapper, name) for name in _MAPPER_EVENTS
-    )
+    mapper = schema.model.__mapper__
+    return any(_session_events(session.dispatch)) or any(_mapper_events(mapper.dispatch))
 
 
 class _Plan:

@@ -288,8 +288,8 @@ class StoreSession(orm.Session):
     def release(self) -> None:
         """Give the connection back. Documents keep their columns, and look links up afresh."""
         # A lost connection has no transaction left to end.
-        with suppress(JHTTPServiceUnavailable):
-            if self.is_writing:
+        if self.is_writing:
+            with suppress(JHTTPServiceUnavailable):
                 self.rollback()
         for document in list(self.identity_map.values()):
             forget_links(self, document)

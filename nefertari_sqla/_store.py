@@ -45,7 +45,7 @@ class SQLStore(SQLReader, Store):
         self.transaction_notes = SQLNotes(database, self.rows, self._write_in_transaction)
         self._settings = settings
         self._sessions = _Sessions()
-        _events.watch(self.engine)
+        _events.watch(database)
 
     def prepare(self) -> None:
         _setup.prepare(self.database, self._settings)

@@ -152,7 +152,8 @@ class BaseView(OptionsViewMixin):
             query = {name: value for name, value in query.items() if name in RESERVED_PARAMS}
         sent = dict(query)
         if request.method in _WITH_BODY and not is_bulk:
-            query = self.convert_dotted({**query, **(body if isinstance(body, FormFields) else {})})
+            query.update(body if isinstance(body, FormFields) else ())
+            query = query and self.convert_dotted(query)
         elif self._action not in ("update_many", "delete_many") and request.method != "DELETE":
             query.setdefault("_limit", _DEFAULT_LIMIT)
         self._query_params = dictset(query)

@@ -47,7 +47,7 @@ def _state(view: Any, item: dict[str, Any]) -> str:
 def add_etag(view: Any, response: Any) -> None:
     if view._state_tag is None or response.status[0] != "2":
         return
-    if any(name.lower() == "etag" for name, _ in response.headerlist):
+    if "etag" in [name.lower() for name, _ in response.headerlist]:
         return
     tag = f"{view._state_tag}.{_digest(response.body)}"
     response.headerlist.append(("ETag", f'"{tag}"'))
