@@ -44,10 +44,12 @@ _PLAIN = {**_CRUD, "page": f"/cities?country={{}}&limit={PAGE}"}
 _OUR_PAGE = {"page": f"/cities?country={{}}&_sort=-population&_limit={PAGE}"}
 _OUR_SEARCH = f"/cities?q={{}}&_search_fields=name&_sort=-population&_limit={TOP}"
 _DRF_ORDER = "ordering=-population,id"
+# A page by relevance waits for the indexer, where a sorted one would merge the last rows in.
+_OUR_CRUD = {**_CRUD, **_OUR_PAGE, "created": "/cities?country={}&_limit=1"}
 
-NEFERTARI = Contender("Nefertari", "nefertari_app", {**_CRUD, **_OUR_PAGE, "search": _OUR_SEARCH})
+NEFERTARI = Contender("Nefertari", "nefertari_app", {**_OUR_CRUD, "search": _OUR_SEARCH})
 LOGGED_IN = replace(NEFERTARI, name="Nefertari, logged in", urls=_OUR_PAGE)
-ON_MONGODB = replace(NEFERTARI, name="Nefertari on MongoDB", urls={**_CRUD, **_OUR_PAGE})
+ON_MONGODB = replace(NEFERTARI, name="Nefertari on MongoDB", urls=_OUR_CRUD)
 ON_SEARCH_SERVER = replace(NEFERTARI, name="Nefertari on OpenSearch", urls=_OUR_PAGE)
 FLOOR = Contender("Bare WSGI", "floor", _PLAIN)
 SEARCH_FLOOR = Contender("Bare WSGI on OpenSearch", "search_floor", {"page": _PLAIN["page"]})

@@ -91,7 +91,8 @@ def takes_part(running: Running, work: str) -> bool:
 
 
 def _new_rows(running: Running) -> int:
-    page = running.get(running.contender.urls["page"].format(NEW_CITY.country))
+    urls = running.contender.urls
+    page = running.get(urls.get("created", urls["page"]).format(NEW_CITY.country))
     return reduce(getitem, running.contender.total_keys, page)
 
 
