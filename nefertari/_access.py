@@ -1,8 +1,8 @@
 """What one caller may read and write: fields by privacy lists, rows by row rules."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
 
 from pyramid.authorization import ACLHelper
 
@@ -16,6 +16,8 @@ from nefertari.errors import forbidden
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, NOTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Path, Schema, schema_of
+
+T = TypeVar("T")
 
 ATTRIBUTE = "_nefertari_access"
 
@@ -31,6 +33,8 @@ class Access:
         self._required: set[tuple[Schema, Key, type]] = set()
         if is_admin is not None:
             self.is_admin = is_admin
+        elif not self.app.auth:
+            self.is_admin, self.clearance = True, ADMIN
 
     @cached_property
     def user(self) -> Any:
@@ -42,9 +46,8 @@ class Access:
 
     @cached_property
     def is_admin(self) -> bool:
-        """With auth off, everyone is."""
         check = getattr(type(self._account), "is_admin", None)
-        return not self.app.auth or (callable(check) and bool(check(self._account)))
+        return callable(check) and bool(check(self._account))
 
     @property
     def is_anonymous(self) -> bool:
@@ -70,6 +73,9 @@ class Access:
 
     def may_read(self, path: Path) -> bool:
         return self.clearance.may_read(path)
+
+    def may_see_scores(self, schema: Schema) -> bool:
+        return self.is_admin or "_score" in self.readable(schema)
 
     def may_search(self, path: Path) -> bool:
         """Whether `q` looks here unasked. It stays out of embedded rows that have a row rule."""
@@ -116,13 +122,12 @@ class Access:
     def acl_of(self, schema: Schema) -> Any:
         return self.acl_at(self.governing(schema))
 
-    @contextmanager
-    def unguarded(self) -> Iterator[None]:
-        """For the app's code that states a rule: its own queries cannot be subject to the rule."""
+    def unguarded(self, state_rule: Callable[..., T], *args: Any) -> T:
+        """Call the app's code that states a rule: its own queries cannot be subject to the rule."""
         state = vars(self.request)
         guard, state[_acting.ATTRIBUTE] = state.get(_acting.ATTRIBUTE), None
         try:
-            yield
+            return state_rule(*args)
         finally:
             state[_acting.ATTRIBUTE] = guard
 
@@ -133,8 +138,7 @@ class Access:
         acl = acl or self.acl_of(schema)
         key = (schema, permission, type(acl))
         if key not in self._rules:
-            with self.unguarded():
-                parts = [_filter_condition(schema, acl, permission)]
+            parts = [self.unguarded(_filter_condition, schema, acl, permission)]
             if stored := getattr(schema.model, "_row_condition", None):
                 parts.append(stored(self.principals, permission))
             self._rules[key] = all_of(parts)
@@ -193,8 +197,7 @@ class Access:
         if resource is None or not resource.auth or hasattr(schema.model, "_row_condition"):
             return True
         acl = self.acl_at(resource)
-        with self.unguarded():
-            entries = acl.item_acl(item) if hasattr(acl, "item_acl") else None
+        entries = self.unguarded(acl.item_acl, item) if hasattr(acl, "item_acl") else None
         context = acl if entries is None else _Located(entries, acl)
         return bool(ACLHelper().permits(context, self.principals, permission))
 

@@ -83,6 +83,8 @@ def read_collection(
     must_match = params.pop("_raise_on_empty", False)
     guard = guard or acting_guard(schema)
     selection = select(schema, params, use_index, guard=guard)
+    if bare and guard and not guard.access.may_see_scores(schema):
+        selection = selection._replace(needs_scores=False)
     if guard and guard.is_bulk:
         page = _page_of_targets(schema, guard.targets(selection))
     elif selection.count_only:
@@ -188,9 +190,10 @@ def find(schema: Schema, selection: Selection, use_index: bool) -> tuple[int, li
             query = replace(query, where=where)
         found = app.search.find(schema, query, after=selection.after)
         report_lag(found.lag)
-        scores = found.scores or repeat(None, len(found.documents))
-        for document, score in zip(found.documents, scores, strict=True):
-            document["_score"] = score
+        if selection.needs_scores:
+            scores = found.scores or repeat(None, len(found.documents))
+            for document, score in zip(found.documents, scores, strict=True):
+                document["_score"] = score
         return found.total, found.documents
     where = for_database(schema, query.where)
     rest = all_of([where, selection.after or EVERYTHING])

@@ -38,10 +38,15 @@ class Presenter:
 
     def present(self, result: Any) -> Any:
         """An item or other dict as it is, and anything else in an envelope."""
+        if type(result) is DataProxy and (schema := self._schema_of(result._data)):
+            shown = self.apply_privacy(schema, [result._data])
+            if "_pk" in shown[0]:
+                add_self_urls(self.access, schema, shown)
+            return shown[0]
         meta = getattr(result, "_nefertari_meta", None)
         searched = getattr(result, "searched", None)
         if type(result) is Page and (schema := result.untouched):
-            self._withhold(schema, result, are_plain=not has_own_form(schema))
+            self._withhold(schema, result, are_alike=not has_own_form(schema))
             if searched:
                 self._highlight(result, searched)
             add_self_urls(self.access, schema, result)
@@ -84,7 +89,7 @@ class Presenter:
             return self.apply_privacy(schema, [value._data])[0]
         if hasattr(type(value), "__json__") and not isinstance(value, DocumentMixin):
             return self.convert(own_json(value))
-        if isinstance(value, DocumentMixin | DataProxy | Mapping):
+        if isinstance(value, (DocumentMixin, DataProxy, Mapping)):
             return self._convert_all([value])[0]
         if isinstance(value, list | tuple | set | frozenset):
             return self._convert_all(value)
@@ -155,16 +160,14 @@ class Presenter:
         self._withhold(schema, shown)
         return shown
 
-    def _withhold(self, schema: Schema, shown: list[Document], are_plain: bool = False) -> None:
-        """Plain documents are as a search gives them, and so their names are known."""
+    def _withhold(self, schema: Schema, shown: list[Document], are_alike: bool = False) -> None:
+        """Documents `are_alike` if they all have the same names."""
         access = self.access
         readable = access.readable(schema)
         if access.is_admin:
             withheld = schema.fields.keys() - readable
-        elif are_plain:
-            withheld = {*schema.shown, "_score"} - readable
         else:
-            withheld = set().union(*shown) - readable - _ALWAYS_SHOWN
+            withheld = set().union(*shown[:1] if are_alike else shown) - readable - _ALWAYS_SHOWN
         for name in withheld:
             for document in shown:
                 document.pop(name, None)

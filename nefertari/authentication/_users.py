@@ -19,7 +19,7 @@ class Account:
 
     def __init__(self, schema: Schema, record: Record) -> None:
         self.__schema__ = schema
-        self.username, self.password, self.groups = (record[name] for name in _ACCOUNT_COLUMNS)
+        self.username, self.password, self.groups = map(record.__getitem__, _ACCOUNT_COLUMNS)
         setattr(self, schema.pk.name, record[schema.pk.name])
 
     def pk_field(self) -> str:

@@ -16,6 +16,8 @@ class Selection(NamedTuple):
     after: Condition | None = None
     #: False for an export's later pages, where counting every match again would be wasted.
     needs_total: bool = True
+    #: Whether hits get a `_score`.
+    needs_scores: bool = True
 
     def with_where(self, where: Condition) -> "Selection":
         query = self.query

@@ -36,10 +36,14 @@ class Guard:
         self.client_params: Mapping[str, Any] = {}
         self.client_values: dict[str, Any] = {}
         self._recheck: Condition = EVERYTHING
-        if view._resource is not None:
+        resource = view._resource
+        self.parent_link: _parents.ParentLink | None = (
+            resource.parent_link if resource is not None and view._check_parent else None
+        )
+        if resource is not None:
             if self.parent_link is None:
-                _parents.require_visible_ancestors(access, view._resource)
-            if not view._resource.is_singular:
+                _parents.require_visible_ancestors(access, resource)
+            if not resource.is_singular:
                 self._check_item()
 
     @cached_property
@@ -48,11 +52,6 @@ class Guard:
         if self.access.has_acl_for(resource, self.schema.model):
             return self.access.acl_at(resource)
         return None
-
-    @cached_property
-    def parent_link(self) -> _parents.ParentLink | None:
-        resource = self.view._resource
-        return resource.parent_link if resource is not None and self.view._check_parent else None
 
     @cached_property
     def parent(self) -> Record | None:
@@ -64,8 +63,7 @@ class Guard:
         """The rows that this URL serves to anyone."""
         if self.parent_link is None and is_standard(self.view.get_filters):
             return EVERYTHING
-        with self.access.unguarded():
-            filters = self.view.get_filters()
+        filters = self.access.unguarded(self.view.get_filters)
         own = (
             exact_condition(self.schema, filters, self.view.__class__.__name__)
             if filters
