@@ -1,7 +1,6 @@
 """What one caller may read and write: fields by privacy lists, rows by row rules."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
-from contextlib import suppress
 from typing import Any, TypeVar
 
 from pyramid.authorization import ACLHelper
@@ -241,16 +240,19 @@ def exact_condition(schema: Schema, filters: Any, source: str) -> Condition:
 def _one_of(schema: Schema, name: str, given: Any) -> Condition:
     values: list[Any] = []
     for value in given if _is_several(given) else [given]:
-        with suppress(Invalid):  # a value of the wrong type is no row's
-            # An anonymous caller's id is None, and must not own every row without an owner.
-            if isinstance(condition := equals(schema, name, value), In):
-                values += condition.values
+        try:
+            condition = equals(schema, name, value)
+        except Invalid:
+            continue  # a value of the wrong type is no row's
+        # An anonymous caller's id is None, and must not own every row without an owner.
+        if isinstance(condition, In):
+            values += condition.values
     return In(name, tuple(values)) if values else NOTHING
 
 
 def _is_several(given: Any) -> bool:
     """A list, a query set or a generator. MongoEngine's documents can be iterated too."""
-    if isinstance(given, str | bytes | Mapping) or hasattr(type(given), "__schema__"):
+    if isinstance(given, (str, bytes, Mapping)) or hasattr(type(given), "__schema__"):
         return False
     return isinstance(given, Iterable)
 

@@ -38,9 +38,9 @@ class Presenter:
 
     def present(self, result: Any) -> Any:
         """An item or other dict as it is, and anything else in an envelope."""
-        if type(result) is DataProxy and (schema := self._schema_of(result._data)):
-            shown = self.apply_privacy(schema, [result._data])
-            if "_pk" in shown[0]:
+        if (item := self._as_item(result)) and (schema := self._schema_of(item)):
+            shown = self.apply_privacy(schema, [item])
+            if "_pk" in item:
                 add_self_urls(self.access, schema, shown)
             return shown[0]
         meta = getattr(result, "_nefertari_meta", None)
@@ -64,6 +64,12 @@ class Presenter:
             self._highlight(data, searched)
         self.add_urls(data)
         return Envelope(data=data, count=len(data), **(meta or {}))
+
+    def _as_item(self, result: Any) -> Any:
+        if isinstance(result, DocumentMixin):
+            self._replace_instances(items := [result])
+            return items[0]
+        return result._data if type(result) is DataProxy else None
 
     def expand(self, presented: Any, names: Any, schemas: list[Schema] | None = None) -> None:
         """Embed the named relationships in what `present` gave. `schemas` are its models."""

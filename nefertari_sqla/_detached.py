@@ -21,6 +21,8 @@ class _Attribute(attributes.InstrumentedAttribute[Any]):
     inherit_cache = True
 
     def __get__(self, document: Any, owner: Any) -> Any:
+        if document is not None and self.key in (loaded := document.__dict__):
+            return loaded[self.key]
         try:
             return super().__get__(document, owner)
         except DetachedInstanceError:

@@ -9,6 +9,7 @@ from nefertari._forms import fetch_documents
 from nefertari.fields import Invalid, Relationship
 from nefertari.json_httpexceptions import JHTTPBadRequest, JHTTPNotFound
 from nefertari.query import EVERYTHING, Condition, Exists, In, Not, Query, all_of
+from nefertari.query._values import repeats
 from nefertari.schema import Key, Schema
 
 
@@ -91,10 +92,10 @@ def equals(schema: Schema, name: str, value: Any) -> Condition:
         raise JHTTPBadRequest(f"{schema.name}.{name} cannot be compared")
     if value is None:
         return Not(Exists(name))
-    values = value if isinstance(value, list | tuple | set | frozenset) else [value]
+    values = repeats(value)
     if isinstance(field, Relationship):
         values = [_key_of(field.target, member) for member in values]
-    return In(name, tuple(field.convert(member) for member in values))
+    return In(name, tuple(map(field.convert, values)))
 
 
 def among(schema: Schema, objects: Iterable[Any], first: bool, params: dict[str, Any]) -> Any:

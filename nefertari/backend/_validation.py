@@ -87,7 +87,7 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     schema = schema_of(model)
     parsed, problems = parse_values(schema, own_values(schema, values), is_new=True)
     problems += resolve_links(schema, parsed)
-    if any(problem.description != _REQUIRED for problem in problems):
+    if problems and any(problem.description != _REQUIRED for problem in problems):
         raise refusal(schema, problems)
     for name, field in schema.columns.items():
         if name not in parsed and (field.has_default or not field.is_generated):
@@ -111,7 +111,8 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
     if problems:
         raise refusal(schema, problems)
     for name, value in parsed.items():
-        if name in schema.columns and not _is_same(value, values[name]):
+        given = values[name]
+        if value is not given and name in schema.columns and not _is_same(value, given):
             setattr(document, name, value)
 
 

@@ -72,16 +72,16 @@ class Compiler:
         return unscored(query) if scored else query
 
     def _all(self, parts: Sequence[Condition], scored: bool) -> Query:
-        required = [self(part, scored) for part in parts if not isinstance(part, Not)]
-        excluded = [self(part.part) for part in parts if isinstance(part, Not)]
-        if not required:
-            required = [unscored(Query.all_query()) if scored else Query.all_query()]
-        if len(required) == 1 and not excluded:
-            return required[0]
-        return Query.boolean_query(
-            [(Occur.Must, query) for query in required]
-            + [(Occur.MustNot, query) for query in excluded]
-        )
+        clauses = [
+            (Occur.MustNot, self(part.part))
+            if isinstance(part, Not)
+            else (Occur.Must, self(part, scored))
+            for part in parts
+        ]
+        if all(isinstance(part, Not) for part in parts):
+            everything = Query.all_query()
+            clauses.append((Occur.Must, unscored(everything) if scored else everything))
+        return clauses[0][1] if len(clauses) == 1 else Query.boolean_query(clauses)
 
     def _filter(self, leaf: In | Range | Exists | StartsWith | Contains) -> Query:
         name = leaf.field
