@@ -33,8 +33,9 @@ def find(view: View, query: Query, needs_total: bool) -> Page:
         return Page(*ranked_page(view, view.compile(query.where, scored=True), start, end))
     if (is_unfiltered or not needs_total) and (nearby := next_keys(view, query, end)):
         return Page(size, nearby[start:])
-    narrowed = None if needs_total else after_number(view, query, end)
-    return Page(*sorted_page(view, narrowed or view.compile(query.where), query.sort, start, end))
+    if not needs_total and (nearby := after_number(view, query, end)):
+        return Page(size, nearby[start:])
+    return Page(*sorted_page(view, view.compile(query.where), query.sort, start, end))
 
 
 def in_key_order(view: View, where: Condition) -> Iterator[DocAddress]:

@@ -37,7 +37,7 @@ def both(first: Query, second: Query) -> Query:
     return Query.boolean_query([(Occur.Must, first), (Occur.Must, second)])
 
 
-def _either(queries: Sequence[Query]) -> Query:
+def either(queries: Sequence[Query]) -> Query:
     clauses = [(Occur.Should, query) for query in queries]
     return Query.boolean_query(clauses) if clauses else Query.empty_query()
 
@@ -64,7 +64,7 @@ class Compiler:
         if isinstance(condition, Not):
             return self._all((condition,), scored)
         if isinstance(condition, Or):
-            return _either([self(part, scored) for part in condition.parts])
+            return either([self(part, scored) for part in condition.parts])
         if isinstance(condition, Phrase | Wildcard | Fuzzy):
             query = self._words(condition)
             return query if condition.boost == 1 else Query.boost_query(query, condition.boost)
@@ -106,7 +106,7 @@ class Compiler:
         if len(terms) > _FEW_TERMS:
             return Query.term_set_query(self.schema, name, list(terms))
         held = [term for term in terms if self._searcher.doc_freq(name, term)]
-        return _either([self.one_of(name, [term]) for term in held])
+        return either([self.one_of(name, [term]) for term in held])
 
     def _keyword_range(self, leaf: Range) -> Query:
         # Terms are x and hex digits, so they lie between w and y, and are safe to put in syntax.

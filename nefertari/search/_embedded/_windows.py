@@ -8,9 +8,11 @@ from bisect import bisect_left, bisect_right
 from typing import Any
 
 import tantivy
-from tantivy import DocAddress, FieldType, Occur
+from tantivy import DocAddress, FieldType
 
-from nefertari.query import EVERYTHING, Exists, Not, Or, Query, Range
+from nefertari.query import EVERYTHING, And, Condition, Exists, In, Not, Or, Query, Range
+from nefertari.search._embedded._ordering import sorted_page
+from nefertari.search._embedded._queries import either
 from nefertari.search._embedded._view import View
 from nefertari.search._layout import ColumnType
 
@@ -53,14 +55,11 @@ def next_keys(view: View, query: Query, wanted: int) -> list[DocAddress] | None:
     return None
 
 
-def after_number(view: View, query: Query, wanted: int) -> tantivy.Query | None:
-    """For a cursor on a number: a query with the same first `wanted` rows, and few others."""
+def after_number(view: View, query: Query, wanted: int) -> list[DocAddress] | None:
+    """The first rows after a cursor on a number, or None where no window holds them."""
     (column, descending), where = query.sort[0], query.where
-    is_number = view.columns[column].type in _NUMBERS
-    if (
-        not (is_number and isinstance(where, Or))
-        or wanted * _ROWS_PER_VALUE > view.searcher.num_docs
-    ):
+    is_large = wanted * _ROWS_PER_VALUE <= view.searcher.num_docs
+    if not (is_large and view.columns[column].type in _NUMBERS and isinstance(where, Or)):
         return None
     parts = [part for part in where.parts if part != Not(Exists(column))]
     onward = next((p for p in parts if isinstance(p, Range) and p.field == column), None)
@@ -68,24 +67,28 @@ def after_number(view: View, query: Query, wanted: int) -> tantivy.Query | None:
         return None
     parts.remove(onward)
     near = onward.upper if descending else onward.lower
-    if (far := _value_beyond(view, column, near, descending, 2 * wanted)) is None:
-        return None
-    low, high = sorted((near, far))
-    window = _window(
-        view,
-        Range(
-            column,
-            low,
-            high,
-            descending or onward.include_lower,
-            not descending or onward.include_upper,
-        ),
-    )
-    # With the window this full, no row that sorts after it can be on the page.
-    if view.count(window) < wanted:
-        return None
-    clauses = [window, *map(view.compile, parts)]
-    return tantivy.Query.boolean_query([(Occur.Should, clause) for clause in clauses])
+    is_near_included = onward.include_upper if descending else onward.include_lower
+    may_tie = column != view.key_column and not is_near_included
+    if may_tie and _is_large_tie(view, parts, In(column, (near,)), wanted):
+        total, tied = sorted_page(view, view.compile(parts[0]), query.sort[1:], 0, wanted)
+        if total >= wanted:
+            return tied
+    for rows in (2 * wanted, 2 * wanted * _GROWTH):
+        if (far := _value_beyond(view, column, near, descending, rows)) is None:
+            break
+        ends = (True, is_near_included) if descending else (is_near_included, True)
+        window = _window(view, Range(column, min(near, far), max(near, far), *ends))
+        # With the window this full, no row that sorts after it can be on the page.
+        if view.count(window) >= wanted:
+            nearby = either([window, *map(view.compile, parts)])
+            return sorted_page(view, nearby, query.sort, 0, wanted)[1]
+    return None
+
+
+def _is_large_tie(view: View, parts: list[Condition], tie: In, wanted: int) -> bool:
+    """Whether these are the rest of the cursor's tie, which may fill the page by itself."""
+    is_tie = len(parts) == 1 and isinstance(parts[0], And) and tie in parts[0].parts
+    return is_tie and view.searcher.doc_freq(tie.field, tie.values[0]) > 2 * wanted
 
 
 def _value_beyond(view: View, column: str, near: Any, descending: bool, rows: int) -> Any:
