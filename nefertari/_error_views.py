@@ -15,7 +15,7 @@ from pyramid.interfaces import (
 )
 from pyramid.request import Request
 from pyramid.response import Response
-from pyramid_retry import IRetryableError
+from pyramid_retry import IRetryableError, is_last_attempt
 from transaction.interfaces import NoTransaction
 from webob.exc import WSGIHTTPException
 from zope.interface import implementedBy
@@ -52,7 +52,10 @@ def _status_view(status: HTTPException, request: Request) -> Response:
     if status.status_code < 400 or _is_for_cornice(status, request):
         return status
     if status.status_code >= 500:
-        log.warning("%s: %s %r", describe(request), status.status, str(status))
+        if _is_transient(status, request) and not is_last_attempt(request):
+            log.info("%s will be tried again: %r", describe(request), str(status))
+        else:
+            log.warning("%s: %s %r", describe(request), status.status, str(status))
     return render_error(status, request, raised=True)
 
 

@@ -22,7 +22,7 @@ from nefertari.backend import Store, current_transaction_manager
 from nefertari.errors import Problem, bad_request, conflict
 from nefertari.json_httpexceptions import exception_response
 from nefertari.view import BaseView
-from nefertari.view._pipeline import MAX_BATCH
+from nefertari.view._lists import MAX_BATCH
 
 LIFETIME = Setting("nefertari.idempotency_lifetime", 86_400, count)
 

@@ -12,6 +12,8 @@ from nefertari.json_httpexceptions import JHTTPUnsupportedMediaType
 
 MAX_JSON_DEPTH = Setting("nefertari.max_json_depth", 64, count)
 
+WITH_BODY = ("POST", "PUT", "PATCH")
+
 _FORMS = ("application/x-www-form-urlencoded", "multipart/form-data")
 # What curl, fetch and forms send when nobody chose a type.
 _UNTYPED = ("", "text/plain", "application/x-www-form-urlencoded")

@@ -2,6 +2,7 @@
 
 To add the properties of `config.add_request_method`, Pyramid makes a new class for each request.
 That is slow, and leaves the interpreter's attribute caches cold for all the code that follows.
+Its requests are also freed as they end, so that the next one reuses memory that is still cached.
 """
 
 from functools import cache

@@ -5,14 +5,14 @@ from pyramid.request import Request
 import nefertari
 from nefertari import _json
 from nefertari._cross_site import is_cross_site
+from nefertari._input import WITH_BODY
 from nefertari.errors import Problem, bad_request, forbidden
 
 #: Set in the environ of a tunnelled write. Views then refuse a bulk action with no filter.
 TUNNELLED = "nefertari.tunnelled"
 
 _READS = ("GET", "HEAD", "OPTIONS")
-_WITH_BODY = ("POST", "PUT", "PATCH")
-_METHODS = (*_READS, *_WITH_BODY, "DELETE")
+_METHODS = (*_READS, *WITH_BODY, "DELETE")
 
 
 def untunnel(request: Request) -> None:
@@ -32,7 +32,7 @@ def untunnel(request: Request) -> None:
     del query["_m"]
     # The client sent GET, and would wait for ever for the body that a HEAD reply announces.
     request.method = "GET" if method == "HEAD" else method
-    if method in _WITH_BODY:
+    if method in WITH_BODY:
         fields = {k: v for k, v in query.mixed().items() if k not in nefertari.RESERVED_PARAMS}
         request.environ["CONTENT_TYPE"] = "application/json"
         request.body = _json.dumps(fields)

@@ -178,7 +178,7 @@ def test_f16_unexpected_exceptions_are_opaque_logged_and_rolled_back(kind, caplo
     ("stage", "kind"),
     [("view", errors.TransientError), ("commit", errors.TransientError), ("view", BlockingIOError)],
 )
-def test_transient_errors_are_retried_then_503(stage, kind, failures, status):
+def test_transient_errors_are_retried_then_503(stage, kind, failures, status, caplog):
     pending = [kind() for _ in range(failures)]
     store = Store(*pending) if stage == "commit" else Store()
     seen = []
@@ -194,6 +194,8 @@ def test_transient_errors_are_retried_then_503(stage, kind, failures, status):
     assert seen == [(seen[0][0], b"data")] * 3
     assert store.outcomes.count("commit") == (status == 200)
     assert response.headers.get("Retry-After") == ("1" if status == 503 else None)
+    if status == 200:
+        assert "503" not in caplog.text
 
 
 @pytest.mark.parametrize("commit", [False, True])

@@ -7,8 +7,8 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._endpoints._schemas import SchemaReader, reader_for
+from nefertari._input import WITH_BODY
 from nefertari.arguments import Argument, Arguments
-from nefertari.arguments._sources import WITH_BODY
 from nefertari.shapes import Shape
 
 _CHAINS = ("validators", "filters", "decorators")

@@ -8,8 +8,8 @@ from nefertari._endpoints import _media, _replies
 from nefertari._endpoints._declarations import CustomAction, custom_actions, options_of
 from nefertari._endpoints._options import NO_OPTIONS, Options
 from nefertari._endpoints._validation import validate
+from nefertari._input import WITH_BODY
 from nefertari._presenting import Presenter
-from nefertari.arguments._sources import WITH_BODY
 from nefertari.errors import Problem, bad_request
 from nefertari.shapes import _with_named_rows
 from nefertari.utils import dictset

@@ -13,11 +13,11 @@ from pyramid.response import Response
 from nefertari._endpoints._exceptions import is_mapped
 from nefertari._endpoints._media import FORMS
 from nefertari._fedora import _sessions
+from nefertari._input import WITH_BODY
 from nefertari._layers import Handler
 from nefertari._settings import Setting, words
 from nefertari._status import render_error, write_json
 from nefertari._tunnelling import TUNNELLED
-from nefertari.arguments._sources import WITH_BODY
 from nefertari.cors import _match_route
 from nefertari.errors import Problem, bad_request
 from nefertari.representations import JSON

@@ -9,7 +9,7 @@ from nefertari._openapi._answers import ANY_BODY, any_of, content, list_of, list
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Operation, Parts, has_own_code, model_schema
 from nefertari.schema import Schema
-from nefertari.view._pipeline import MAX_BATCH
+from nefertari.view._lists import MAX_BATCH
 
 _OBJECT = {"type": "object"}
 _SUMMARIES = {

@@ -4,12 +4,12 @@ from typing import Any
 
 from nefertari import _idempotency
 from nefertari._endpoints._describing import Endpoint
+from nefertari._input import WITH_BODY
 from nefertari._openapi import _values
 from nefertari._openapi._answers import list_of
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Operation, Parts, model_schema
 from nefertari.acl import CollectionACL
-from nefertari.arguments._sources import WITH_BODY
 from nefertari.fields import Kind
 from nefertari.representations import JSON
 from nefertari.view import ModelView

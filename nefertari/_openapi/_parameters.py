@@ -10,7 +10,7 @@ from nefertari._openapi._components import Components, Json
 from nefertari._presenting import PUBLIC_MAX_LIMIT
 from nefertari.fields import Field, Kind, Reference
 from nefertari.schema import Path, Schema
-from nefertari.view._pipeline import REFRESH
+from nefertari.view._mapper import REFRESH
 from nefertari.view_helpers import AGGREGATIONS
 
 _TEXT = {"type": "string"}

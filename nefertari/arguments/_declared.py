@@ -10,8 +10,9 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari import RESERVED_PARAMS, fields
+from nefertari._input import WITH_BODY
 from nefertari.arguments._inputs import FileField, FunctionField, is_upload
-from nefertari.arguments._sources import SOURCES, WITH_BODY, as_list, reported
+from nefertari.arguments._sources import SOURCES, as_list, reported
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Field, Invalid
 from nefertari.fields._base import shown

@@ -6,7 +6,6 @@ from typing import Any
 from nefertari._input import FormFields, bad_body, read_body
 from nefertari.errors import Problem, bad_request
 
-WITH_BODY = ("POST", "PUT", "PATCH")
 #: The locations that are parts of the body, and are reported as "body".
 IN_BODY = ("body", "form", "file")
 

@@ -3,33 +3,29 @@
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
-from urllib.parse import urlencode
 
-from pyramid.request import Request
-
-from nefertari import RESERVED_PARAMS, _collections, _json
+from nefertari import RESERVED_PARAMS, _collections
 from nefertari._access import access_of
 from nefertari._cached import cached_property
-from nefertari._input import FormFields, bad_body, expand_dotted, read_body
+from nefertari._input import WITH_BODY, FormFields, bad_body, expand_dotted, read_body
 from nefertari._presenting import PUBLIC_MAX_LIMIT, Presenter
-from nefertari._standard import is_standard, standard
+from nefertari._standard import standard
 from nefertari._tunnelling import TUNNELLED
 from nefertari.backend import DocumentMixin
 from nefertari.backend._links import not_found
-from nefertari.backend._lookups import missing
-from nefertari.backend._validation import own_values, refusal, unknown_field
+from nefertari.backend._validation import own_values, refusal
 from nefertari.errors import Problem, bad_request
 from nefertari.representations import negotiate
 from nefertari.schema import schema_of
 from nefertari.utils import dictset
 from nefertari.view import _attaching, _pipeline, _privacy
+from nefertari.view._admitting import check_request
 from nefertari.view._guard import Guard
+from nefertari.view._mapper import ViewMapper
+from nefertari.view._subrequests import call_route
 from nefertari.view_helpers import ESAggregator, OptionsViewMixin
 
 _DEFAULT_LIMIT = 20
-_WITH_BODY = ("POST", "PUT", "PATCH")
-_UPDATES = ("update", "replace", "update_many")
-_COLLECTION_ACTIONS = ("index", "update_many", "delete_many")
 
 
 class _OptionalAction:
@@ -50,7 +46,7 @@ class BaseView(OptionsViewMixin):
     `delete_many`. Each gets the URL's placeholders as keywords; one left out answers 405.
     """
 
-    __view_mapper__ = _pipeline.ViewMapper
+    __view_mapper__ = ViewMapper
 
     index: Any = _OptionalAction()
     show: Any = _OptionalAction()
@@ -151,7 +147,7 @@ class BaseView(OptionsViewMixin):
         if is_bulk and request.environ.get(TUNNELLED):
             query = {name: value for name, value in query.items() if name in RESERVED_PARAMS}
         sent = dict(query)
-        if request.method in _WITH_BODY and not is_bulk:
+        if request.method in WITH_BODY and not is_bulk:
             query.update(body if isinstance(body, FormFields) else ())
             query = query and self.convert_dotted(query)
         elif self._action not in ("update_many", "delete_many") and request.method != "DELETE":
@@ -165,7 +161,7 @@ class BaseView(OptionsViewMixin):
         self._json_params = dictset(values)
 
     def _read_body(self) -> Mapping[str, Any]:
-        if self.request.method not in _WITH_BODY:
+        if self.request.method not in WITH_BODY:
             return {}
         body = read_body(self.request)
         if isinstance(body, list):
@@ -186,7 +182,7 @@ class BaseView(OptionsViewMixin):
         if "_format" in self._query_params:
             negotiate(self.request)  # an unknown one must be refused before any write
         if self._guard is not None:
-            self._check_request(self._guard)
+            check_request(self, self._guard)
             self.convert_ids2objects()
         if self._action == "index" and self._access.is_anonymous:
             self.set_public_limits()
@@ -205,50 +201,6 @@ class BaseView(OptionsViewMixin):
             own = [self._guard.schema] if self._guard else []
             presenter.expand(response, names, self._schemas or own)
         return response
-
-    def _check_request(self, guard: Guard) -> None:
-        if (self._action in _COLLECTION_ACTIONS and not self._is_polymorphic) or (
-            self._action == "show" and guard.client_params
-        ):
-            guard.check_params(guard.client_params)
-        if guard.is_bulk:
-            guard.check_tunnelled_bulk()
-        if guard.parent_link is not None or not is_standard(self.get_filters):
-            self._check_ownership(guard)
-        if self._json_params and (self._action == "create" or self._action in _UPDATES):
-            self._check_writable(guard)
-        if self._action == "create":
-            self._problems += guard.problems_of_chosen_key()
-
-    def _check_ownership(self, guard: Guard) -> None:
-        served, schema = guard.served, guard.schema
-        if isinstance(self.context, schema.model):
-            key = getattr(self.context, schema.pk.name)
-            if not self._access.permitted(schema, [key], served):
-                raise missing(schema, {schema.pk.name: key})
-
-    def _check_writable(self, guard: Guard) -> None:
-        """Only the client's keys are checked, so that handlers and view code may set any field."""
-        schema, values, access = guard.schema, self._json_params, self._access
-        is_new = self._action == "create"
-        refused = _privacy.unwritable(access, schema, values, is_new)
-        if internal := [name for name in refused if schema.fields[name].internal]:
-            raise refusal(schema, [unknown_field(schema, name) for name in internal])
-        if access.is_admin:
-            return
-        item = self._own_instance()
-        for name in _privacy.sent_back(access, item, values, refused):
-            del values[name]
-            refused.remove(name)
-        if not is_new and not self._reports_problems:
-            # The view may put keys that are not fields to any use, so they need listing too.
-            refused += [
-                n for n in values if n not in schema.fields and n not in access.writable(schema)
-            ]
-        if refused:
-            raise _privacy.refuse_fields(refused)
-        if item is not None and not is_new:
-            guard.check_row(item)
 
     def convert_ids2objects(self) -> None:
         """Turn the keys of relationships in `_json_params` into documents."""
@@ -348,17 +300,4 @@ class BaseView(OptionsViewMixin):
 
     def subrequest(self, url: str, params: Any = None, method: str = "GET") -> Any:
         """Call another route as the same caller, in the same transaction. Returns its response."""
-        outer = self.request
-        url = url.removeprefix(outer.application_url)
-        if method.upper() not in _WITH_BODY and params:
-            url += ("&" if "?" in url else "?") + urlencode(params, doseq=True)
-        inner = Request.blank(url, base_url=outer.application_url, method=method.upper())
-        for header in ("Cookie", "Authorization"):
-            if header in outer.headers:
-                inner.headers[header] = outer.headers[header]
-        if inner.method in _WITH_BODY:
-            inner.content_type, inner.body = "application/json", _json.dumps(params or {}, iso=True)
-        inner.environ.update(
-            {k: outer.environ[k] for k in ("tm.active", "tm.manager") if k in outer.environ}
-        )
-        return outer.invoke_subrequest(inner)
+        return call_route(self.request, url, params, method.upper())

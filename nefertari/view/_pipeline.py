@@ -1,100 +1,26 @@
-"""One request's way through a view: construct, Before, action, present, After, respond."""
+"""One request's way through a view: construct, Before, action, present, After."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import TracebackType
 from typing import Any, NoReturn
 
 from pyramid.httpexceptions import HTTPException
 from pyramid.response import Response
 
-from nefertari import _acting, events, renderers
-from nefertari._access import access_of
-from nefertari._collections import LAG_HEADER
+from nefertari import _acting, events
 from nefertari._endpoints._exceptions import is_mapped
-from nefertari._endpoints._replies import REPLY, conclude, unpack
-from nefertari._endpoints._serving import serve_with
+from nefertari._endpoints._replies import unpack
 from nefertari._endpoints._validation import raise_errors
-from nefertari._endpoints._views import WithOptions, class_for, class_for_member
-from nefertari._export import export
-from nefertari._input import bad_body, read_body
-from nefertari._presenting import Envelope
-from nefertari._responses import data_response
-from nefertari._settings import Setting, boolean, count
+from nefertari._endpoints._views import class_for_member
+from nefertari._input import bad_body
 from nefertari.backend._merging import WholeDict, WholeList
 from nefertari.errors import Problem, bad_request
 from nefertari.json_httpexceptions import (
-    JHTTPBadRequest,
     JHTTPMethodNotAllowed,
     JHTTPNotFound,
-    JHTTPOk,
-    JHTTPServiceUnavailable,
-    exception_response,
 )
 from nefertari.view import _preconditions
 from nefertari.wrappers import ResourceNotFound, ValidationError
-
-REFRESH = Setting("elasticsearch.enable_refresh_query", False, boolean)
-MAX_BATCH = Setting("nefertari.max_batch", 10_000, count)
-
-_MOST_PROBLEMS = 100
-_BULK_VERBS = {"update_many": "Updated", "delete_many": "Deleted"}
-
-
-class ViewMapper:
-    """Tells Pyramid how to call a view class."""
-
-    def __init__(self, **options: Any) -> None:
-        self.action = options.get("attr") or "__call__"
-        self.renderer: Any = options.get("renderer")
-        name = getattr(self.renderer, "name", None)
-        self.has_own_renderer = name is not None and name not in renderers.NAMES
-
-    def __call__(self, view_class: Any) -> Callable[[Any, Any], Any]:
-        action = self.action
-        is_defined = view_class._defines(action)
-        # Not chosen before the first request: an app may add defaults after it has committed.
-        serving: Any = None
-
-        def serve(context: Any, request: Any) -> Any:
-            nonlocal serving
-            request.action = action
-            if not is_defined:
-                refuse_method(request)
-            if serving is None:
-                serving = class_for(request.registry, view_class, action)
-            if serving is view_class:
-                return self._serve(view_class, context, request)
-            return serve_with(
-                serving._options, request, lambda: self._rendered(serving, context, request)
-            )
-
-        return serve
-
-    def _serve(self, view_class: Any, context: Any, request: Any) -> Any:
-        if request.method != "GET" and "_refresh_index" in request.query_string:
-            _refresh_after_commit(request)
-        if self.action == "index" and not self.has_own_renderer and (rows := export(request)):
-            return rows
-        resource = access_of(request).resource
-        takes_list = self.action == "create" and resource is not None and not resource.is_singular
-        if takes_list and isinstance(body := read_body(request), list):
-            return _create_all(view_class, resource, context, request, body)
-        view = run(view_class, resource, context, request)
-        if not isinstance(response := view._response, Response):
-            if self.has_own_renderer:
-                return _shaped(view)
-            response = _respond(view)
-        # Left to the garbage collector, these make a page a fifth slower.
-        view._response = None
-        view._after_calls.clear()
-        return conclude(request, response) if REPLY in request.__dict__ else response
-
-    def _rendered(self, view_class: Any, context: Any, request: Any) -> Response:
-        """Filters need a response, which Pyramid would make only after this mapper's turn."""
-        result = self._serve(view_class, context, request)
-        if isinstance(result, Response):
-            return result
-        return self.renderer.render_view(request, result, view_class, context)
 
 
 class client_mistakes:
@@ -193,107 +119,3 @@ def after_calls(view: Any, result: Any) -> Any:
 def fire_after(view: Any) -> None:
     with client_mistakes():
         events.trigger_after_events(view)
-
-
-def _shaped(view: Any) -> Any:
-    return view._shaped() if isinstance(view, WithOptions) else view._response
-
-
-def _respond(view: Any) -> Response:
-    request, action, data = view.request, view._action, view._response
-    if action == "delete":
-        return _status_response(view, JHTTPOk("Deleted", request=request))
-    if action in _BULK_VERBS:
-        if isinstance(data, dict):
-            return _status_response(view, JHTTPOk(extra=view._present(request, data)))
-        model = getattr(view.Model, "__name__", "")
-        message = f"{_BULK_VERBS[action]} {data} {model}(s) objects"
-        return _status_response(view, JHTTPOk(message, request=request))
-    response = data_response(request, _shaped(view), view._json_encoder)
-    if action == "create" and response.status_code == 200:
-        response.status_code = 201
-    is_item = isinstance(data, dict) and not isinstance(data, Envelope)
-    if is_item and action in ("create", "update", "replace") and data.get("_self"):
-        response.headers["Location"] = data["_self"]
-    _preconditions.add_etag(view, response)
-    return response
-
-
-def _status_response(view: Any, status: Response) -> Response:
-    """The status body, with any headers that the view has set."""
-    response: Response = view.request.response
-    response.headers["Content-Type"] = "application/json"
-    response.body = status.body
-    return response
-
-
-def _create_all(
-    view_class: Any, resource: Any, context: Any, request: Any, bodies: list[Any]
-) -> Response:
-    """A list is so many POSTs in one transaction, so each has its own view, events and checks."""
-    most = MAX_BATCH(request.registry.settings)
-    if len(bodies) > most:
-        raise bad_body(f"A list may have at most {most} items")
-    created, problems = [], []
-    for position, body in enumerate(bodies):
-        try:
-            created.append(_create_one(view_class, resource, context, request, body))
-        except JHTTPBadRequest as error:
-            problems += _at(position, error)
-        except Exception as error:
-            if problems:
-                break  # perhaps only a consequence of those
-            if not isinstance(error, HTTPException) or error.status_code >= 500:
-                raise
-            message = f"Item {position}: {error}"
-            raise exception_response(
-                error.status_code, message=message, problems=_at(position, error)
-            ) from error
-        if len(problems) >= _MOST_PROBLEMS:
-            break
-    if problems:
-        raise bad_request(problems)
-    request.response.status_code = 201
-    data = Envelope(data=created, count=len(created))
-    return data_response(request, data, view_class._json_encoder)
-
-
-def _create_one(view_class: Any, resource: Any, context: Any, request: Any, body: Any) -> Any:
-    if not isinstance(body, dict):
-        raise bad_body("must be a JSON object")
-    request.__dict__["_nefertari_body"] = body
-    for name in ("errors", "validated"):
-        request.__dict__.pop(name, None)
-    view = run(view_class, resource, context, request)
-    if not isinstance(outcome := view._response, Response):
-        return _shaped(view)
-    if outcome.status_code >= 400:
-        raise outcome if isinstance(outcome, Exception) else exception_response(outcome.status_code)
-    return outcome.json_body if outcome.content_type == "application/json" else None
-
-
-def _at(position: int, error: Any) -> list[Problem]:
-    problems = getattr(error, "problems", ()) or [Problem("body", None, str(error))]
-    return [
-        problem._replace(name=f"{position}.{problem.name}" if problem.name else str(position))
-        for problem in problems
-    ]
-
-
-def _refresh_after_commit(request: Any) -> None:
-    try:
-        is_asked = boolean(request.GET.get("_refresh_index", "false") or "true")
-    except ValueError as error:
-        raise bad_request([Problem("querystring", "_refresh_index", str(error))]) from None
-    if is_asked and REFRESH(request.registry.settings):
-        request.add_response_callback(_wait_for_index)
-
-
-def _wait_for_index(request: Any, response: Response) -> None:
-    if response.status_code >= 400:
-        return
-    try:
-        request.registry.nefertari.search.wait()
-    except JHTTPServiceUnavailable:
-        # The write is committed, and an error would invite the client to repeat it.
-        response.headers[LAG_HEADER] = "unknown"

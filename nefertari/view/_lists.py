@@ -1,0 +1,74 @@
+"""A POST of a list: so many POSTs in one transaction, each with its own view, events and checks."""
+
+from typing import Any
+
+from pyramid.httpexceptions import HTTPException
+from pyramid.response import Response
+
+from nefertari._input import bad_body
+from nefertari._presenting import Envelope
+from nefertari._responses import data_response
+from nefertari._settings import Setting, count
+from nefertari.errors import Problem, bad_request
+from nefertari.json_httpexceptions import (
+    JHTTPBadRequest,
+    exception_response,
+)
+from nefertari.view._pipeline import run
+from nefertari.view._replying import shaped
+
+MAX_BATCH = Setting("nefertari.max_batch", 10_000, count)
+
+_MOST_PROBLEMS = 100
+
+
+def create_all(
+    view_class: Any, resource: Any, context: Any, request: Any, bodies: list[Any]
+) -> Response:
+    most = MAX_BATCH(request.registry.settings)
+    if len(bodies) > most:
+        raise bad_body(f"A list may have at most {most} items")
+    created, problems = [], []
+    for position, body in enumerate(bodies):
+        try:
+            created.append(_create_one(view_class, resource, context, request, body))
+        except JHTTPBadRequest as error:
+            problems += _at(position, error)
+        except Exception as error:
+            if problems:
+                break  # perhaps only a consequence of those
+            if not isinstance(error, HTTPException) or error.status_code >= 500:
+                raise
+            message = f"Item {position}: {error}"
+            raise exception_response(
+                error.status_code, message=message, problems=_at(position, error)
+            ) from error
+        if len(problems) >= _MOST_PROBLEMS:
+            break
+    if problems:
+        raise bad_request(problems)
+    request.response.status_code = 201
+    data = Envelope(data=created, count=len(created))
+    return data_response(request, data, view_class._json_encoder)
+
+
+def _create_one(view_class: Any, resource: Any, context: Any, request: Any, body: Any) -> Any:
+    if not isinstance(body, dict):
+        raise bad_body("must be a JSON object")
+    request.__dict__["_nefertari_body"] = body
+    for name in ("errors", "validated"):
+        request.__dict__.pop(name, None)
+    view = run(view_class, resource, context, request)
+    if not isinstance(outcome := view._response, Response):
+        return shaped(view)
+    if outcome.status_code >= 400:
+        raise outcome if isinstance(outcome, Exception) else exception_response(outcome.status_code)
+    return outcome.json_body if outcome.content_type == "application/json" else None
+
+
+def _at(position: int, error: Any) -> list[Problem]:
+    problems = getattr(error, "problems", ()) or [Problem("body", None, str(error))]
+    return [
+        problem._replace(name=f"{position}.{problem.name}" if problem.name else str(position))
+        for problem in problems
+    ]

@@ -1,0 +1,99 @@
+"""How Pyramid calls a view class, and which way a request then takes."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pyramid.response import Response
+
+from nefertari import renderers
+from nefertari._access import access_of
+from nefertari._collections import LAG_HEADER
+from nefertari._endpoints._replies import REPLY, conclude
+from nefertari._endpoints._serving import serve_with
+from nefertari._endpoints._views import class_for
+from nefertari._export import export
+from nefertari._input import read_body
+from nefertari._settings import Setting, boolean
+from nefertari.errors import Problem, bad_request
+from nefertari.json_httpexceptions import (
+    JHTTPServiceUnavailable,
+)
+from nefertari.view._lists import create_all
+from nefertari.view._pipeline import refuse_method, run
+from nefertari.view._replying import respond, shaped
+
+REFRESH = Setting("elasticsearch.enable_refresh_query", False, boolean)
+
+
+class ViewMapper:
+    def __init__(self, **options: Any) -> None:
+        self.action = options.get("attr") or "__call__"
+        self.renderer: Any = options.get("renderer")
+        name = getattr(self.renderer, "name", None)
+        self.has_own_renderer = name is not None and name not in renderers.NAMES
+
+    def __call__(self, view_class: Any) -> Callable[[Any, Any], Any]:
+        action = self.action
+        is_defined = view_class._defines(action)
+        # Not chosen before the first request: an app may add defaults after it has committed.
+        serving: Any = None
+
+        def serve(context: Any, request: Any) -> Any:
+            nonlocal serving
+            request.action = action
+            if not is_defined:
+                refuse_method(request)
+            if serving is None:
+                serving = class_for(request.registry, view_class, action)
+            if serving is view_class:
+                return self._serve(view_class, context, request)
+            return serve_with(
+                serving._options, request, lambda: self._rendered(serving, context, request)
+            )
+
+        return serve
+
+    def _serve(self, view_class: Any, context: Any, request: Any) -> Any:
+        if request.method != "GET" and "_refresh_index" in request.query_string:
+            _refresh_after_commit(request)
+        if self.action == "index" and not self.has_own_renderer and (rows := export(request)):
+            return rows
+        resource = access_of(request).resource
+        takes_list = self.action == "create" and resource is not None and not resource.is_singular
+        if takes_list and isinstance(body := read_body(request), list):
+            return create_all(view_class, resource, context, request, body)
+        view = run(view_class, resource, context, request)
+        if not isinstance(response := view._response, Response):
+            if self.has_own_renderer:
+                return shaped(view)
+            response = respond(view)
+        # The after-calls refer to the view, which would keep its data until a garbage collection.
+        view._response = None
+        view._after_calls.clear()
+        return conclude(request, response) if REPLY in request.__dict__ else response
+
+    def _rendered(self, view_class: Any, context: Any, request: Any) -> Response:
+        """Filters need a response, which Pyramid would make only after this mapper's turn."""
+        result = self._serve(view_class, context, request)
+        if isinstance(result, Response):
+            return result
+        return self.renderer.render_view(request, result, view_class, context)
+
+
+def _refresh_after_commit(request: Any) -> None:
+    try:
+        is_asked = boolean(request.GET.get("_refresh_index", "false") or "true")
+    except ValueError as error:
+        raise bad_request([Problem("querystring", "_refresh_index", str(error))]) from None
+    if is_asked and REFRESH(request.registry.settings):
+        request.add_response_callback(_wait_for_index)
+
+
+def _wait_for_index(request: Any, response: Response) -> None:
+    if response.status_code >= 400:
+        return
+    try:
+        request.registry.nefertari.search.wait()
+    except JHTTPServiceUnavailable:
+        # The write is committed, and an error would invite the client to repeat it.
+        response.headers[LAG_HEADER] = "unknown"
