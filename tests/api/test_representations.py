@@ -227,7 +227,7 @@ def test_json_method_of_any_object(eng, make_api):
 
     class PlacesView(BaseView):
         def index(self):
-            return [Where()]
+            return [Where(), Square(side=0)]
 
     def configure(config, root):
         root.add("square", "squares", model=Square)
@@ -235,8 +235,9 @@ def test_json_method_of_any_object(eng, make_api):
 
     api = make_api(configure)
     created = api.post_json("/squares", {"side": 3, "secret": "x"}).json
-    (place,) = api.get("/places").json["data"]
+    place, unsaved = api.get("/places").json["data"]
 
+    assert unsaved["_pk"] == "0"
     assert place["path"] == "/places"
     listed = api.get("/squares").json["data"][0]
     for square in (created, api.get("/squares/3").json, listed, place["square"]):

@@ -1,7 +1,10 @@
 """Registering, logging in and out, and what two settings are enough for."""
 
+import time
+
 import pytest
 from pyramid.exceptions import ConfigurationError
+from pyramid.interfaces import ISecurityPolicy
 
 from nefertari import events
 from tests.auth.support import (
@@ -99,6 +102,17 @@ def test_cookie_settings(secured):
     header = api.post_json("/auth/register", ANN).headers["Set-Cookie"].lower()
     assert header.startswith("visit=")
     assert all(part in header for part in ("max-age=60", "samesite=none", "; secure"))
+
+
+@pytest.mark.local
+def test_a_cookie_that_was_accepted_still_expires(secured):
+    api = secured(**{"auth.cookie_max_age": "60"})
+    ann = caller(api)
+    ann.post_json("/auth/register", ANN)
+    assert who(ann) == who(ann) == "ann"
+
+    api.app.registry.getUtility(ISecurityPolicy).cookie.now = time.time() + 61
+    assert who(ann) is None
 
 
 @pytest.mark.local

@@ -71,6 +71,10 @@ def test_callers_may_change_the_documents_they_get(bench):
     bench.live.search(bench.query()).documents[0]["tags"].append("b")
     assert bench.live.search(bench.query()).documents[0]["tags"] == ["a"]
 
+    bench.put([{"id": 1, "text": "flat", "tags": None, "sizes": None}])
+    for _ in range(3):
+        assert bench.live.search(bench.query()).documents[0].pop("text") == "flat"
+
 
 def test_a_generation_is_built_beside_the_live_one_and_then_replaces_it(bench):
     backend, other, layout = bench.backend, bench.open(), bench.layout

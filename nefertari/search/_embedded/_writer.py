@@ -14,8 +14,8 @@ from nefertari.search._layout import IndexDocument
 
 #: A first write of this many documents is taken for the start of a load.
 _LOAD = 100
-#: A larger one makes a load no faster.
-_HEAP = 24_000_000
+#: A larger one makes a load no faster. Tantivy's least, 15 MB, leaves many small segments.
+_HEAP = 18_000_000
 _LOCK_WAIT_SECONDS = 10
 _NO_KEY = "\0"
 #: Odd, so that serials do not repeat, and SERIALS over the golden ratio, so that they spread.
