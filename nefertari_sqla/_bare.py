@@ -18,6 +18,8 @@ class BareConnection:
         self._pooled = database.check_out()
         self.driver: Any = self._pooled.dbapi_connection
         self._wrapper: sa.Connection | None = None
+        #: Until the transaction has ended, or the session has it.
+        self._is_ours = True
 
     @staticmethod
     def suits(session: orm.Session, database: Database) -> bool:
@@ -29,18 +31,24 @@ class BareConnection:
 
     def hand_to(self, session: orm.Session) -> None:
         """From now on the session commits it, or rolls it back."""
-        if self._wrapper is None:
+        if self._is_ours:
+            self._is_ours = False
             self._wrapper = sa.Connection(self._database.engine, self._pooled)
             session.connection({"bind": self._wrapper})
 
     def commit(self) -> None:
-        if self._wrapper is None:
+        if self._is_ours:
             self._database.run(self.driver, "COMMIT")
+            self._is_ours = False
+
+    def rollback(self) -> None:
+        was_ours, self._is_ours = self._is_ours, False
+        if was_ours and self.driver.in_transaction:
+            self._database.run(self.driver, "ROLLBACK")
 
     def close(self) -> None:
         """Roll back whatever is left, and return the connection to the pool."""
         try:
-            if self._wrapper is None and self.driver.in_transaction:
-                self._database.run(self.driver, "ROLLBACK")
+            self.rollback()
         finally:
             (self._wrapper or self._pooled).close()

@@ -36,7 +36,7 @@ class _Attribute(attributes.InstrumentedAttribute[Any]):
 
 def read_through_twin(model: type, name: str, attribute: Any) -> None:
     """A `__getattribute__` on the model would do the same, and slow every other attribute."""
-    if type(attribute) is attributes.InstrumentedAttribute:
+    if type(attribute) is attributes.InstrumentedAttribute and attribute.impl.supports_population:
         attribute.__class__ = _Attribute
 
 

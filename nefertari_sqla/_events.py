@@ -100,6 +100,11 @@ def _adopt(session: StoreSession, transaction: Any, connection: Any) -> None:
         session.current = connection.execution_options(**{_SESSION: session})
 
 
+@event.listens_for(StoreSession, "after_rollback")
+def _roll_back(session: StoreSession) -> None:
+    session.rolled_back()
+
+
 @event.listens_for(StoreSession, "after_transaction_end")
 def _end(session: StoreSession, transaction: Any) -> None:
     if transaction.parent is None:

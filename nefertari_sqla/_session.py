@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import sqlalchemy as sa
-from sqlalchemy import orm
+from sqlalchemy import event, orm
 from sqlalchemy.orm.exc import ObjectDeletedError, StaleDataError
 from transaction.interfaces import NoTransaction
 
@@ -64,6 +64,7 @@ class StoreSession(orm.Session):
         #: The statement that is running, and what the tracker does once it has run.
         self.sequel: tuple[Any, Any] = (None, None)
         self._marked: list[tuple[Schema, Collection[Key], str]] = []
+        self._has_entries = False
         self._holds_flush = False
         self._in_step = False
         self.process = os.getpid()
@@ -89,6 +90,15 @@ class StoreSession(orm.Session):
             self._bare.hand_to(self)
         return super().get_bind(*args, **options)
 
+    def connection(self, *args: Any, **options: Any) -> sa.Connection:
+        if self._bare:
+            self._bare.hand_to(self)
+        return super().connection(*args, **options)
+
+    def rolled_back(self) -> None:
+        if self._bare and not self.in_nested_transaction():
+            self._bare.rollback()
+
     def run(self, sql: str, params: Sequence[Any] = ()) -> Rows:
         if self.in_nested_transaction():
             self.connection()  # or the SAVEPOINT would wait for the ORM's next statement
@@ -105,6 +115,8 @@ class StoreSession(orm.Session):
         if self.is_writing:
             return
         connection, database = self._driver(), self.database
+        if self.is_writing:  # connecting has sent a SAVEPOINT, which came here first
+            return
         if not self.is_joined:
             raise NoTransaction("Nothing would commit this write: begin a transaction first")
         if database.sqlite:
@@ -247,8 +259,6 @@ class StoreSession(orm.Session):
         self.flush()
         if not self.is_writing:
             return False
-        if self.dispatch.before_commit:
-            self.connection()  # a listener may still write
         connection = self._driver()
         if self.database.sqlite:
             has_failed = not connection.in_transaction
@@ -256,8 +266,12 @@ class StoreSession(orm.Session):
             has_failed = connection.get_transaction_status() == _FAILED_TRANSACTION
         if has_failed:  # COMMIT would roll back, and report success
             raise unavailable("The database has rolled the transaction back after an error.")
-        if has_entries := bool(self.entries):
-            self.run(*insert_entries(self.database, self.entries))
+        self._has_entries = False
+        if self.dispatch.before_commit:  # the app's listeners may still write, so this goes last
+            self.connection()
+            event.listen(self, "before_commit", _write_entries_last)
+        else:
+            self._write_entries()
         repeats, self.on_rollback = self.on_rollback, []
         try:
             if self._bare:
@@ -269,7 +283,13 @@ class StoreSession(orm.Session):
                 message = "The database did not confirm the write; check before repeating it."
                 raise unavailable(message) from error
             raise
-        return has_entries
+        return self._has_entries
+
+    def _write_entries(self) -> None:
+        self.flush()
+        if self.entries:
+            self.run(*insert_entries(self.database, self.entries))
+            self._has_entries = True
 
     def transaction_ended(self) -> None:
         bare, self._bare = self._bare, None
@@ -288,14 +308,21 @@ class StoreSession(orm.Session):
     def release(self) -> None:
         """Give the connection back. Documents keep their columns, and look links up afresh."""
         # A lost connection has no transaction left to end.
-        if self.is_writing:
+        try:
+            if self.is_writing:
+                with suppress(JHTTPServiceUnavailable):
+                    self.rollback()
+            for document in list(self.identity_map.values()):
+                forget_links(self, document)
+        finally:  # whatever an app's listener raises, the write lock must go
             with suppress(JHTTPServiceUnavailable):
-                self.rollback()
-        for document in list(self.identity_map.values()):
-            forget_links(self, document)
-        with suppress(JHTTPServiceUnavailable):
-            self.close()
-        self.store.forget(self)
+                self.close()
+            self.store.forget(self)
+
+
+def _write_entries_last(session: StoreSession) -> None:
+    if not session.in_nested_transaction():  # releasing a savepoint is heard as a commit too
+        session._write_entries()
 
 
 def forget_links(session: orm.Session, document: Any) -> None:

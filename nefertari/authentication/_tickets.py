@@ -6,6 +6,7 @@ from typing import Any
 from pyramid.authentication import AuthTktCookieHelper
 from pyramid.interfaces import IAuthenticationPolicy, ISecurityPolicy
 from pyramid.security import remember
+from webob.request import BaseRequest
 
 from nefertari.authentication import _passwords
 from nefertari.authentication._users import document_of, find_account, key_of, remembered
@@ -24,6 +25,8 @@ class CookieHelper(AuthTktCookieHelper):
     def identify(self, request: Any) -> dict[str, Any] | None:
         environ = request.environ
         header = environ.get("HTTP_COOKIE")
+        if header is None or getattr(type(request), "cookies", None) is not BaseRequest.cookies:
+            return super().identify(request)  # the ticket may come from somewhere else
         ticket = self._genuine.get(header)
         if ticket is None or self._needs_a_look(ticket):
             if (ticket := super().identify(request)) is None:

@@ -53,7 +53,7 @@ class Lookup(NamedTuple):
         more = len(matches if counted is None else matching(counted, pending.values))
         joining = [] if page.limit == 0 else [pending.records[place] for place in matches]
         # Only the index knows relevance, and a model's own `to_dict` must not run as a caller.
-        if joining and (not page.sort or has_own_form(pending.layout.schema)):
+        if (joining and not page.sort) or (more and has_own_form(pending.layout.schema)):
             raise MustWait
         # Each joining row may push one of the index's from before the page onto it.
         early = min(len(joining), page.start)

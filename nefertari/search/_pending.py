@@ -1,5 +1,6 @@
 """The rows that have outbox entries, as the database has them now."""
 
+import time
 from typing import Any, NamedTuple
 
 from nefertari._forms import embed
@@ -9,6 +10,9 @@ from nefertari.schema import Key, Record, Schema
 from nefertari.search._generations import Generation
 from nefertari.search._layout import Layout
 from nefertari.search._rows import keys_of
+
+#: Seconds for which rows are reused. A repair changes the index and leaves the outbox alone.
+_REUSE = 0.1
 
 
 class Pending:
@@ -32,6 +36,7 @@ class _Known(NamedTuple):
     queue: str
     state: Any
     pending: Pending | None
+    until: float
 
 
 class PendingRows:
@@ -45,11 +50,13 @@ class PendingRows:
         outbox, known = self._store.outbox, self._known.get(generation.schema)
         # Taken first, so that whatever is read below is at least as new.
         state = outbox.state()
-        if state is not None and known and (known.queue, known.state) == (generation.queue, state):
+        is_same = known and (known.queue, known.state) == (generation.queue, state)
+        if known and is_same and state is not None and time.monotonic() < known.until:
             return known.pending
+        until = time.monotonic() + _REUSE
         entries = outbox.read(generation.queues, self._most + 1)
         pending = self._load(generation.schema, entries) if entries else None
-        self._known[generation.schema] = _Known(generation.queue, state, pending)
+        self._known[generation.schema] = _Known(generation.queue, state, pending, until)
         return pending
 
     def _load(self, schema: Schema, entries: list[Entry]) -> Pending:

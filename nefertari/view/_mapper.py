@@ -1,5 +1,6 @@
 """How Pyramid calls a view class, and which way a request then takes."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
@@ -67,9 +68,8 @@ class ViewMapper:
             if self.has_own_renderer:
                 return shaped(view)
             response = respond(view)
-        # The after-calls refer to the view, which would keep its data until a garbage collection.
-        view._response = None
-        view._after_calls.clear()
+        # They refer to the view, which would keep its data until a garbage collection.
+        view._after_calls = defaultdict(list)
         return conclude(request, response) if REPLY in request.__dict__ else response
 
     def _rendered(self, view_class: Any, context: Any, request: Any) -> Response:

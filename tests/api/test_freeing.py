@@ -31,3 +31,21 @@ def test_no_view_or_request_waits_for_a_collection(eng, make_api):
         assert [reference() for reference in seen] == [None] * 6
     finally:
         gc.enable()
+
+
+@pytest.mark.local
+def test_after_calls_that_views_share_are_left_alone(eng, make_api):
+    class Note(eng.BaseDocument):
+        id = eng.IdField(primary_key=True)
+
+    shared = {"index": [lambda request, result: {"redacted": True}]}
+
+    class NoteView(ModelView):
+        Model = Note
+
+        def setup_default_wrappers(self):
+            self._after_calls = shared
+
+    api = make_api(lambda config, root: root.add("note", "notes", view=NoteView))
+
+    assert api.get("/notes").json == api.get("/notes").json == {"redacted": True}

@@ -5,10 +5,13 @@ import time
 import pytest
 from pyramid.exceptions import ConfigurationError
 from pyramid.interfaces import ISecurityPolicy
+from pyramid.request import Request
 
 from nefertari import events
 from tests.auth.support import (
     PASSWORD,
+    SETTINGS,
+    acl_for,
     add_user,
     admin,
     bearer,
@@ -113,6 +116,25 @@ def test_a_cookie_that_was_accepted_still_expires(secured):
 
     api.app.registry.getUtility(ISecurityPolicy).cookie.now = time.time() + 61
     assert who(ann) is None
+
+
+@pytest.mark.local
+def test_a_ticket_from_elsewhere_is_not_remembered_with_the_cookies(eng, make_api):
+    class TicketInHeader(Request):
+        @property
+        def cookies(self):
+            return {"auth_tkt": self.headers.get("X-Ticket")}
+
+    def configure(config, root):
+        config.set_request_factory(TicketInHeader)
+        root.add("user", "users", model=user, factory=acl_for(user))
+
+    user = declare_user(eng)
+    api = make_api(configure, **SETTINGS)
+    (ticket,) = member(api, "ann").cookies.values()
+
+    assert who(caller(api, HTTP_COOKIE="lang=en", HTTP_X_TICKET=ticket.strip('"'))) == "ann"
+    assert who(caller(api, HTTP_COOKIE="lang=en")) is None
 
 
 @pytest.mark.local

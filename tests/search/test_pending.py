@@ -2,6 +2,9 @@
 
 import pytest
 
+from tests.search.library import RawBooks
+from tests.support.processes import until
+
 LAG = "X-Index-Lag"
 
 
@@ -106,3 +109,13 @@ def test_patterns_relevance_and_long_backlogs_are_waited_for(api):
 
     api.post_json("/crops", [{"id": n} for n in range(100, 160)])
     assert api.get("/crops?_limit=1").json["total"] == 64
+
+
+@pytest.mark.local
+def test_pending_rows_are_read_again_soon_though_the_outbox_has_not_changed(api, database):
+    api.patch_json("/crops/1", {"tonnes": 50})
+    assert found(api, "tonnes=50") == [1]
+
+    RawBooks(database)._sql("UPDATE crops SET tonnes = 60 WHERE id = 1")
+
+    until(lambda: found(api, "tonnes=60") == [1], "the row is read again")

@@ -71,8 +71,20 @@ def test_the_orm_joins_the_same_transaction(Seed):
         transaction.abort()
 
 
+def test_so_does_a_connection_that_names_its_engine(Seed):
+    engine = Session.get_bind()
+    Seed().save()
+
+    link = Session.connection(bind_arguments={"bind": engine})
+
+    assert link.scalar(sa.select(sa.func.count(Seed.id))) == 1
+
+
 @pytest.mark.parametrize("is_first", [True, False])
-def test_a_savepoint_undoes_it(Seed, is_first):
+@pytest.mark.parametrize("is_watched", [True, False])
+def test_a_savepoint_undoes_it(Seed, is_first, is_watched):
+    if is_watched:
+        sa.event.listen(Session.get_bind(), "commit", lambda link: None)
     kept = [] if is_first else [Seed(name="kept").save().name]
     savepoint = Session.begin_nested()
     Seed(name="undone").save()
@@ -99,3 +111,32 @@ def test_transaction_listeners_run_inside_the_transaction(Seed, name):
     transaction.commit()
 
     assert counts == [1 if "commit" in name else 0]
+
+
+@pytest.mark.parametrize("end", ["commit", "rollback"])
+def test_later_listeners_find_the_transaction_over(Seed, end):
+    counts = []
+
+    def write_and_count(session):
+        with session.get_bind().begin() as link:
+            link.execute(sa.text("UPDATE seed SET name = 'heard'"))
+            counts.append(link.scalar(sa.text("SELECT count(*) FROM seed")))
+
+    sa.event.listen(Session(), f"after_{end}", write_and_count)
+    Seed().save()
+    transaction.commit() if end == "commit" else transaction.abort()
+
+    assert counts == [1 if end == "commit" else 0]
+
+
+def test_a_listener_that_fails_does_not_keep_the_write_lock(Seed):
+    sa.event.listen(Session(), "after_commit", lambda session: 1 / 0)
+    Seed().save()
+    with pytest.raises(ZeroDivisionError):
+        transaction.commit()
+    transaction.abort()
+
+    Seed().save()
+    transaction.commit()
+
+    assert Seed.get_collection(_count=True) == 2

@@ -65,3 +65,37 @@ def test_native_writes_reach_the_outbox(eng, store, database):
     transaction.abort()
     assert Session.execute(sa.select(Book.id, Book.pages)).all() == [(4, 4)]
     assert outbox.newest(["Book"]) is None
+
+
+def test_what_a_commit_listener_writes_reaches_the_outbox(eng, store):
+    class Book(eng.ESBaseDocument):
+        id = eng.IntegerField(primary_key=True)
+
+    def add_more(session):
+        if not session.in_nested_transaction():
+            Book(id=2).save()
+            session.add(Book(id=3))
+
+    outbox = store().outbox
+    with transaction.manager:
+        sa.event.listen(Session(), "before_commit", add_more)
+        Book(id=1).save()
+
+    assert sorted(entry.key for entry in outbox.read(["Book"], 9)) == ["1", "2", "3"]
+
+
+def test_a_dynamic_relationship_of_the_orms_own(eng, store):
+    class Shelf(eng.BaseDocument):
+        id = eng.IdField(primary_key=True)
+        books = sa.orm.relationship("Book", lazy="dynamic")
+
+    class Book(eng.BaseDocument):
+        id = eng.IdField(primary_key=True)
+        shelf_id = sa.Column(sa.BigInteger, sa.ForeignKey("shelf.id"))
+
+    store()
+    shelf = Shelf().save()
+    shelf.books.append(Book())
+    shelf.books.append(Book())
+
+    assert shelf.books.count() == 2
