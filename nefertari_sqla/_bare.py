@@ -36,10 +36,13 @@ class BareConnection:
             self._wrapper = sa.Connection(self._database.engine, self._pooled)
             session.connection({"bind": self._wrapper})
 
-    def commit(self) -> None:
-        if self._is_ours:
-            self._database.run(self.driver, "COMMIT")
-            self._is_ours = False
+    def commit(self) -> bool:
+        """Returns False, having done nothing, if that is the session's to do."""
+        if not self._is_ours:
+            return False
+        self._database.run(self.driver, "COMMIT")
+        self._is_ours = False
+        return True
 
     def rollback(self) -> None:
         was_ours, self._is_ours = self._is_ours, False

@@ -274,9 +274,7 @@ class StoreSession(orm.Session):
             self._write_entries()
         repeats, self.on_rollback = self.on_rollback, []
         try:
-            if self._bare:
-                self._bare.commit()
-            super().commit()
+            self._commit()
         except BaseException as error:
             self.on_rollback = repeats
             if is_disconnect(error.__cause__ or error):  # the commit may have happened
@@ -284,6 +282,14 @@ class StoreSession(orm.Session):
                 raise unavailable(message) from error
             raise
         return self._has_entries
+
+    def _commit(self) -> None:
+        is_done = self._bare is not None and self._bare.commit()
+        if is_done and not self.dispatch.after_commit and not self.in_nested_transaction():
+            root: Any = self.get_transaction()
+            root.close()  # the ORM has nothing of its own to commit
+        else:
+            super().commit()
 
     def _write_entries(self) -> None:
         self.flush()
