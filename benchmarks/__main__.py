@@ -23,7 +23,7 @@ _PACKAGES = "granian tantivy sqlalchemy djangorestframework fastapi flask-restfu
 
 @click.command()
 @click.option("--only", multiple=True, type=click.Choice(PARTS), help="Repeat it for several.")
-@click.option("--rounds", default=7, show_default=True, help="Turns of each contender.")
+@click.option("--rounds", default=15, show_default=True, help="Turns of each contender.")
 @click.option("--seconds", default=1.0, show_default=True, help="The length of a turn.")
 @click.option("--rows", type=click.IntRange(min=5000), help="A sample instead of all the cities.")
 @click.option("--write-docs", is_flag=True, help="Put the figures into docs/benchmarks.md.")
