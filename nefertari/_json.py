@@ -11,7 +11,11 @@ import orjson
 
 from nefertari._strays import for_caller, without_hidden
 
-_OPTIONS = orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_NON_STR_KEYS
+#: Tried in turn: allowing keys other than text doubles the time that a page takes to encode.
+_OPTION_SETS = (
+    orjson.OPT_PASSTHROUGH_DATETIME,
+    orjson.OPT_PASSTHROUGH_DATETIME | orjson.OPT_NON_STR_KEYS,
+)
 
 
 class LongFloat(float):
@@ -118,8 +122,10 @@ def dumps(value: Any, encoder: type[json.JSONEncoder] | None = None, iso: bool =
     """Encode a response body. `encoder` is an app's own `json.JSONEncoder` subclass."""
     if encoder is not None and encoder is not JSONEncoder:
         return json.dumps(value, cls=encoder).encode()
-    try:
-        return orjson.dumps(value, default=_DEFAULTS[iso], option=_OPTIONS)
-    except orjson.JSONEncodeError:
-        # orjson refuses integers past 64 bits and lone surrogates, which errors may quote.
-        return json.dumps(value, default=lambda item: plain(item, iso)).encode()
+    for options in _OPTION_SETS:
+        try:
+            return orjson.dumps(value, default=_DEFAULTS[iso], option=options)
+        except orjson.JSONEncodeError:
+            continue
+    # orjson refuses integers past 64 bits and lone surrogates, which errors may quote.
+    return json.dumps(value, default=lambda item: plain(item, iso)).encode()

@@ -1,6 +1,8 @@
 import dataclasses
+import datetime as dt
 import functools
 import json
+from decimal import Decimal
 
 import pytest
 from pyramid.authorization import Allow, Authenticated
@@ -30,6 +32,12 @@ def test_a_scan_finds_a_service(serve):
     api = serve(configure=configure)
     assert api.get("/hello/%C3%85sa").json == {"hello": "Åsa"}
     assert api.head("/hello/x").body == b""
+
+
+def test_a_result_may_have_keys_that_are_not_text(serve):
+    takings = {2024: Decimal("0.10000000000000000001"), dt.date(2025, 1, 2): 3}
+    api = serve(service("takings", lambda request: {"by": takings}))
+    assert api.get("/takings").body == b'{"by":{"2024":0.10000000000000000001,"2025-01-02":3}}'
 
 
 def test_services_are_added_imperatively(serve):
