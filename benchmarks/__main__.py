@@ -8,23 +8,27 @@ import sqlite3
 import tempfile
 from importlib.metadata import version
 from pathlib import Path
+from statistics import fmean
 
 import click
 
 from benchmarks import chart, cities, report, scaling
-from benchmarks.contenders import Stage
+from benchmarks.contenders import Contender, Running, Stage
 from benchmarks.serving import ROOT
 from benchmarks.workloads import WORK, Workloads, takes_part
 from tests.support.backends import server_url
 
 PARTS = [*WORK, "scaling"]
 _PACKAGES = "granian tantivy sqlalchemy djangorestframework fastapi flask-restful cornice eve"
+#: A machine's speed drifts within seconds, and short turns spread that over all the contenders.
+#: Writes get one long turn, as the indexing that follows it is a fixed cost.
+_READ_TURNS = 5
 
 
 @click.command()
 @click.option("--only", multiple=True, type=click.Choice(PARTS), help="Repeat it for several.")
-@click.option("--rounds", default=15, show_default=True, help="Turns of each contender.")
-@click.option("--seconds", default=1.0, show_default=True, help="The length of a turn.")
+@click.option("--rounds", default=15, show_default=True, help="Of each piece of work.")
+@click.option("--seconds", default=1.0, show_default=True, help="A contender's time in a round.")
 @click.option("--rows", type=click.IntRange(min=5000), help="A sample instead of all the cities.")
 @click.option("--write-docs", is_flag=True, help="Put the figures into docs/benchmarks.md.")
 def command(
@@ -69,10 +73,22 @@ def _race(
             rates[work] = {running.contender: [] for running in runners}
             for running in runners:
                 workloads.rate(running, work, seconds)  # to warm up
-            for round_number in range(rounds):
-                for running in random.Random(round_number).sample(runners, len(runners)):
-                    rates[work][running.contender].append(workloads.rate(running, work, seconds))
+            shuffler = random.Random(0)
+            for _ in range(rounds):
+                for contender, rate in _round(workloads, runners, work, seconds, shuffler).items():
+                    rates[work][contender].append(rate)
     return rates
+
+
+def _round(
+    workloads: Workloads, runners: list[Running], work: str, seconds: float, shuffler: random.Random
+) -> dict[Contender, float]:
+    turns = 1 if "create" in WORK[work] else _READ_TURNS
+    rates: dict[Contender, list[float]] = {running.contender: [] for running in runners}
+    for _ in range(turns):
+        for running in shuffler.sample(runners, len(runners)):
+            rates[running.contender].append(workloads.rate(running, work, seconds / turns))
+    return {contender: fmean(own) for contender, own in rates.items()}
 
 
 def _machine() -> str:
