@@ -28,7 +28,6 @@ RESERVED_PARAMS = [
 
 
 def includeme(config: Any) -> None:
-    # Imported here, so that `import nefertari` stays light and needs no dependency.
-    from nefertari._startup import configure
-
-    configure(config)
+    """Set up the engine, the HTTP layer and the built-in endpoints from the app's settings."""
+    # By name, so that `import nefertari` stays light and needs no dependency.
+    config.include("nefertari._startup")

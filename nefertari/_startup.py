@@ -14,7 +14,7 @@ log = logging.getLogger("nefertari")
 _ENGINE_SETTINGS = ("sqlalchemy.", "sqlite.", "mongodb.")
 
 
-def configure(config: Any) -> None:
+def includeme(config: Any) -> None:
     config.include("nefertari.engine")
     config.include("nefertari.tweens")
     config.include("nefertari.renderers")
