@@ -6,7 +6,7 @@ A 0.7-style action hands the client's parameters straight to `Model.get_collecti
 
 from typing import TYPE_CHECKING
 
-from nefertari._app import current_request
+from nefertari._core.context import current_request
 from nefertari.schema import Schema
 
 if TYPE_CHECKING:

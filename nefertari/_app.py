@@ -9,10 +9,11 @@ import transaction
 from pyramid.exceptions import ConfigurationError
 from pyramid.threadlocal import manager as threadlocals
 
+from nefertari._core.context import current_request
 from nefertari._settings import Setting, boolean, one_of
 
 if TYPE_CHECKING:
-    from nefertari.backend import Store
+    from nefertari.backend._store import Store
     from nefertari.query._parameters import QueryParser
     from nefertari.schema import Catalog
     from nefertari.search._service import Search
@@ -120,11 +121,6 @@ class App:
             self._search.close()
         if self._store is not None:
             self._store.close()
-
-
-def current_request() -> Any:
-    stack = threadlocals.stack
-    return stack[-1]["request"] if stack else None
 
 
 def current_app() -> App:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import urlencode
 
 from nefertari._acting import acting_guard
-from nefertari._app import current_app, current_request
+from nefertari._app import current_app
+from nefertari._core.context import current_request
 from nefertari._forms import Document, documents, fetch_documents
 from nefertari._styles import restyle
 from nefertari.backend._lookups import missing

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import orjson
 
 from nefertari import _json
-from nefertari._app import current_request
+from nefertari._core.context import current_request
 from nefertari._standard import overrides
 from nefertari.fields import Relationship
 from nefertari.schema import Key, Record, Schema
 
 if TYPE_CHECKING:
-    from nefertari.backend import Reader
+    from nefertari.backend._store import Reader
 
 Document: TypeAlias = dict[str, Any]
 

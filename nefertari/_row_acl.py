@@ -11,8 +11,9 @@ from typing import Any
 
 from pyramid.authorization import ACLHelper, Allow, Authenticated, Deny, Everyone
 
-from nefertari._app import current_app, current_request
+from nefertari._app import current_app
 from nefertari._batches import batched
+from nefertari._core.context import current_request
 from nefertari._principals import ADMIN, effective_principals
 from nefertari.errors import Problem, bad_request, forbidden
 from nefertari.fields import DictField, Invalid, ListField, StringField

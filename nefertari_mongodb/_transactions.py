@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pymongo.client_session import ClientSession
 
-from nefertari._app import current_request
+from nefertari._core.context import current_request
 from nefertari.backend import current_transaction_manager
 from nefertari.errors import TransientError
 from nefertari_mongodb._errors import translating

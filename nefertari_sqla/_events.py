@@ -9,7 +9,7 @@ from sqlalchemy import event
 from transaction.interfaces import NoTransaction
 from zope.sqlalchemy.datamanager import STATUS_CHANGED, SessionDataManager
 
-from nefertari._app import current_request
+from nefertari._core.context import current_request
 from nefertari.errors import TransientError
 from nefertari_sqla._database import Database
 from nefertari_sqla._session import StoreSession

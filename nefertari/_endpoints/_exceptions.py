@@ -5,7 +5,7 @@ from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._app import current_request
+from nefertari._core.context import current_request
 from nefertari._error_views import describe
 from nefertari._status import log
 from nefertari.json_httpexceptions import STATUS_MAP

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from nefertari._app import current_request
+from nefertari._core.context import current_request
 from nefertari._principals import imitates_principal
 from nefertari.authentication import _passwords
 from nefertari.errors import Problem, bad_request

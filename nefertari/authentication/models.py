@@ -5,7 +5,8 @@ from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._app import current_app, current_request
+from nefertari._app import current_app
+from nefertari._core.context import current_request
 from nefertari._engines import active_engine
 from nefertari._principals import group_principals
 from nefertari._settings import Setting
