@@ -10,8 +10,8 @@ from nefertari._app import App
 from nefertari._cached import cached_property
 from nefertari._clearance import ADMIN, LOGGED_IN, PUBLIC, Clearance
 from nefertari._principals import account_of, effective_principals
-from nefertari.backend._lookups import equals, missing
-from nefertari.errors import forbidden
+from nefertari.backend._lookups import equals
+from nefertari.errors import forbidden, missing
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, NOTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Path, Schema, schema_of

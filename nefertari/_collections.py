@@ -12,7 +12,7 @@ from nefertari._app import current_app
 from nefertari._core.context import current_request
 from nefertari._forms import Document, documents, fetch_documents
 from nefertari._styles import restyle
-from nefertari.backend._lookups import missing
+from nefertari.errors import missing
 from nefertari.query import (
     EVERYTHING,
     Condition,

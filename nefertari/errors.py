@@ -1,7 +1,7 @@
 """Errors that say what is wrong and where. The functions return them, for the caller to raise."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pyramid_retry import IRetryableError
@@ -12,10 +12,24 @@ from nefertari.json_httpexceptions import (
     JHTTPBadRequest,
     JHTTPConflict,
     JHTTPForbidden,
+    JHTTPNotFound,
     JHTTPServiceUnavailable,
 )
 
 __all__ = ["Problem", "TransientError", "bad_request", "conflict", "forbidden", "unavailable"]
+
+
+class ValidationError(Exception):
+    """Raise it in a before-call to answer 400 with its text."""
+
+
+class ResourceNotFound(Exception):
+    """Raise it in a before-call to answer 404 with its text."""
+
+
+def missing(schema: Any, params: Mapping[str, Any]) -> JHTTPNotFound:
+    """The 404 for a lookup of this model's rows, worded as in 0.7."""
+    return JHTTPNotFound(f"'{schema.name}({dict(params)})' resource not found")
 
 
 def bad_request(problems: Iterable[Problem], message: str | None = None) -> JHTTPBadRequest:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from nefertari._access import Access, access_of
 from nefertari._presenting import Envelope, Presenter
+from nefertari.errors import ResourceNotFound, ValidationError
 
 __all__ = [
     "ResourceNotFound",
@@ -28,14 +29,6 @@ __all__ = [
 ]
 
 T = TypeVar("T")
-
-
-class ValidationError(Exception):
-    """Raised by a before-call, it is a 400."""
-
-
-class ResourceNotFound(Exception):
-    """Raised by a before-call, it is a 404."""
 
 
 class callable_base:

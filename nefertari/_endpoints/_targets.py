@@ -5,9 +5,8 @@ from typing import Any
 from nefertari import _row_acl
 from nefertari._endpoints._declarations import CustomAction
 from nefertari._presenting import PUBLIC_MAX_LIMIT
-from nefertari.backend._lookups import missing
 from nefertari.backend._validation import refusal
-from nefertari.errors import forbidden
+from nefertari.errors import forbidden, missing
 from nefertari.query import EVERYTHING, Condition, all_of
 from nefertari.view import _parents, _privacy
 

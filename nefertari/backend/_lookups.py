@@ -4,18 +4,18 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from nefertari import _collections
 from nefertari._app import current_app
 from nefertari._forms import fetch_documents
+from nefertari.errors import missing
 from nefertari.fields import Invalid, Relationship
-from nefertari.json_httpexceptions import JHTTPBadRequest, JHTTPNotFound
+from nefertari.json_httpexceptions import JHTTPBadRequest
 from nefertari.query import EVERYTHING, Condition, Exists, In, Not, Query, all_of
 from nefertari.query._values import repeats
 from nefertari.schema import Key, Schema
 
 
 def collection(schema: Schema, params: dict[str, Any], among: Condition = EVERYTHING) -> Any:
-    from nefertari import _collections
-
     store = current_app().store
     must_match = params.pop("_raise_on_empty", False)
     explain = params.pop("_explain", None) is not None
@@ -129,7 +129,3 @@ def _key_of(schema: Schema, member: Any) -> Any:
         is_ours = data.get("_type", schema.name) == schema.name
         return data.get("_pk", data.get(schema.pk.name)) if is_ours else None
     return member
-
-
-def missing(schema: Schema, params: Mapping[str, Any]) -> Exception:
-    return JHTTPNotFound(f"'{schema.name}({dict(params)})' resource not found")

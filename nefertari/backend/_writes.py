@@ -9,10 +9,10 @@ from nefertari._batches import batched
 from nefertari._forms import members
 from nefertari._standard import overrides
 from nefertari.backend._links import resolve_links
-from nefertari.backend._lookups import keys_in, missing
+from nefertari.backend._lookups import keys_in
 from nefertari.backend._merging import merged
 from nefertari.backend._validation import own_values, parse_values, refusal
-from nefertari.errors import Problem
+from nefertari.errors import Problem, missing
 from nefertari.fields import Field, ForeignKeyField, Invalid, Kind, Relationship
 from nefertari.schema import Schema, schema_of
 

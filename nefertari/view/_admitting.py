@@ -3,8 +3,8 @@
 from typing import Any
 
 from nefertari._standard import is_standard
-from nefertari.backend._lookups import missing
 from nefertari.backend._validation import refusal, unknown_field
+from nefertari.errors import missing
 from nefertari.view import _privacy
 from nefertari.view._guard import Guard
 

@@ -10,8 +10,7 @@ from nefertari._access import Access, exact_condition
 from nefertari._cached import cached_property
 from nefertari._standard import is_standard
 from nefertari._tunnelling import TUNNELLED
-from nefertari.backend._lookups import missing
-from nefertari.errors import Problem, bad_request
+from nefertari.errors import Problem, bad_request, missing
 from nefertari.fields import Invalid
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
 from nefertari.query._selection import Selection

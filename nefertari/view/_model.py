@@ -6,10 +6,9 @@ from nefertari._collections import read_collection
 from nefertari._forms import fetch_documents, members
 from nefertari._standard import overrides, standard
 from nefertari._styles import restyle
-from nefertari.backend._lookups import missing
 from nefertari.backend._validation import duplicate, own_values, parse_values, refusal
 from nefertari.backend._writes import update_problems
-from nefertari.errors import Problem
+from nefertari.errors import Problem, missing
 from nefertari.fields import Relationship
 from nefertari.query import Query, all_of
 from nefertari.schema import Key

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._access import Access
-from nefertari.backend._lookups import missing
+from nefertari.errors import missing
 from nefertari.fields import ForeignKeyField, Invalid, Reference, Relationship
 from nefertari.query import EVERYTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Record, Schema, schema_of

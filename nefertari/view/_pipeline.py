@@ -14,13 +14,12 @@ from nefertari._endpoints._validation import raise_errors
 from nefertari._endpoints._views import class_for_member
 from nefertari._input import bad_body
 from nefertari.backend._merging import WholeDict, WholeList
-from nefertari.errors import Problem, bad_request
+from nefertari.errors import Problem, ResourceNotFound, ValidationError, bad_request
 from nefertari.json_httpexceptions import (
     JHTTPMethodNotAllowed,
     JHTTPNotFound,
 )
 from nefertari.view import _preconditions
-from nefertari.wrappers import ResourceNotFound, ValidationError
 
 
 class client_mistakes:
