@@ -4,10 +4,10 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import repeat
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import urlencode
 
-from nefertari._acting import acting_guard
+from nefertari._acting import RowPolicy, acting_guard
 from nefertari._app import current_app
 from nefertari._core.context import current_request
 from nefertari._forms import Document, documents, fetch_documents
@@ -27,9 +27,6 @@ from nefertari.query import (
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
 from nefertari.utils import DataProxy, split_strip
-
-if TYPE_CHECKING:
-    from nefertari.view._guard import Guard
 
 LAG_HEADER = "X-Index-Lag"
 #: In the environ of an export's later pages. See `Selection.needs_total`.
@@ -51,7 +48,7 @@ def select(
     params: Mapping[str, Any],
     use_index: bool,
     among: Condition = EVERYTHING,
-    guard: "Guard | None" = None,
+    guard: RowPolicy | None = None,
 ) -> Selection:
     """Parse the parameters, under the rules of the view that is asking."""
     params = dict(params)
@@ -73,7 +70,7 @@ def read_collection(
     schema: Schema,
     params: Mapping[str, Any],
     use_index: bool,
-    guard: "Guard | None" = None,
+    guard: RowPolicy | None = None,
     bare: bool = False,
 ) -> Page | int:
     """The page that the parameters ask for, or with `_count` the number of matches.

@@ -3,11 +3,11 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from nefertari import _collections, _related_rows
 from nefertari._access import Access
-from nefertari._acting import acting_guard
+from nefertari._acting import RowPolicy, acting_guard
 from nefertari._app import current_app
 from nefertari._collections import Page
 from nefertari._forms import Document
@@ -18,9 +18,6 @@ from nefertari.query._selection import Selection
 from nefertari.schema import Schema
 from nefertari.utils import DataProxy, split_strip
 
-if TYPE_CHECKING:
-    from nefertari.view._guard import Guard
-
 _NAME_LISTS = ("_sort", "_fields", "_search_fields")
 
 
@@ -29,7 +26,7 @@ class Member(NamedTuple):
 
     schema: Schema
     params: Mapping[str, Any]
-    guard: "Guard | None" = None
+    guard: RowPolicy | None = None
 
 
 def selections_of(members: Sequence[Member]) -> list[Selection]:
