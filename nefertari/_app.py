@@ -1,7 +1,7 @@
 """One app's database, search and options. It lives on the registry, as `registry.nefertari`."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -10,12 +10,13 @@ from pyramid.exceptions import ConfigurationError
 from pyramid.threadlocal import manager as threadlocals
 
 from nefertari._core.context import current_request
+from nefertari._forms import fetch_documents
 from nefertari._settings import Setting, boolean, one_of
+from nefertari.query._parameters import QueryParser
+from nefertari.schema import Catalog, Key, Schema
 
 if TYPE_CHECKING:
     from nefertari.backend._store import Store
-    from nefertari.query._parameters import QueryParser
-    from nefertari.schema import Catalog
     from nefertari.search._service import Search
 
 AUTH = Setting("auth", False, boolean)
@@ -94,10 +95,14 @@ class App:
         return self._search
 
     @cached_property
-    def parser(self) -> "QueryParser":
-        from nefertari.query._parameters import QueryParser
+    def parser(self) -> QueryParser:
+        return QueryParser(self.settings, self)
 
-        return QueryParser(self.settings)
+    def cursor_secret(self) -> bytes:
+        return self.store.identity().encode()
+
+    def cursor_rows(self, schema: Schema, keys: Sequence[Key]) -> list[dict[str, Any]]:
+        return fetch_documents(self.store, schema, keys)
 
     def apply_privacy(self, request: Any, value: Any) -> Any:
         """The value as plain data, with only what this caller may read of its documents."""

@@ -24,6 +24,7 @@ from nefertari.query import (
     leaves,
     rewrite,
 )
+from nefertari.query._cursor import cursor_after
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
 from nefertari.utils import DataProxy, split_strip
@@ -169,11 +170,9 @@ def as_asked(schema: Schema, selection: Selection, found: list[Document]) -> lis
 
 def next_url(schema: Schema, selection: Selection, found: list[Document]) -> str | None:
     """The URL of the page after these documents; outside a request, the bare cursor."""
-    from nefertari.query._cursor import cursor_after
-
     if not found:
         return None
-    cursor = cursor_after(schema, selection.query, found[-1])
+    cursor = cursor_after(current_app(), schema, selection.query, found[-1])
     if (request := current_request()) is None:
         return cursor
     params = [(name, value) for name, value in request.GET.items() if name != "_cursor"]

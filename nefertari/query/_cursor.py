@@ -4,12 +4,10 @@ import base64
 import hmac
 import zlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import orjson
 
-from nefertari._app import current_app
-from nefertari._forms import fetch_documents
 from nefertari.fields import Kind, Relationship
 from nefertari.fields._base import Invalid
 from nefertari.query._nodes import (
@@ -34,22 +32,36 @@ _CHECK_SIZE = 4
 _TEXT_LENGTH = 100
 
 
+class CursorSource(Protocol):
+    """What cursors over long texts need from the database."""
+
+    def cursor_secret(self) -> bytes:
+        """A key that all of an app's processes share, and no client knows."""
+
+    def cursor_rows(self, schema: "Schema", keys: Sequence[Any]) -> list[dict[str, Any]]:
+        """The serialized rows of those keys that exist."""
+
+
 class _Beginning(NamedTuple):
     """All that is left of a long text whose row has changed since the cursor was made."""
 
     text: str
 
 
-def cursor_after(schema: "Schema", query: Query, last_document: dict[str, Any]) -> str:
+def cursor_after(
+    source: CursorSource, schema: "Schema", query: Query, last_document: dict[str, Any]
+) -> str:
     """The `_cursor` of the page that follows this document, which privacy has not yet filtered."""
     order = _total_order(schema, query.sort)
     values = [sort_value(schema.paths[key.field], last_document) for key in order]
-    shortened = [_shortened(value, values[-1]) for value in values[:-1]]
+    shortened = [_shortened(source, value, values[-1]) for value in values[:-1]]
     payload = orjson.dumps([*shortened, values[-1]], default=str)
     return base64.urlsafe_b64encode(_check(schema, order, payload) + payload).rstrip(b"=").decode()
 
 
-def rows_after(schema: "Schema", sort: Sequence[Sort], token: str) -> Condition:
+def rows_after(
+    source: CursorSource, schema: "Schema", sort: Sequence[Sort], token: str
+) -> Condition:
     """The rows that a cursor has yet to serve. Raises Invalid."""
     order = _total_order(schema, sort)
     try:
@@ -58,7 +70,7 @@ def rows_after(schema: "Schema", sort: Sequence[Sort], token: str) -> Condition:
         if check == _check(schema, order, payload):
             values = list(orjson.loads(payload))
             position = [
-                (key, _restored(schema.paths[key.field], value, schema, values[-1]))
+                (key, _restored(source, schema.paths[key.field], value, schema, values[-1]))
                 for key, value in zip(order, values, strict=True)
             ]
             return _after(schema, position)
@@ -91,22 +103,23 @@ def sort_value(path: "Path", document: Any) -> Any:
     return value["_pk"] if is_embedded else value
 
 
-def _shortened(value: Any, row_key: str) -> Any:
+def _shortened(source: CursorSource, value: Any, row_key: str) -> Any:
     if not isinstance(value, str) or len(value) <= _TEXT_LENGTH:
         return value
     # Keyed, or a forged cursor could test guesses at the text of a row that is not the caller's.
-    secret = current_app().store.identity().encode()
-    digest = hmac.digest(secret, orjson.dumps([row_key, value]), "sha256")
+    digest = hmac.digest(source.cursor_secret(), orjson.dumps([row_key, value]), "sha256")
     return [value[:_TEXT_LENGTH], digest[:12].hex()]
 
 
-def _restored(path: "Path", value: Any, schema: "Schema", row_key: Any) -> Any:
+def _restored(
+    source: CursorSource, path: "Path", value: Any, schema: "Schema", row_key: Any
+) -> Any:
     """A shortened text is read again from its row."""
     if not isinstance(value, list):
         return value
-    for document in fetch_documents(current_app().store, schema, [schema.pk.convert(row_key)]):
+    for document in source.cursor_rows(schema, [schema.pk.convert(row_key)]):
         whole = sort_value(path, document)
-        if _shortened(whole, row_key) == value:
+        if _shortened(source, whole, row_key) == value:
             return whole
     beginning, _ = value
     if path.field.kind is not Kind.TEXT:

@@ -7,6 +7,7 @@ from nefertari._settings import Setting, one_of
 from nefertari.errors import bad_request
 from nefertari.fields._base import Invalid
 from nefertari.fields._text import check_text
+from nefertari.query._cursor import CursorSource
 from nefertari.query._limits import MAX_BUCKETS, MAX_LIMIT, Limits
 from nefertari.query._names import Permit, is_readable, unreadable_names
 from nefertari.query._reading import Reading
@@ -29,7 +30,8 @@ _INTERNAL_OPTIONS = frozenset(
 class QueryParser:
     """One app's reading of queries."""
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
+    def __init__(self, settings: Mapping[str, Any], source: CursorSource) -> None:
+        self.source = source
         self.max_limit = MAX_LIMIT(settings)
         self.max_buckets = MAX_BUCKETS(settings)
         self.limits = Limits(settings)

@@ -1,15 +1,15 @@
 """One pass over a query's parameters, which notes every problem that it meets."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import nefertari
 from nefertari._cached import cached_property
 from nefertari.errors import Problem
 from nefertari.fields._base import Invalid
 from nefertari.fields._text import check_text
-from nefertari.query._cursor import rows_after
-from nefertari.query._limits import OverLimit
+from nefertari.query._cursor import CursorSource, rows_after
+from nefertari.query._limits import Limits, OverLimit
 from nefertari.query._names import (
     PRESENCE,
     Permit,
@@ -37,7 +37,6 @@ from nefertari.query._spelling import (
 from nefertari.query._values import comma_list, either, equals, listed, repeats, with_suffix
 
 if TYPE_CHECKING:
-    from nefertari.query._parameters import QueryParser
     from nefertari.schema import Path, Schema
 
 T = TypeVar("T")
@@ -46,10 +45,18 @@ _ONLY_FOR_READS = ("_count", "_cursor")
 _EVERY_FIELD: tuple[frozenset[str] | None, frozenset[str]] = (None, frozenset())
 
 
+class ParserOptions(Protocol):
+    """What an app's settings and database contribute to parsing."""
+
+    source: CursorSource
+    limits: Limits
+    needs_every_word: bool
+
+
 class Reading:
     def __init__(
         self,
-        parser: "QueryParser",
+        parser: ParserOptions,
         schema: "Schema",
         params: Mapping[str, Any],
         words: bool,
@@ -246,7 +253,7 @@ class Reading:
             if not is_key and not is_readable(self.schema.paths[key.field], self.may_read):
                 raise Invalid("cannot be used with this collection's order")
         token = str(single(given))
-        return rows_after(self.schema, sort, token) if token else EVERYTHING
+        return rows_after(self.parser.source, self.schema, sort, token) if token else EVERYTHING
 
 
 def _is_blank(value: Any) -> bool:

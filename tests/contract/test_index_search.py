@@ -196,8 +196,8 @@ def test_pages_and_cursors_through_ties_and_nulls(bench):
         walked, after = [], EVERYTHING
         while page := bench.live.page(bench.query(after, sort, limit=70)):
             walked += [document["id"] for document in page]
-            cursor = cursor_after(bench.schema, Query(sort=keys), page[-1])
-            after = rows_after(bench.schema, keys, cursor)
+            cursor = cursor_after(None, bench.schema, Query(sort=keys), page[-1])
+            after = rows_after(None, bench.schema, keys, cursor)
         assert walked == expected, sort
 
 
@@ -215,7 +215,10 @@ def test_small_cursor_pages_of_numbers_while_rows_come_and_go(bench):
         while page := bench.live.page(bench.query(after, sort, limit=8)):
             walked += [document["id"] for document in page]
             after = rows_after(
-                bench.schema, keys, cursor_after(bench.schema, Query(sort=keys), page[-1])
+                None,
+                bench.schema,
+                keys,
+                cursor_after(None, bench.schema, Query(sort=keys), page[-1]),
             )
         assert walked == in_order(rows, sort), sort
         # What was learnt about the values is now wrong: most of a range has emptied.
