@@ -16,8 +16,8 @@ from nefertari.query._parameters import QueryParser
 from nefertari.schema import Catalog, Key, Schema
 
 if TYPE_CHECKING:
+    from nefertari.backend._search import SearchService
     from nefertari.backend._store import Store
-    from nefertari.search._service import Search
 
 AUTH = Setting("auth", False, boolean)
 DATES = Setting("nefertari.dates", "0.7", one_of("0.7", "iso"))
@@ -28,14 +28,25 @@ class Loading(NamedTuple):
     before_prepare: Callable[[], None] | None
 
 
+class Hooks(NamedTuple):
+    """What an app needs from the layers above this one. `nefertari.engine` supplies them."""
+
+    #: `(request, value)`: the value as plain data, with only what the caller may read.
+    apply_privacy: Callable[[Any, Any], Any]
+    #: `(request, data, options)`: raises ValidationError if `data` names closed fields.
+    validate_privacy: Callable[[Any, Any, Any], None]
+    open_search: Callable[["App"], "SearchService"]
+
+
 class App:
     #: The app that models use outside a request, as in a script or while seeding.
     latest: ClassVar["App | None"] = None
     #: Set while a command loads the app, which the app's own `main` builds.
     loading: ClassVar[Loading | None] = None
 
-    def __init__(self, registry: Any, engine: Any) -> None:
+    def __init__(self, registry: Any, engine: Any, hooks: Hooks) -> None:
         self.registry = registry
+        self.hooks = hooks
         self.engine = engine
         self.catalog: Catalog = engine.catalog
         self.auth = AUTH(self.settings)
@@ -43,15 +54,15 @@ class App:
         #: Where `request.user` is ours: gives the caller without building the ORM's object.
         self.account_of: Callable[[Any], Any] | None = None
         self._store: Store | None = None
-        self._search: Search | None = None
+        self._search: SearchService | None = None
         self._prepared_revision = -1
         self.is_command = self.loading is not None
         self._lock = threading.RLock()
 
     @classmethod
-    def install(cls, registry: Any, engine: Any) -> None:
+    def install(cls, registry: Any, engine: Any, hooks: Hooks) -> None:
         if not hasattr(registry, "nefertari"):
-            registry.nefertari = cls(registry, engine)
+            registry.nefertari = cls(registry, engine, hooks)
         cls.latest = registry.nefertari
 
     @property
@@ -86,12 +97,10 @@ class App:
             return store
 
     @property
-    def search(self) -> "Search":
+    def search(self) -> "SearchService":
         if self._search is None:
-            from nefertari.search._service import Search
-
             with self._lock:
-                self._search = self._search or Search(self)
+                self._search = self._search or self.hooks.open_search(self)
         return self._search
 
     @cached_property
@@ -103,13 +112,6 @@ class App:
 
     def cursor_rows(self, schema: Schema, keys: Sequence[Key]) -> list[dict[str, Any]]:
         return fetch_documents(self.store, schema, keys)
-
-    def apply_privacy(self, request: Any, value: Any) -> Any:
-        """The value as plain data, with only what this caller may read of its documents."""
-        from nefertari._access import access_of
-        from nefertari._presenting import Presenter
-
-        return Presenter(access_of(request)).convert(value)
 
     def start(self) -> None:
         """Create missing tables and indexes. Runs when the WSGI app is made."""

@@ -23,6 +23,7 @@ from nefertari.search._elasticsearch._index import Generation
 from nefertari.search._elasticsearch._raw import RawSearch
 from nefertari.search._layout import Layout
 from nefertari.search._maintenance import Maintenance, as_unavailable
+from nefertari.search._service import search_of
 from nefertari.utils import DataProxy
 
 T = TypeVar("T")
@@ -34,7 +35,7 @@ def is_own(index_name: str | None) -> bool:
 
 @contextlib.contextmanager
 def opened(index_name: str | None) -> Iterator[Maintenance]:
-    index = current_app().search.named(index_name)
+    index = search_of(current_app()).named(index_name)
     try:
         with as_unavailable():
             yield index
@@ -53,7 +54,7 @@ def client() -> Client | None:
     app = current_app()
     if not uses_server(app.settings):
         return None
-    backend = cast(ElasticsearchBackend, app.search.backend)
+    backend = cast(ElasticsearchBackend, search_of(app).backend)
     aliases = [backend.alias(Layout.of(schema)) for schema in indexed_schemas()]
     return Client(backend.connection, aliases)
 

@@ -23,4 +23,4 @@ def for_caller(value: Any, request: Any = None) -> Any:
     """The value as the caller may see it. Outside a request it is unchanged."""
     request = request or get_current_request()
     app = getattr(getattr(request, "registry", None), "nefertari", None)
-    return app.apply_privacy(request, value) if app and value else value
+    return app.hooks.apply_privacy(request, value) if app and value else value

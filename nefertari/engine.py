@@ -10,12 +10,13 @@ from nefertari import _engines
 
 def includeme(config: Any) -> None:
     from nefertari._app import App
+    from nefertari._hooks import HOOKS
     from nefertari._start_failure import report_briefly
 
     report_briefly()
     settings = config.get_settings()
     engines = _engines.activate(settings)
-    App.install(config.registry, engines[0])
+    App.install(config.registry, engines[0], HOOKS)
     config.include("nefertari._transactions")
     for engine in engines:
         config.include(engine)

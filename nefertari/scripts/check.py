@@ -18,6 +18,7 @@ from nefertari.scripts._indexing import (
 )
 from nefertari.search._checking import Checker
 from nefertari.search._maintenance import as_unavailable
+from nefertari.search._service import search_of
 
 __all__ = ["command"]
 
@@ -33,7 +34,7 @@ def command(config: str, models: str | None, repair: bool, quiet: bool) -> None:
     """Compare every document with its row. Exits with 1 if a difference is left."""
     with open_app(config) as app, as_unavailable():
         schemas = indexed_models(app, models)
-        app.search.attach()
+        search_of(app).attach()
         verdicts = [_check(app, schema, repair, quiet) for schema in schemas]
     if not all(verdicts):
         advice = "" if repair else ": run `nefertari check --repair`"

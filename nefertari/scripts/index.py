@@ -20,6 +20,7 @@ from nefertari.scripts._indexing import (
 )
 from nefertari.search._backends import INDEX_NAME
 from nefertari.search._maintenance import Maintenance, SideIndex
+from nefertari.search._service import search_of
 
 __all__ = ["command"]
 
@@ -74,7 +75,7 @@ def command(
 
 def _target(app: App, index_name: str | None) -> Maintenance:
     try:
-        return app.search.named(index_name)
+        return search_of(app).named(index_name)
     except ConfigurationError as error:
         raise click.ClickException(
             str(error).replace(f"Setting {INDEX_NAME.name}", "--index")

@@ -8,6 +8,7 @@ import click
 
 from nefertari.scripts._bootstrap import config_option, open_app
 from nefertari.scripts._indexing import indexed_models, quiet_option
+from nefertari.search._service import search_of
 
 __all__ = ["command"]
 
@@ -20,9 +21,9 @@ def command(config: str, quiet: bool) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt), open_app(config) as app:
         names = ", ".join(schema.name for schema in indexed_models(app))
-        app.search.work()
+        search_of(app).work()
         if not quiet:
             click.echo(f"Indexing {names} into {app.search.site.label}")
         while True:
             time.sleep(1)
-            app.search.resume()
+            search_of(app).resume()

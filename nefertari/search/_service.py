@@ -5,10 +5,10 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from nefertari import errors
-from nefertari._forms import Document
+from nefertari.backend._search import Found
 from nefertari.query import Condition, Query, all_of
 from nefertari.schema import Key, Schema
 from nefertari.search import _fallback, _lifecycle
@@ -31,14 +31,6 @@ T = TypeVar("T")
 _RETRY_AFTER = 2
 #: How often one read may find its generation gone: replaced, then damaged, then rebuilt.
 _ATTEMPTS = 4
-
-
-class Found(NamedTuple):
-    total: int
-    documents: list[Document]
-    scores: list[float] | None
-    #: Seconds by which the answer may be behind, when the wait for the indexer ran out.
-    lag: float | None = None
 
 
 class Search(Maintenance):
@@ -263,6 +255,11 @@ class Search(Maintenance):
         """A rebuild that outlasts one wait is a long one, and later readers do not wait for it."""
         since = self._missing_since.setdefault(schema, time.monotonic())
         return is_built_within(runtime, schema, min(deadline, since + self.options.wait))
+
+
+def search_of(app: "App") -> Search:
+    """The app's search service, with the maintenance methods that `App.search` leaves out."""
+    return cast(Search, app.search)
 
 
 def _caught_up(views: list[View]) -> list[Index]:

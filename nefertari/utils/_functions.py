@@ -60,9 +60,7 @@ def validate_data_privacy(
     request: Any, data: Mapping[str, Any], wrapper_kw: Mapping[str, Any] | None = None
 ) -> None:
     """Raise `wrappers.ValidationError` if `data` names fields that the caller may not see."""
-    from nefertari import wrappers  # It imports this package.
-
-    wrappers.validate_data_privacy(request, data, wrapper_kw)
+    request.registry.nefertari.hooks.validate_privacy(request, data, wrapper_kw)
 
 
 def json_dumps(body: Any, encoder: Any = None) -> str:
