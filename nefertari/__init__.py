@@ -30,4 +30,4 @@ RESERVED_PARAMS = [
 def includeme(config: Any) -> None:
     """Set up the engine, the HTTP layer and the built-in endpoints from the app's settings."""
     # By name, so that `import nefertari` stays light and needs no dependency.
-    config.include("nefertari._startup")
+    config.include("nefertari._config.startup")

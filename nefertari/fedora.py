@@ -5,8 +5,8 @@ from typing import Any
 from pyramid.events import ApplicationCreated
 from pyramid.security import NO_PERMISSION_REQUIRED, forget
 
-from nefertari._access import access_of
 from nefertari._fedora._protocol import CALL, protocol_layer
+from nefertari.acl._permissions import access_of
 from nefertari.authentication._forgery import guard_cookie_change
 from nefertari.errors import forbidden
 from nefertari.services import Service

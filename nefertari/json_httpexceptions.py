@@ -1,27 +1,14 @@
 """`J` + the name of every Pyramid status class: the same status, with a JSON body."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pyramid import httpexceptions
-from pyramid.config import Configurator
+from nefertari.errors import _http_exceptions
+from nefertari.errors._http_exceptions import *  # noqa: F403
 
-from nefertari._status import JsonStatus, create_json_response
-
-STATUS_MAP: dict[int, type[JsonStatus]] = {
-    code: type(f"J{base.__name__}", (JsonStatus, base), {"__module__": __name__})
-    for code, base in httpexceptions.status_map.items()
-    if base.code != httpexceptions.HTTPException.code
-}
-_CLASSES = {status.__name__: status for status in STATUS_MAP.values()}
-globals().update(_CLASSES)
-
-__all__ = ["STATUS_MAP", "create_json_response", "exception_response"]
-__all__ += _CLASSES
+if not TYPE_CHECKING:  # checkers follow the star import
+    __all__ = _http_exceptions.__all__
 
 
-def exception_response(code: int, **kw: Any) -> JsonStatus:
-    return STATUS_MAP[code](**kw)
-
-
-def includeme(config: Configurator) -> None:
-    config.include("nefertari._error_views")
+def includeme(config: Any) -> None:
+    """Answer every error in JSON, in an app that does not include `nefertari` itself."""
+    config.include("nefertari._http.exception_views")

@@ -9,9 +9,9 @@ from typing import Any
 from pyramid.config import Configurator
 from pyramid.exceptions import ConfigurationError
 
-from nefertari import _json
-from nefertari._request_id import stamp_record
-from nefertari._settings import Setting, boolean, count
+from nefertari._core import json_codec
+from nefertari._core.settings import Setting, boolean, count
+from nefertari.errors._request_id import stamp_record
 
 __all__ = ["LogstashHandler"]
 
@@ -47,7 +47,9 @@ class LogstashHandler(logging.handlers.DatagramHandler):
             texts["stack_trace"] = logging.Formatter().formatException(record.exc_info)
         keep = _MAX_DATAGRAM
         while True:
-            datagram = _json.dumps(event | {k: _shorten(text, keep) for k, text in texts.items()})
+            datagram = json_codec.dumps(
+                event | {k: _shorten(text, keep) for k, text in texts.items()}
+            )
             if len(datagram) <= _MAX_DATAGRAM or keep < 100:
                 return datagram
             keep //= 2

@@ -13,8 +13,8 @@ from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._settings import Setting
-from nefertari._start_failure import report_briefly
+from nefertari._config.excepthook import report_briefly
+from nefertari._core.settings import Setting
 
 __all__ = ["main"]
 

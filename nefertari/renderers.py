@@ -1,35 +1,5 @@
 """The renderers `nefertari_json` and `json`, for plain Pyramid views that return documents."""
 
-from typing import Any
+from nefertari._rendering.renderers import JsonRendererFactory, includeme
 
-from pyramid.interfaces import IRendererFactory
-
-from nefertari import _json
-from nefertari._access import access_of
-from nefertari._presenting import Presenter
-
-__all__ = ["JsonRendererFactory"]
-
-NAMES = ("nefertari_json", "json")
-
-
-class JsonRendererFactory:
-    """JSON that knows dates, decimals and documents, and applies field privacy to documents."""
-
-    def __init__(self, info: Any) -> None:
-        self.info = info
-
-    def __call__(self, value: Any, system: dict[str, Any]) -> str:
-        request = system.get("request")
-        if request is None:
-            return _json.dumps(value).decode()
-        if request.response.content_type == request.response.default_content_type:
-            request.response.content_type = "application/json"
-        access = access_of(request)
-        return _json.dumps(Presenter(access).convert(value), iso=access.app.iso_dates).decode()
-
-
-def includeme(config: Any) -> None:
-    for name in NAMES:
-        # Registered at once, so that an app's own renderer of that name wins without a conflict.
-        config.registry.registerUtility(JsonRendererFactory, IRendererFactory, name=name)
+__all__ = ["JsonRendererFactory", "includeme"]

@@ -11,12 +11,12 @@ from pyramid.config import Configurator
 from pyramid.events import ApplicationCreated, ContextFound
 from pyramid.registry import Registry
 
-from nefertari import _layers
-from nefertari._body_guard import MAX_BODY_SIZE, guard_bodies
-from nefertari._layers import Handler
-from nefertari._request_id import RequestIdFormatter, request_id, stamp_record
-from nefertari._settings import Setting, boolean
-from nefertari.cors import CorsPolicy
+from nefertari._core.settings import Setting, boolean
+from nefertari._http import middleware
+from nefertari._http.body_limit import MAX_BODY_SIZE, guard_bodies
+from nefertari._http.cors import CorsPolicy
+from nefertari._http.middleware import Handler
+from nefertari.errors._request_id import RequestIdFormatter, request_id, stamp_record
 
 __all__ = [
     "RequestIdFormatter",
@@ -32,12 +32,12 @@ _Layer = Callable[[Handler, Registry], Handler]
 
 #: Outermost first, each with the setting that switches it on.
 _STACK: dict[_Layer, Setting[bool] | None] = {
-    _layers.ssl: Setting("ssl_middleware.enable", False, boolean),
-    _layers.request_timing: Setting("request_timing.enable", False, boolean),
-    _layers.cache_control: None,
-    _layers.cors: Setting("cors.enable", False, boolean),
-    _layers.json_errors: None,
-    _layers.get_tunneling: Setting("enable_get_tunneling", False, boolean),
+    middleware.ssl: Setting("ssl_middleware.enable", False, boolean),
+    middleware.request_timing: Setting("request_timing.enable", False, boolean),
+    middleware.cache_control: None,
+    middleware.cors: Setting("cors.enable", False, boolean),
+    middleware.json_errors: None,
+    middleware.get_tunneling: Setting("enable_get_tunneling", False, boolean),
 }
 
 
@@ -45,7 +45,7 @@ def includeme(config: Configurator) -> None:
     if hasattr(config.registry, "nefertari_added_layers"):
         return
     config.registry.nefertari_added_layers = set()
-    config.include("nefertari._error_views")
+    config.include("nefertari._http.exception_views")
     config.include("nefertari.logstash")
     config.add_request_method(request_id, "request_id", reify=True)
     config.add_subscriber(_wrap_application, ApplicationCreated)
@@ -59,10 +59,10 @@ def _wrap_application(event: ApplicationCreated) -> None:
     enabled = registry.nefertari_added_layers | {
         layer for layer, switch in _STACK.items() if switch is None or switch(registry.settings)
     }
-    if _layers.cors in enabled:
+    if middleware.cors in enabled:
         registry.nefertari_cors = CorsPolicy.from_settings(registry.settings)
     elif hasattr(registry, "nefertari_route_cors"):
-        enabled.add(_layers.cors)
+        enabled.add(middleware.cors)
     for layer in reversed(_STACK):
         if layer in enabled:
             router.handle_request = layer(router.handle_request, registry)
@@ -81,28 +81,28 @@ def _added_by_app(layer: _Layer, handler: Handler, registry: Registry) -> Handle
 
 def ssl(handler: Handler, registry: Registry) -> Handler:
     """Take the URL scheme from a trusted proxy's `X-Url-Scheme` or `X-Forwarded-Proto`."""
-    return _added_by_app(_layers.ssl, handler, registry)
+    return _added_by_app(middleware.ssl, handler, registry)
 
 
 def request_timing(handler: Handler, registry: Registry) -> Handler:
     """Log how long each request took, as a warning if it was slow."""
-    return _added_by_app(_layers.request_timing, handler, registry)
+    return _added_by_app(middleware.request_timing, handler, registry)
 
 
 def cache_control(handler: Handler, registry: Registry) -> Handler:
     """Forbid the caching of responses that have no `Cache-Control` of their own."""
-    return _added_by_app(_layers.cache_control, handler, registry)
+    return _added_by_app(middleware.cache_control, handler, registry)
 
 
 def cors(handler: Handler, registry: Registry) -> Handler:
     """Answer preflights and add CORS headers, as the `cors.*` settings say."""
     registry.nefertari_cors = CorsPolicy.from_settings(registry.settings)
-    return _added_by_app(_layers.cors, handler, registry)
+    return _added_by_app(middleware.cors, handler, registry)
 
 
 def get_tunneling(handler: Handler, registry: Registry) -> Handler:
     """Let `_m=<method>` in a GET's query stand for that method."""
-    return _added_by_app(_layers.get_tunneling, handler, registry)
+    return _added_by_app(middleware.get_tunneling, handler, registry)
 
 
 def enable_selfalias(config: Configurator, id_name: str) -> None:

@@ -6,8 +6,8 @@ A view does all of these by itself. Each is built with the request, and called w
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from nefertari._access import Access, access_of
-from nefertari._presenting import Envelope, Presenter
+from nefertari._rendering.presenter import Envelope, Presenter
+from nefertari.acl._permissions import Access, access_of
 from nefertari.errors import ResourceNotFound, ValidationError
 
 __all__ = [

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 from bson import Decimal128, Int64, ObjectId
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari.fields import Field, Kind, PickleField
 from nefertari.query import Range
 
@@ -119,7 +119,7 @@ class _Interval(_Integer):
     """Seconds: an integer, or a Decimal128 when there is a fraction."""
 
     def encode(self, value: Any) -> Any:
-        seconds = _json.format_interval(value, iso=True)
+        seconds = json_codec.format_interval(value, iso=True)
         return seconds if isinstance(seconds, int) else Decimal128(seconds)
 
     def decode(self, stored: Any) -> Any:
@@ -176,7 +176,7 @@ class DecimalCodec(_Integer):
 
     def _scaled(self, value: Decimal) -> Decimal:
         if self._step is None:
-            return Decimal(_json.format_decimal(value))
+            return Decimal(json_codec.format_decimal(value))
         return value.quantize(self._step, decimal.ROUND_HALF_UP, _WIDE)
 
     def equal(self, values: Sequence[Any]) -> list[Operators]:
@@ -184,7 +184,7 @@ class DecimalCodec(_Integer):
             pairs = zip(values, map(nearest, values), strict=True)
             return [stored for value, (stored, meant) in pairs if meant == value]
 
-        texts = {*map(_json.format_decimal, values)}
+        texts = {*map(json_codec.format_decimal, values)}
         texts.update(exactly(lambda value: (format(self._scaled(value), "f"), self._scaled(value))))
         return [
             {"$type": "double", "$in": exactly(_nearest_double)},
@@ -249,7 +249,7 @@ class _Dict(Codec):
             return [self.decode(item) for item in stored]
         if stored is None or isinstance(stored, bool | str | float):
             return stored
-        return int(stored) if isinstance(stored, int) else _json.plain(stored, iso=True)
+        return int(stored) if isinstance(stored, int) else json_codec.plain(stored, iso=True)
 
 
 _CODECS: dict[Kind, type[Codec]] = {

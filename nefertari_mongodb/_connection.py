@@ -18,7 +18,7 @@ from pymongo.database import Database
 from pymongo.read_concern import ReadConcern
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._settings import Setting, count
+from nefertari._core.settings import Setting, count
 
 URL = Setting("mongodb.url", "", str)
 HOST = Setting("mongodb.host", "localhost", str)

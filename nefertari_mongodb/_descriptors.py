@@ -6,7 +6,7 @@ import mongoengine
 from mongoengine.base import BaseField
 from mongoengine.queryset import STRING_OPERATORS
 
-from nefertari._forms import members
+from nefertari.backend._serialization import members
 from nefertari.fields import Field, Invalid, Kind, Relationship
 from nefertari.schema import schema_of
 from nefertari_mongodb._codecs import Codec

@@ -11,7 +11,7 @@ from pymongo import IndexModel
 from pymongo.collection import Collection
 from pymongo.errors import PyMongoError
 
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.fields import Relationship
 from nefertari.schema import Catalog, Key, Schema
 from nefertari_mongodb._batch import Batch

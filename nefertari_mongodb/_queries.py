@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from nefertari._forms import members
+from nefertari.backend._serialization import members
 from nefertari.query import (
     And,
     Condition,

@@ -7,7 +7,7 @@ import mongoengine
 from mongoengine.queryset import transform
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.backend import current_app
 from nefertari.query import Query, Sort
 from nefertari.schema import Key, schema_of

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from pymongo.client_session import ClientSession
 from pymongo.database import Database
 
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.backend import Reader
 from nefertari.fields import Relationship
 from nefertari.query import Condition, In, Query

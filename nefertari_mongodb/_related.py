@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from nefertari._forms import members
 from nefertari.backend import current_app
+from nefertari.backend._serialization import members
 from nefertari.fields import Relationship
 from nefertari.schema import Key
 from nefertari_mongodb._state import Members

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from mongoengine import ValidationError, signals
 
-from nefertari._forms import members
 from nefertari.backend import duplicate, prepare_write
+from nefertari.backend._serialization import members
 from nefertari.errors import Problem, bad_request
+from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.fields import Invalid, Relationship
-from nefertari.json_httpexceptions import JHTTPNotFound
 from nefertari.schema import Key, Schema, schema_of
 from nefertari_mongodb._batch import Batch
 from nefertari_mongodb._deleting import delete_rows

@@ -7,9 +7,9 @@ from typing import Any
 import mongoengine
 from mongoengine import signals
 
-from nefertari._mapping import types_map
-from nefertari._standard import standard
+from nefertari._core.overrides import standard
 from nefertari.backend import DocumentMixin, current_app, initial_values
+from nefertari.backend._es_mapping import types_map
 from nefertari.schema import schema_of
 from nefertari_mongodb._catalog import DocumentMetaclass, ESMetaclass, catalog
 from nefertari_mongodb._joined import JoinedCollection

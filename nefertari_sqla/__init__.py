@@ -33,7 +33,7 @@ __all__ += exports.__all__
 
 
 def includeme(config: Any) -> None:
-    config.include("nefertari._transactions")
+    config.include("nefertari.backend._transactions")
 
 
 def open_store(settings: Mapping[str, Any]) -> Store:

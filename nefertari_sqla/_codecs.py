@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from nefertari._json import format_decimal
+from nefertari._core.json_codec import format_decimal
 from nefertari.fields import Field, Kind
 
 Convert = Callable[[Any], Any]

@@ -9,7 +9,7 @@ from sqlalchemy import orm
 from sqlalchemy.orm import attributes
 from sqlalchemy.orm.exc import DetachedInstanceError
 
-from nefertari.json_httpexceptions import JHTTPNotFound
+from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.schema import schema_of
 from nefertari_sqla._flushing import changed_fields
 from nefertari_sqla._scoped import current_session

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from sqlalchemy import orm
 from sqlalchemy.orm import attributes
 
-from nefertari._standard import overrides
+from nefertari._core.overrides import overrides
 from nefertari.backend import prepare_write
 from nefertari.fields import Storage
 from nefertari.schema import Schema, schema_of

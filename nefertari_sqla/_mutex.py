@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 
-from nefertari.json_httpexceptions import JHTTPServiceUnavailable
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari_sqla._database import Database
 
 if sys.platform == "win32":

@@ -8,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._settings import Setting, seconds
+from nefertari._core.settings import Setting, seconds
 
 _PREFIX = "sqlalchemy."
 _DRIVERS = {

@@ -11,8 +11,8 @@ from sqlalchemy.orm.exc import ObjectDeletedError, StaleDataError
 from transaction.interfaces import NoTransaction
 
 from nefertari.errors import TransientError, unavailable
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.fields import Field, Invalid
-from nefertari.json_httpexceptions import JHTTPServiceUnavailable
 from nefertari.schema import Key, Schema
 from nefertari_sqla._bare import BareConnection
 from nefertari_sqla._bookkeeping import insert_entries

@@ -6,8 +6,8 @@ from typing import Any
 from sqlalchemy import event, orm
 from sqlalchemy.orm import attributes
 
-from nefertari._mapping import types_map
 from nefertari.backend import DocumentMixin, initial_values
+from nefertari.backend._es_mapping import types_map
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Field, Invalid, Relationship
 from nefertari.schema import Schema, schema_of

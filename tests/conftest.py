@@ -15,8 +15,9 @@ import transaction
 from pyramid.config import Configurator
 from webtest import TestApp
 
-from nefertari import _engines, engine
-from nefertari._app import App
+from nefertari import engine
+from nefertari.backend import _engine_loader
+from nefertari.backend._app import App
 from tests.support import backends
 
 PAIRS = (("sqlite", "embedded"), ("postgres", "embedded"), ("mongodb", "elasticsearch"))
@@ -82,7 +83,7 @@ def apps():
 @pytest.fixture
 def eng(database, apps):
     """`nefertari.engine` for the database, with no models yet."""
-    catalog = _engines.activate(database.settings)[0].catalog
+    catalog = _engine_loader.activate(database.settings)[0].catalog
     catalog.clear()
     yield engine
     transaction.abort()

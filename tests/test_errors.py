@@ -207,7 +207,11 @@ def test_an_apps_own_exception_views_win(app_first, commit):
         config.add_exception_view(lambda request: Response("own 500", status=500))
 
     config = Configurator()
-    steps = ["nefertari.json_httpexceptions", "nefertari.tweens", "nefertari._error_views"] * 2
+    steps = [
+        "nefertari.json_httpexceptions",
+        "nefertari.tweens",
+        "nefertari._http.exception_views",
+    ] * 2
     for step in [own_views, *steps] if app_first else [*steps, own_views]:
         config.include(step)
         if commit:

@@ -8,7 +8,7 @@ import click
 import pytest
 
 import nefertari
-from nefertari._settings import Setting
+from nefertari._core.settings import Setting
 from nefertari.query._names import PRESENCE, SUFFIXES
 from nefertari.scripts import main, pcreate
 from nefertari.view import BaseView

@@ -13,8 +13,8 @@ from nefertari._endpoints._media import FORMS
 from nefertari._endpoints._options import Options
 from nefertari._endpoints._paths import placeholders_of, template_of
 from nefertari._endpoints._service import Service
+from nefertari._http.representations import JSON
 from nefertari.arguments._sources import IN_BODY
-from nefertari.representations import JSON
 
 JsonSchema = dict[str, Any]
 

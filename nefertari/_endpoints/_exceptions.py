@@ -6,9 +6,9 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.context import current_request
-from nefertari._error_views import describe
-from nefertari._status import log
-from nefertari.json_httpexceptions import STATUS_MAP
+from nefertari._http.exception_views import describe
+from nefertari.errors._http_exceptions import STATUS_MAP
+from nefertari.errors._json_body import log
 
 
 def map_exceptions(config: Any, responses: Mapping[Any, int | Mapping[str, Any]]) -> None:

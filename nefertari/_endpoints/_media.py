@@ -5,10 +5,10 @@ from typing import Any
 from pyramid.response import Response
 
 from nefertari._endpoints._options import MediaTypes, Options, media_types
-from nefertari._responses import set_body
+from nefertari._http.representations import JSON, Representation, negotiate
+from nefertari._rendering.responses import set_body
 from nefertari.errors import Problem
-from nefertari.json_httpexceptions import JHTTPNotAcceptable, JHTTPUnsupportedMediaType
-from nefertari.representations import JSON, Representation, negotiate
+from nefertari.errors._http_exceptions import JHTTPNotAcceptable, JHTTPUnsupportedMediaType
 
 FORMS = ("application/x-www-form-urlencoded", "multipart/form-data")
 

@@ -7,9 +7,9 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._endpoints._schemas import SchemaReader, reader_for
-from nefertari._input import WITH_BODY
+from nefertari._endpoints._shapes import Shape
+from nefertari._http.body import WITH_BODY
 from nefertari.arguments import Argument, Arguments
-from nefertari.shapes import Shape
 
 _CHAINS = ("validators", "filters", "decorators")
 _NAMES = (

@@ -5,10 +5,10 @@ from typing import Any
 
 from pyramid.response import Response
 
-from nefertari import _json
-from nefertari._access import access_of
-from nefertari._presenting import Presenter
-from nefertari._status import write_json
+from nefertari._core import json_codec
+from nefertari._rendering.presenter import Presenter
+from nefertari.acl._permissions import access_of
+from nefertari.errors._json_body import write_json
 
 REPLY = "_nefertari_reply"
 
@@ -30,7 +30,7 @@ def unpack(request: Any, result: Any) -> Any:
     if status < 400:
         return data
     access = access_of(request)
-    body = _json.dumps(Presenter(access).convert(data), iso=access.app.iso_dates)
+    body = json_codec.dumps(Presenter(access).convert(data), iso=access.app.iso_dates)
     write_json(request.response, body)
     return conclude(request, request.response)
 

@@ -7,7 +7,7 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._endpoints import _json_schemas
-from nefertari._i18n import translate
+from nefertari.errors._i18n import translate
 
 #: The dotted name of a value, or None for the whole, and what is wrong with it.
 Complaint = tuple[str | None, str]

@@ -8,7 +8,7 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari._endpoints._declarations import METHODS
 from nefertari._endpoints._options import Options, refuse_method_names
-from nefertari.cors import CorsPolicy
+from nefertari._http.cors import CorsPolicy
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -8,8 +8,8 @@ from pyramid.response import Response
 
 from nefertari._endpoints import _media
 from nefertari._endpoints._options import Options
-from nefertari._responses import DATA_SINK
-from nefertari._status import needs_rendering
+from nefertari._rendering.responses import DATA_SINK
+from nefertari.errors._json_body import needs_rendering
 
 
 def serve_with(options: Options, request: Any, handle: Callable[[], Response]) -> Response:

@@ -8,12 +8,12 @@ from pyramid.httpexceptions import HTTPException
 from nefertari import RESERVED_PARAMS
 from nefertari._endpoints._options import Options
 from nefertari._endpoints._schemas import SchemaReader
-from nefertari._i18n import translate
-from nefertari._input import FormFields, read_body
-from nefertari._status import Problem, summary
+from nefertari._http.body import FormFields, read_body
 from nefertari.arguments._inputs import is_upload
 from nefertari.arguments._sources import SOURCES, as_list
-from nefertari.json_httpexceptions import exception_response
+from nefertari.errors._http_exceptions import exception_response
+from nefertari.errors._i18n import translate
+from nefertari.errors._json_body import Problem, summary
 
 _MOST_PROBLEMS = 100
 

@@ -6,7 +6,7 @@ from pyramid.events import ApplicationCreated
 from pyramid.interfaces import ITweens
 from pyramid.tweens import EXCVIEW, INGRESS
 
-from nefertari._settings import Setting, boolean
+from nefertari._core.settings import Setting, boolean
 
 EXPLORER = Setting("nefertari.explorer", False, boolean)
 

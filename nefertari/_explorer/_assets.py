@@ -9,7 +9,7 @@ from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._explorer._site import route_path
-from nefertari.json_httpexceptions import JHTTPNotFound
+from nefertari.errors._http_exceptions import JHTTPNotFound
 
 _ROUTE = "nefertari:explorer:asset"
 _MEDIA_TYPES = {"js": "text/javascript", "css": "text/css", "svg": "image/svg+xml"}

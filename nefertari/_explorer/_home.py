@@ -6,11 +6,12 @@ from pyramid.config import Configurator
 from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
-from nefertari import _json, _openapi
+from nefertari import _openapi
+from nefertari._core import json_codec
 from nefertari._explorer._shell import page_response, wants_page
 from nefertari._explorer._site import DOCS_ROUTE, HOME_ROUTE, Site, registered_views
 from nefertari._explorer._visit import Visit
-from nefertari.representations import JSON
+from nefertari._http.representations import JSON
 
 
 def includeme(config: Any) -> None:
@@ -63,7 +64,7 @@ def _home(request: Any) -> Response:
     ]
     openapi = request.route_url(_openapi.ROUTE) if visit.site.has_openapi else None
     body = {"resources": listed, "openapi": openapi}
-    return Response(_json.dumps(body), content_type=JSON, charset=None, vary=("Accept",))
+    return Response(json_codec.dumps(body), content_type=JSON, charset=None, vary=("Accept",))
 
 
 def _docs(request: Any) -> Response:

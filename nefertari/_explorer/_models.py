@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari._explorer._visit import Visit
 from nefertari.fields import Field, ForeignKeyField, Kind, Reference, Relationship, TextField
 from nefertari.schema import Schema
@@ -95,7 +95,7 @@ def _field(visit: Visit, field: Field) -> dict[str, Any]:
         "is_rounded": field.kind is Kind.PICKLE or (field.kind in _WITH_FRACTIONS and not iso),
         "merges": (not field.many and field.kind is Kind.DICT) or getattr(field, "merges", False),
         # As JSON text, which keeps every digit on the way to the script.
-        "choices": _json.dumps(choices).decode() if choices else None,
+        "choices": json_codec.dumps(choices).decode() if choices else None,
         "help": str(field.options.get("help_text") or ""),
         "limits": {name: str(options[name]) for name in _LIMITS if options.get(name) is not None},
     }

@@ -10,9 +10,9 @@ from nefertari._explorer._place import describe_place
 from nefertari._explorer._shell import page_response, wants_page
 from nefertari._explorer._site import HOME_ROUTE
 from nefertari._explorer._visit import Visit
-from nefertari._layers import Handler
-from nefertari._status import needs_rendering, render_error
-from nefertari.representations import JSON
+from nefertari._http.middleware import Handler
+from nefertari._http.representations import JSON
+from nefertari.errors._json_body import needs_rendering, render_error
 
 #: The JSON's headers that hold for the page too.
 _KEPT_HEADERS = ("set-cookie", "retry-after", "allow", "www-authenticate")

@@ -4,14 +4,14 @@ from typing import Any
 
 from pyramid.response import Response
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari._explorer._models import describe_models
 from nefertari._explorer._visit import Link, Visit
-from nefertari._presenting import PUBLIC_MAX_LIMIT
+from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.fields import Invalid
 from nefertari.schema import Schema, schema_of
 from nefertari.view import ModelView
-from nefertari.view_helpers import AGGREGATIONS
+from nefertari.view._helpers import AGGREGATIONS
 
 _WRITES = {"POST": "create", "PATCH": "update", "PUT": "replace", "DELETE": "delete"}
 
@@ -115,7 +115,7 @@ def _has_own_index(resource: Any) -> bool:
 
 def _parsed(answer: Response) -> Any:
     try:
-        return _json.loads(answer.body.decode()) if answer.status_code == 200 else None
+        return json_codec.loads(answer.body.decode()) if answer.status_code == 200 else None
     except ValueError:
         return None
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from nefertari import _openapi
 from nefertari._endpoints._describing import Endpoint, endpoints
-from nefertari.representations import JSON
+from nefertari._http.representations import JSON
 
 HOME_ROUTE = "nefertari:explorer:home"
 DOCS_ROUTE = "nefertari:explorer:docs"

@@ -9,11 +9,11 @@ from pyramid.interfaces import IRootFactory
 from pyramid.traversal import DefaultRootFactory
 
 from nefertari import _openapi
-from nefertari._access import access_of
-from nefertari._cached import cached_property
+from nefertari._core.cached_property import cached_property
 from nefertari._endpoints._describing import Endpoint
 from nefertari._endpoints._paths import placeholders_of
 from nefertari._explorer._site import DOCS_ROUTE, Site, route_path
+from nefertari.acl._permissions import access_of
 
 log = logging.getLogger("nefertari.explorer")
 

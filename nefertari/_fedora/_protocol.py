@@ -10,17 +10,17 @@ from urllib.parse import urlencode
 import orjson
 from pyramid.response import Response
 
+from nefertari._core.settings import Setting, words
 from nefertari._endpoints._exceptions import is_mapped
 from nefertari._endpoints._media import FORMS
 from nefertari._fedora import _sessions
-from nefertari._input import WITH_BODY
-from nefertari._layers import Handler
-from nefertari._settings import Setting, words
-from nefertari._status import render_error, write_json
-from nefertari._tunnelling import TUNNELLED
-from nefertari.cors import _match_route
+from nefertari._http.body import WITH_BODY
+from nefertari._http.cors import _match_route
+from nefertari._http.method_override import TUNNELLED
+from nefertari._http.middleware import Handler
+from nefertari._http.representations import JSON
 from nefertari.errors import Problem, bad_request
-from nefertari.representations import JSON
+from nefertari.errors._json_body import render_error, write_json
 
 USER_AGENTS: Setting[tuple[str, ...]] = Setting("fedora.user_agents", ("Fedora",), words)
 

@@ -13,9 +13,9 @@ from typing import Any
 from pyramid.request import Request
 from pyramid.response import Response
 
-from nefertari import _json
-from nefertari._status import render_error
+from nefertari._core import json_codec
 from nefertari.errors import forbidden
+from nefertari.errors._json_body import render_error
 
 COOKIE = "tg-visit"
 #: In the environ of the inner request to the login view.
@@ -38,7 +38,7 @@ def log_in(router: Any, request: Any, name: str, password: str) -> str | Respons
     environ.update(QUERY_STRING="", CONTENT_TYPE="application/json")
     inner = Request(environ)
     inner.path_info = resource.path
-    inner.body = _json.dumps({"login": name, "password": password})
+    inner.body = json_codec.dumps({"login": name, "password": password})
     environ[LOGIN] = True
     response = router.invoke_subrequest(inner, use_tweens=True)
     if response.status_code >= 400:

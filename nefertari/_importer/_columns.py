@@ -7,6 +7,7 @@ from typing import Any
 
 import orjson
 
+from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
 from nefertari._importer import _json_files
 from nefertari._importer._conventions import Convention
 from nefertari._importer._describing import FieldType
@@ -19,7 +20,6 @@ from nefertari._importer._spellings import (
     read_number,
     read_time,
 )
-from nefertari._settings import FALSE_WORDS, TRUE_WORDS
 
 # With the words that spreadsheets write in other languages.
 _TRUE = TRUE_WORDS | {"wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"}

@@ -10,8 +10,8 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from nefertari._core.tabular import FORMULA
 from nefertari._importer._records import ITEM_KEYS, REASON, Options, Record, Say, Stop, quoted
-from nefertari._tabular import FORMULA
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_ROWS = 60

@@ -6,10 +6,10 @@ from typing import Any
 from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
-from nefertari import _json
-from nefertari._settings import Setting, boolean
+from nefertari._core import json_codec
+from nefertari._core.settings import Setting, boolean
+from nefertari.view._helpers import options_response
 from nefertari.view._pipeline import refuse_method
-from nefertari.view_helpers import options_response
 
 ENABLED = Setting("nefertari.openapi", True, boolean)
 TITLE = Setting("nefertari.openapi.title", "API", str)
@@ -47,7 +47,7 @@ def document_for(request: Any) -> dict[str, Any]:
 
 
 def _serve(request: Any) -> Response:
-    body = _json.dumps(document_for(request), iso=True)
+    body = json_codec.dumps(document_for(request), iso=True)
     response = Response(
         body, content_type="application/json", charset=None, conditional_response=True
     )

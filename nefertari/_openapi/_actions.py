@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-from nefertari import renderers
 from nefertari._endpoints._describing import Endpoint
 from nefertari._openapi._answers import ANY_BODY, any_of, content, list_of, listing, object_of, page
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Operation, Parts, has_own_code, model_schema
+from nefertari._rendering import renderers
 from nefertari.schema import Schema
 from nefertari.view._lists import MAX_BATCH
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
+from nefertari._http.representations import JSON
 from nefertari._openapi._components import Components, Json
-from nefertari.representations import JSON
 
 _TEXT = {"type": "string"}
 _TEXT_OR_NULL = {"type": ["string", "null"]}

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 from pyramid.authorization import ACLHelper, Everyone
 
-from nefertari._access import access_of
 from nefertari._endpoints._describing import Endpoint
 from nefertari.acl import CollectionACL
-from nefertari.json_httpexceptions import JHTTPServiceUnavailable
+from nefertari.acl._permissions import access_of
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.schema import Schema
 
 log = logging.getLogger("nefertari")

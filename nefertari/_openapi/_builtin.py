@@ -3,12 +3,12 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from nefertari import _health
 from nefertari._endpoints._paths import template_of
 from nefertari._openapi._answers import any_of, content, object_of, page
 from nefertari._openapi._audience import Grant
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Parts
+from nefertari._plugins.health import ROUTE as HEALTH_ROUTE
 from nefertari.schema import schema_of
 
 _TEXT = {"type": "string"}
@@ -18,7 +18,7 @@ def health(parts: Parts) -> tuple[str, Json]:
     states = {"status": {**_TEXT, "enum": ["ok", "degraded", "down"]}, "database": _TEXT}
     schema = object_of({**states, "index": _TEXT}, *states)
     body = content(parts.components.schema("ApiHealth", schema.copy))
-    return template_of(parts.registry, _health._ROUTE), {
+    return template_of(parts.registry, HEALTH_ROUTE), {
         "tags": ["health"],
         "summary": "Check the database and the index",
         "responses": {

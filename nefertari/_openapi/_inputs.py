@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from nefertari import _idempotency
 from nefertari._endpoints._describing import Endpoint
-from nefertari._input import WITH_BODY
+from nefertari._http.body import WITH_BODY
+from nefertari._http.representations import JSON
 from nefertari._openapi import _values
 from nefertari._openapi._answers import list_of
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Operation, Parts, model_schema
+from nefertari._plugins import idempotency
 from nefertari.acl import CollectionACL
 from nefertari.fields import Kind
-from nefertari.representations import JSON
 from nefertari.view import ModelView
 
 _SEGMENT = {"type": "string", "minLength": 1}
@@ -38,9 +38,9 @@ def parameters(parts: Parts, endpoint: Endpoint, operation: Operation) -> list[J
 
 def _idempotency_key(parts: Parts, endpoint: Endpoint) -> list[Json]:
     is_replayable = getattr(endpoint.resource and endpoint.resource.view, "_is_replayable", True)
-    is_on = _idempotency.LIFETIME(parts.settings) and parts.registry.nefertari.catalog.schemas
+    is_on = idempotency.LIFETIME(parts.settings) and parts.registry.nefertari.catalog.schemas
     is_taken = endpoint.method == "POST" and is_replayable and is_on
-    return [parts.parameters.header(_idempotency.KEY)] if is_taken else []
+    return [parts.parameters.header(idempotency.KEY)] if is_taken else []
 
 
 def _placeholder(endpoint: Endpoint, name: str) -> Json:

@@ -7,11 +7,11 @@ from functools import partial
 from nefertari._openapi import _values
 from nefertari._openapi._audience import Audience
 from nefertari._openapi._components import Components, Json
-from nefertari._presenting import PUBLIC_MAX_LIMIT
+from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.fields import Field, Kind, Reference
 from nefertari.schema import Path, Schema
+from nefertari.view._helpers import AGGREGATIONS
 from nefertari.view._mapper import REFRESH
-from nefertari.view_helpers import AGGREGATIONS
 
 _TEXT = {"type": "string"}
 _COUNT = {"type": "integer", "minimum": 0}

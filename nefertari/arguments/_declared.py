@@ -10,7 +10,7 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari import RESERVED_PARAMS, fields
-from nefertari._input import WITH_BODY
+from nefertari._http.body import WITH_BODY
 from nefertari.arguments._inputs import FileField, FunctionField, is_upload
 from nefertari.arguments._sources import SOURCES, as_list, reported
 from nefertari.errors import Problem, bad_request

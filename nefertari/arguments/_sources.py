@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nefertari._input import FormFields, bad_body, read_body
+from nefertari._http.body import FormFields, bad_body, read_body
 from nefertari.errors import Problem, bad_request
 
 #: The locations that are parts of the body, and are reported as "body".

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from nefertari._cross_site import is_cross_site
+from nefertari._http.cors import policy_for
+from nefertari._http.cross_site import is_cross_site
 from nefertari.authentication._tokens import TOKEN_IN_USE
 from nefertari.authentication._users import remembered
-from nefertari.cors import policy_for
 from nefertari.errors import Problem, forbidden
 
 _SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})

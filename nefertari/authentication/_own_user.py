@@ -4,9 +4,9 @@ from typing import Any
 
 from pyramid.authorization import Allow, Authenticated
 
-from nefertari._access import access_of
 from nefertari.acl import CollectionACL, Contained
-from nefertari.json_httpexceptions import JHTTPNotFound
+from nefertari.acl._permissions import access_of
+from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.view import ModelView
 
 

@@ -17,8 +17,8 @@ import argon2
 import bcrypt
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._app import current_app
-from nefertari._settings import Setting, count
+from nefertari._core.settings import Setting, count
+from nefertari.backend._app import current_app
 
 MEMORY_COST = Setting("auth.argon2.memory_cost", 19456, count)
 TIME_COST = Setting("auth.argon2.time_cost", 2, count)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from nefertari._core.context import current_request
-from nefertari._principals import imitates_principal
+from nefertari.acl._principals import imitates_principal
 from nefertari.authentication import _passwords
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Invalid, StringField

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nefertari._settings import Setting, one_of, words
+from nefertari._core.settings import Setting, one_of, words
 from nefertari.acl import AuthenticationACL
 from nefertari.authentication import views
 from nefertari.authentication._own_user import OwnUserACL, OwnUserView

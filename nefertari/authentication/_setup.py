@@ -11,12 +11,12 @@ from pyramid.events import ApplicationCreated, ContextFound
 from pyramid.interfaces import IRequestExtensions, IRequestFactory, ISecurityPolicy
 from pyramid.viewderivers import secured_view
 
-from nefertari import events
 from nefertari.authentication import _forgery, _own_user, _passwords, _routes, _throttle, _tokens
 from nefertari.authentication._processors import hash_in_event, lower_strip, random_uuid
 from nefertari.authentication._tickets import user_by_id
 from nefertari.authentication.models import AuthUserMixin, _declared_user_models, _user_model
 from nefertari.authentication.policies import SecurityPolicy
+from nefertari.view import _events
 
 _READ_AT_LOGIN = (
     _throttle.MAX_FAILURES,
@@ -26,11 +26,11 @@ _READ_AT_LOGIN = (
     _passwords.hasher_for,
 )
 _WRITES = (
-    events.BeforeCreate,
-    events.BeforeUpdate,
-    events.BeforeReplace,
-    events.BeforeUpdateMany,
-    events.BeforeRegister,
+    _events.BeforeCreate,
+    _events.BeforeUpdate,
+    _events.BeforeReplace,
+    _events.BeforeUpdateMany,
+    _events.BeforeRegister,
 )
 
 

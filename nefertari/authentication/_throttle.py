@@ -11,9 +11,9 @@ import math
 import time
 from typing import Any
 
-from nefertari._layers import TRUSTED_PROXIES, _is_within
-from nefertari._settings import Setting, count
-from nefertari.json_httpexceptions import JHTTPTooManyRequests
+from nefertari._core.settings import Setting, count
+from nefertari._http.middleware import TRUSTED_PROXIES, _is_within
+from nefertari.errors._http_exceptions import JHTTPTooManyRequests
 
 MAX_FAILURES = Setting("auth.max_failures", 10, count)
 MAX_FAILURES_PER_ADDRESS = Setting("auth.max_failures_per_address", 0, count)

@@ -14,11 +14,11 @@ from urllib.parse import quote
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._app import current_app, current_transaction_manager
-from nefertari._engines import active_engine
-from nefertari._settings import Setting, count
+from nefertari._core.settings import Setting, count
 from nefertari.authentication import _passwords
 from nefertari.authentication._users import find_account, key_of, remembered
+from nefertari.backend._app import current_app, current_transaction_manager
+from nefertari.backend._engine_loader import active_engine
 from nefertari.fields import ForeignKeyField, IdField, Invalid, Relationship, StringField
 from nefertari.query import Contains, In, Query, any_of
 from nefertari.schema import Record, Schema, schema_of

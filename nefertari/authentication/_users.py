@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from nefertari._app import current_app
-from nefertari._cached import cached_property
-from nefertari._principals import imitates_principal
-from nefertari._standard import overrides
+from nefertari._core.cached_property import cached_property
+from nefertari._core.overrides import overrides
+from nefertari.acl._principals import imitates_principal
+from nefertari.backend._app import current_app
 from nefertari.fields import Invalid
 from nefertari.query import In, Query
 from nefertari.schema import Key, Record, Schema, schema_of

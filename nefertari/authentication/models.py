@@ -5,12 +5,10 @@ from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._app import current_app
 from nefertari._core.context import current_request
-from nefertari._engines import active_engine
-from nefertari._principals import group_principals
-from nefertari._settings import Setting
-from nefertari._standard import standard
+from nefertari._core.overrides import standard
+from nefertari._core.settings import Setting
+from nefertari.acl._principals import group_principals
 from nefertari.authentication import _passwords, _tickets, _tokens
 from nefertari.authentication._processors import (
     check_username,
@@ -21,6 +19,8 @@ from nefertari.authentication._processors import (
 )
 from nefertari.authentication._tokens import create_apikey_token
 from nefertari.authentication._users import find_user, key_of
+from nefertari.backend._app import current_app
+from nefertari.backend._engine_loader import active_engine
 from nefertari.backend.exports import get_document_cls
 from nefertari.errors import Problem, forbidden
 from nefertari.fields import ListField, StringField

@@ -9,9 +9,9 @@ from pyramid.exceptions import ConfigurationError
 from pyramid.interfaces import IAuthenticationPolicy, ISecurityPolicy
 from zope.interface import implementer
 
-from nefertari._principals import id_principals
-from nefertari._settings import Setting, count, one_of
-from nefertari._standard import overrides
+from nefertari._core.overrides import overrides
+from nefertari._core.settings import Setting, count, one_of
+from nefertari.acl._principals import id_principals
 from nefertari.authentication import _passwords, _tickets, _tokens
 from nefertari.authentication._users import document_of, find_user, key_of, remembered
 from nefertari.authentication.models import create_apikey_model

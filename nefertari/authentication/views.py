@@ -11,14 +11,14 @@ from nefertari.authentication._processors import hash_in_view, lower_strip, repl
 from nefertari.authentication._throttle import Attempt
 from nefertari.authentication.policies import SecurityPolicy
 from nefertari.errors import Problem, bad_request, conflict
-from nefertari.events import silent, trigger_instead
-from nefertari.json_httpexceptions import (
+from nefertari.errors._http_exceptions import (
     JHTTPFound,
     JHTTPOk,
     JHTTPUnauthorized,
     create_json_response,
 )
 from nefertari.view import BaseView
+from nefertari.view._events import silent, trigger_instead
 
 __all__ = [
     "TicketAuthLoginView",

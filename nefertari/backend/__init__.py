@@ -1,6 +1,6 @@
 """What an engine is built from: the store contract, and the logic that all engines share."""
 
-from nefertari._app import current_app, current_transaction_manager
+from nefertari.backend._app import current_app, current_transaction_manager
 from nefertari.backend._deletion import deletion_plan
 from nefertari.backend._document import DocumentMixin
 from nefertari.backend._store import Entry, Notes, Outbox, Reader, Store

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from nefertari import RESERVED_PARAMS
-from nefertari._app import current_app
-from nefertari._forms import members
-from nefertari._standard import standard
+from nefertari._core.overrides import standard
 from nefertari.backend import _lookups, _writes
+from nefertari.backend._app import current_app
+from nefertari.backend._serialization import members
 from nefertari.backend._validation import refusal, unknown_field
 from nefertari.fields import Field, Relationship
 from nefertari.schema import Schema, schema_of
@@ -108,7 +108,7 @@ class DocumentMixin:
     @classmethod
     def get_es_mapping(cls, _depth: int | None = None, types_map: Any = None) -> dict[str, Any]:
         """`{<Model>: {"properties": ...}}`: each field's type, as raw queries find it."""
-        from nefertari._mapping import properties
+        from nefertari.backend._es_mapping import properties
 
         return {cls.__name__: {"properties": properties(schema_of(cls), _depth, types_map)}}
 

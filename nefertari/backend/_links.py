@@ -3,7 +3,7 @@
 from collections.abc import Callable, MutableMapping
 from typing import Any
 
-from nefertari._app import current_app
+from nefertari.backend._app import current_app
 from nefertari.errors import Problem
 from nefertari.fields import Relationship
 from nefertari.schema import Key, Schema

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from nefertari import _collections
-from nefertari._app import current_app
-from nefertari._forms import fetch_documents
+from nefertari.backend import _collections
+from nefertari.backend._app import current_app
+from nefertari.backend._serialization import fetch_documents
 from nefertari.errors import missing
+from nefertari.errors._http_exceptions import JHTTPBadRequest
 from nefertari.fields import Invalid, Relationship
-from nefertari.json_httpexceptions import JHTTPBadRequest
 from nefertari.query import EVERYTHING, Condition, Exists, In, Not, Query, all_of
 from nefertari.query._values import repeats
 from nefertari.schema import Key, Schema

@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from nefertari._acting import acting_guard
-from nefertari._app import current_app
-from nefertari._batches import batched
-from nefertari._forms import members
-from nefertari._standard import overrides
+from nefertari._core.batching import batched
+from nefertari._core.overrides import overrides
+from nefertari.backend._app import current_app
 from nefertari.backend._links import resolve_links
 from nefertari.backend._lookups import keys_in
 from nefertari.backend._merging import merged
+from nefertari.backend._row_policy import acting_guard
+from nefertari.backend._serialization import members
 from nefertari.backend._validation import own_values, parse_values, refusal
 from nefertari.errors import Problem, missing
 from nefertari.fields import Field, ForeignKeyField, Invalid, Kind, Relationship

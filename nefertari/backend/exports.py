@@ -3,8 +3,8 @@
 import json
 from typing import Any
 
-from nefertari._engines import active_engine
-from nefertari._json import JSONEncoder
+from nefertari._core.json_codec import JSONEncoder
+from nefertari.backend._engine_loader import active_engine
 from nefertari.fields import (
     BigIntegerField,
     BinaryField,

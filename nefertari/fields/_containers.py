@@ -9,7 +9,7 @@ from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari.fields._base import Field, Invalid, Kind, shown
 from nefertari.fields._numbers import BigIntegerField, DecimalField, FloatField
 from nefertari.fields._temporal import DateField, DateTimeField
@@ -49,7 +49,7 @@ def _json_data(value: Any, depth: int = 0, iso: bool = True) -> Any:
         }
     if isinstance(value, list):
         return [_json_data(item, depth + 1, iso) for item in value]
-    return _json_data(_json.plain(value, iso), depth + 1, iso)
+    return _json_data(json_codec.plain(value, iso), depth + 1, iso)
 
 
 class ChoiceField(Field):

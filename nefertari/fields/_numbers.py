@@ -6,7 +6,7 @@ import re
 from decimal import Decimal
 from typing import Any
 
-from nefertari._json import LongFloat, format_decimal
+from nefertari._core.json_codec import LongFloat, format_decimal
 from nefertari.fields._base import Field, Invalid, Kind, shown
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)

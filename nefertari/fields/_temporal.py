@@ -4,7 +4,7 @@ import datetime as dt
 import re
 from typing import Any
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari.fields._base import Field, Invalid, Kind, shown
 from nefertari.fields._numbers import exact_number
 
@@ -61,7 +61,7 @@ class DateTimeField(Field):
         return moment.replace(tzinfo=_UTC if self.options.get("timezone") else None)
 
     def to_json(self, value: dt.datetime, iso: bool) -> str:
-        return _json.format_datetime(value, iso)
+        return json_codec.format_datetime(value, iso)
 
 
 class DateField(Field):
@@ -73,7 +73,7 @@ class DateField(Field):
         return _read_moment(value, "a date like 2024-03-01").date()
 
     def to_json(self, value: dt.date, iso: bool) -> str:
-        return _json.format_date(value, iso)
+        return json_codec.format_date(value, iso)
 
     def json_schema(self, iso: bool) -> dict[str, Any]:
         form = "date" if iso else "date-time"
@@ -101,7 +101,7 @@ class TimeField(Field):
             raise Invalid(f"{shown(value)} is not a time: {error}") from None
 
     def to_json(self, value: dt.time, iso: bool) -> str:
-        return _json.format_time(value, iso)
+        return json_codec.format_time(value, iso)
 
 
 class IntervalField(Field):
@@ -119,4 +119,4 @@ class IntervalField(Field):
         return dt.timedelta(microseconds=round(seconds.scaleb(6)))
 
     def to_json(self, value: dt.timedelta, iso: bool) -> Any:
-        return _json.format_interval(value, iso)
+        return json_codec.format_interval(value, iso)

@@ -4,7 +4,7 @@ import base64
 import re
 from typing import Any
 
-from nefertari._settings import FALSE_WORDS, TRUE_WORDS
+from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
 from nefertari.fields._base import Field, Invalid, Kind, shown
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from nefertari._settings import Setting, count
+from nefertari._core.settings import Setting, count
 
 MAX_LIMIT = Setting("nefertari.max_limit", 10_000, count)
 MAX_BUCKETS = Setting("search.max_buckets", 10_000, count)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from nefertari._settings import Setting, one_of
+from nefertari._core.settings import Setting, one_of
 from nefertari.errors import bad_request
 from nefertari.fields._base import Invalid
 from nefertari.fields._text import check_text

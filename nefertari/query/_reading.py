@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import nefertari
-from nefertari._cached import cached_property
+from nefertari._core.cached_property import cached_property
 from nefertari.errors import Problem
 from nefertari.fields._base import Invalid
 from nefertari.fields._text import check_text

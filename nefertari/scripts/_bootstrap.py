@@ -12,7 +12,7 @@ from pyramid.httpexceptions import HTTPException
 from pyramid.paster import get_app, setup_logging
 from pyramid.threadlocal import manager as threadlocals
 
-from nefertari._app import App, Loading
+from nefertari.backend._app import App, Loading
 
 config_option = click.option(
     "-c",

@@ -7,8 +7,8 @@ import click
 from rich import progress as rich
 from rich.console import Console
 
-from nefertari._app import App
-from nefertari._settings import words
+from nefertari._core.settings import words
+from nefertari.backend._app import App
 from nefertari.query import EVERYTHING, Query
 from nefertari.schema import Schema
 from nefertari.search._rebuild import Progress

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import click
 
-from nefertari._app import App
+from nefertari.backend._app import App
 from nefertari.schema import Schema
 from nefertari.scripts._bootstrap import config_option, open_app
 from nefertari.scripts._indexing import (

@@ -6,7 +6,7 @@ from urllib.parse import parse_qs
 import click
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._app import App
+from nefertari.backend._app import App
 from nefertari.query import Query
 from nefertari.schema import Schema
 from nefertari.scripts._bootstrap import config_option, open_app

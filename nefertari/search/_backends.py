@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from nefertari._settings import Setting
+from nefertari._core.settings import Setting
 from nefertari.search._contract import Backend
 
 

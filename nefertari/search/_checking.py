@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.query import EVERYTHING, Condition, In, Query, Range, all_of
 from nefertari.schema import Schema
 from nefertari.search import _feeds, _rows

@@ -2,8 +2,8 @@
 
 import orjson
 
-from nefertari._forms import Document, dump_source, fetch_documents
 from nefertari.backend import Store
+from nefertari.backend._serialization import Document, dump_source, fetch_documents
 from nefertari.query import Condition, Query, WordCondition, _analysis, leaves
 from nefertari.schema import Key, Schema
 from nefertari.search._feeds import Feed

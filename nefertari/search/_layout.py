@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nefertari import errors
-from nefertari._forms import Document, dump_source, members
+from nefertari.backend._serialization import Document, dump_source, members
 from nefertari.fields import Kind, Relationship
 from nefertari.query import (
     NOTHING,

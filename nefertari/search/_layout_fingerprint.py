@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from types import CodeType
 from typing import Any
 
-from nefertari._forms import has_own_form
-from nefertari._standard import is_standard
+from nefertari._core.overrides import is_standard
+from nefertari.backend._serialization import has_own_form
 from nefertari.query import _analysis
 from nefertari.schema import Schema
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from nefertari._forms import Document, dump_source, has_own_form, plain_form
+from nefertari.backend._serialization import Document, dump_source, has_own_form, plain_form
 from nefertari.query import EVERYTHING, Condition, Query, Sort, all_of
 from nefertari.query._cursor import sort_value
 from nefertari.schema import Record

@@ -8,7 +8,7 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari import errors
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.query import EVERYTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Schema
 from nefertari.search import _rows

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from nefertari._settings import Setting, count, one_of, seconds
+from nefertari._core.settings import Setting, count, one_of, seconds
 
 
 def _positive(raw: Any) -> int:

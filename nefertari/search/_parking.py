@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import orjson
 
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.backend import Store
 from nefertari.query import In, Query
 from nefertari.search._contract import Index, Refusal

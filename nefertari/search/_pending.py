@@ -3,8 +3,8 @@
 import time
 from typing import Any, NamedTuple
 
-from nefertari._forms import embed
 from nefertari.backend import Entry, Store
+from nefertari.backend._serialization import embed
 from nefertari.query import In, Not
 from nefertari.schema import Key, Record, Schema
 from nefertari.search._generations import Generation

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from nefertari._batches import batched
-from nefertari._forms import documents
+from nefertari._core.batching import batched
 from nefertari.backend import Reader, Store
+from nefertari.backend._serialization import documents
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.fields import Relationship
-from nefertari.json_httpexceptions import JHTTPServiceUnavailable
 from nefertari.query import EVERYTHING, Condition, In, Query, Range, all_of
 from nefertari.schema import Key, Record, Schema
 from nefertari.search._contract import Index, Refusal

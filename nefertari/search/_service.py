@@ -24,7 +24,7 @@ from nefertari.search._runtime import Runtime
 from nefertari.search._site import Site, open_site
 
 if TYPE_CHECKING:
-    from nefertari._app import App
+    from nefertari.backend._app import App
 
 T = TypeVar("T")
 

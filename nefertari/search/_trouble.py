@@ -6,7 +6,7 @@ import time
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari.json_httpexceptions import JHTTPServiceUnavailable
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.search._contract import IndexUnavailable
 
 log = logging.getLogger("nefertari.search")

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timezone
 from typing import Any
 
-from nefertari._settings import FALSE_WORDS, TRUE_WORDS
+from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
 from nefertari.utils._functions import process_fields, split_strip
 
 

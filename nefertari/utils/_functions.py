@@ -8,7 +8,7 @@ from typing import Any
 from pyramid.path import DottedNameResolver
 
 import nefertari
-from nefertari import _json
+from nefertari._core import json_codec
 
 
 def split_strip(value: Any, on: str = ",", remove_empty: bool = True) -> list[Any]:
@@ -64,7 +64,7 @@ def validate_data_privacy(
 
 
 def json_dumps(body: Any, encoder: Any = None) -> str:
-    return _json.dumps(body, encoder).decode()
+    return json_codec.dumps(body, encoder).decode()
 
 
 def is_document(data: Any) -> bool:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nefertari._standard import is_standard
+from nefertari._core.overrides import is_standard
 from nefertari.backend._validation import refusal, unknown_field
 from nefertari.errors import missing
 from nefertari.view import _privacy

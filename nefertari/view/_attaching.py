@@ -3,9 +3,9 @@
 from collections.abc import Collection
 from typing import Any
 
-from nefertari._access import Access
-from nefertari._forms import members
+from nefertari.acl._permissions import Access
 from nefertari.backend._links import not_found, resolve_links
+from nefertari.backend._serialization import members
 from nefertari.errors import Problem, forbidden
 from nefertari.fields import ForeignKeyField, Invalid, Reference, Relationship, Storage
 from nefertari.query import EVERYTHING, In, Query, all_of

@@ -4,26 +4,26 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nefertari import RESERVED_PARAMS, _collections
-from nefertari._access import access_of
-from nefertari._cached import cached_property
-from nefertari._input import WITH_BODY, FormFields, bad_body, expand_dotted, read_body
-from nefertari._presenting import PUBLIC_MAX_LIMIT, Presenter
-from nefertari._standard import standard
-from nefertari._tunnelling import TUNNELLED
-from nefertari.backend import DocumentMixin
+from nefertari import RESERVED_PARAMS
+from nefertari._core.cached_property import cached_property
+from nefertari._core.overrides import standard
+from nefertari._http.body import WITH_BODY, FormFields, bad_body, expand_dotted, read_body
+from nefertari._http.method_override import TUNNELLED
+from nefertari._http.representations import negotiate
+from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT, Presenter
+from nefertari.acl._permissions import access_of
+from nefertari.backend import DocumentMixin, _collections
 from nefertari.backend._links import not_found
 from nefertari.backend._validation import own_values, refusal
 from nefertari.errors import Problem, bad_request
-from nefertari.representations import negotiate
 from nefertari.schema import schema_of
 from nefertari.utils import dictset
 from nefertari.view import _attaching, _pipeline, _privacy
 from nefertari.view._admitting import check_request
 from nefertari.view._guard import Guard
+from nefertari.view._helpers import ESAggregator, OptionsViewMixin
 from nefertari.view._mapper import ViewMapper
 from nefertari.view._subrequests import call_route
-from nefertari.view_helpers import ESAggregator, OptionsViewMixin
 
 _DEFAULT_LIMIT = 20
 

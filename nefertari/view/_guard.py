@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from nefertari import RESERVED_PARAMS, _collections, _related_rows
-from nefertari._access import Access, exact_condition
-from nefertari._cached import cached_property
-from nefertari._standard import is_standard
-from nefertari._tunnelling import TUNNELLED
+from nefertari import RESERVED_PARAMS
+from nefertari._core.cached_property import cached_property
+from nefertari._core.overrides import is_standard
+from nefertari._http.method_override import TUNNELLED
+from nefertari.acl import _related_rows
+from nefertari.acl._permissions import Access, exact_condition
+from nefertari.backend import _collections
 from nefertari.errors import Problem, bad_request, missing
 from nefertari.fields import Invalid
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite

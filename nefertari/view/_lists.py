@@ -5,15 +5,12 @@ from typing import Any
 from pyramid.httpexceptions import HTTPException
 from pyramid.response import Response
 
-from nefertari._input import bad_body
-from nefertari._presenting import Envelope
-from nefertari._responses import data_response
-from nefertari._settings import Setting, count
+from nefertari._core.settings import Setting, count
+from nefertari._http.body import bad_body
+from nefertari._rendering.presenter import Envelope
+from nefertari._rendering.responses import data_response
 from nefertari.errors import Problem, bad_request
-from nefertari.json_httpexceptions import (
-    JHTTPBadRequest,
-    exception_response,
-)
+from nefertari.errors._http_exceptions import JHTTPBadRequest, exception_response
 from nefertari.view._pipeline import run
 from nefertari.view._replying import shaped
 

@@ -6,19 +6,17 @@ from typing import Any
 
 from pyramid.response import Response
 
-from nefertari import renderers
-from nefertari._access import access_of
-from nefertari._collections import LAG_HEADER
+from nefertari._core.settings import Setting, boolean
 from nefertari._endpoints._replies import REPLY, conclude
 from nefertari._endpoints._serving import serve_with
-from nefertari._endpoints._views import class_for
-from nefertari._export import export
-from nefertari._input import read_body
-from nefertari._settings import Setting, boolean
+from nefertari._http.body import read_body
+from nefertari._rendering import renderers
+from nefertari._rendering.export import export
+from nefertari.acl._permissions import access_of
+from nefertari.backend._collections import LAG_HEADER
 from nefertari.errors import Problem, bad_request
-from nefertari.json_httpexceptions import (
-    JHTTPServiceUnavailable,
-)
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
+from nefertari.view._endpoint_options import class_for
 from nefertari.view._lists import create_all
 from nefertari.view._pipeline import refuse_method, run
 from nefertari.view._replying import respond, shaped

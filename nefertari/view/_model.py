@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from nefertari._collections import read_collection
-from nefertari._forms import fetch_documents, members
-from nefertari._standard import overrides, standard
-from nefertari._styles import restyle
+from nefertari._core.overrides import overrides, standard
+from nefertari.backend._collections import read_collection
+from nefertari.backend._serialization import fetch_documents, members
 from nefertari.backend._validation import duplicate, own_values, parse_values, refusal
+from nefertari.backend._value_formats import restyle
 from nefertari.backend._writes import update_problems
 from nefertari.errors import Problem, missing
 from nefertari.fields import Relationship

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._access import Access
+from nefertari.acl._permissions import Access
 from nefertari.errors import missing
 from nefertari.fields import ForeignKeyField, Invalid, Reference, Relationship
 from nefertari.query import EVERYTHING, Condition, In, Query, all_of

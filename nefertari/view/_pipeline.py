@@ -7,19 +7,16 @@ from typing import Any, NoReturn
 from pyramid.httpexceptions import HTTPException
 from pyramid.response import Response
 
-from nefertari import _acting, events
 from nefertari._endpoints._exceptions import is_mapped
 from nefertari._endpoints._replies import unpack
 from nefertari._endpoints._validation import raise_errors
-from nefertari._endpoints._views import class_for_member
-from nefertari._input import bad_body
+from nefertari._http.body import bad_body
+from nefertari.backend import _row_policy
 from nefertari.backend._merging import WholeDict, WholeList
 from nefertari.errors import Problem, ResourceNotFound, ValidationError, bad_request
-from nefertari.json_httpexceptions import (
-    JHTTPMethodNotAllowed,
-    JHTTPNotFound,
-)
-from nefertari.view import _preconditions
+from nefertari.errors._http_exceptions import JHTTPMethodNotAllowed, JHTTPNotFound
+from nefertari.view import _events, _preconditions
+from nefertari.view._endpoint_options import class_for_member
 
 
 class client_mistakes:
@@ -88,7 +85,7 @@ def run(view_class: Any, resource: Any, context: Any, request: Any) -> Any:
 def fire_before(view: Any) -> None:
     for call in view._before_calls.get(view._action, ()):
         call(request=view.request)
-    events.trigger_before_events(view)
+    _events.trigger_before_events(view)
     if view.request.method == "PUT" and view._guard is not None:
         _mark_as_whole(view._json_params, view._guard.schema.columns)
 
@@ -102,11 +99,11 @@ def _mark_as_whole(values: dict[str, Any], columns: Mapping[str, Any]) -> None:
 
 def _act(view: Any) -> Any:
     request = view.request
-    request.__dict__[_acting.ATTRIBUTE] = view._guard
+    request.__dict__[_row_policy.ATTRIBUTE] = view._guard
     try:
         return getattr(view, request.action)(**(request.matchdict or {}))
     finally:
-        request.__dict__[_acting.ATTRIBUTE] = None
+        request.__dict__[_row_policy.ATTRIBUTE] = None
 
 
 def after_calls(view: Any, result: Any) -> Any:
@@ -117,4 +114,4 @@ def after_calls(view: Any, result: Any) -> Any:
 
 def fire_after(view: Any) -> None:
     with client_mistakes():
-        events.trigger_after_events(view)
+        _events.trigger_after_events(view)

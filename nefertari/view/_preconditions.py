@@ -9,12 +9,12 @@ import hashlib
 import re
 from typing import Any
 
-from nefertari import _json
-from nefertari._forms import members
-from nefertari._presenting import Presenter
+from nefertari._core import json_codec
+from nefertari._rendering.presenter import Presenter
 from nefertari.backend import DocumentMixin
+from nefertari.backend._serialization import members
 from nefertari.errors import Problem
-from nefertari.json_httpexceptions import JHTTPPreconditionFailed
+from nefertari.errors._http_exceptions import JHTTPPreconditionFailed
 from nefertari.schema import schema_of
 from nefertari.utils import DataProxy
 
@@ -41,7 +41,7 @@ def _state(view: Any, item: dict[str, Any]) -> str:
     for name, field in schema.relationships.items() if schema else ():
         if linked := members(field, values.get(name)):  # embedded or not, only the links count
             values[name] = [m["_pk"] if isinstance(m, dict) else str(m) for m in linked]
-    return _digest(_json.dumps(values, iso=view._access.app.iso_dates))
+    return _digest(json_codec.dumps(values, iso=view._access.app.iso_dates))
 
 
 def add_etag(view: Any, response: Any) -> None:

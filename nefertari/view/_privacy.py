@@ -3,9 +3,9 @@
 from collections.abc import Mapping, MutableMapping
 from typing import Any
 
-from nefertari import _json
-from nefertari._access import Access
-from nefertari._presenting import Envelope, Presenter
+from nefertari._core import json_codec
+from nefertari._rendering.presenter import Envelope, Presenter
+from nefertari.acl._permissions import Access
 from nefertari.errors import Problem, bad_request, forbidden
 from nefertari.fields import Invalid
 from nefertari.query._spelling import whole_number
@@ -28,7 +28,7 @@ def sent_back(access: Access, item: Any, values: Mapping[str, Any], names: list[
     if item is None or not names:
         return []
     shown = Presenter(access).convert(item)
-    shown = _json.loads(_json.dumps(shown, iso=access.app.iso_dates).decode())
+    shown = json_codec.loads(json_codec.dumps(shown, iso=access.app.iso_dates).decode())
     for name in schema_of(item).relationships.keys() & shown.keys() & {*names}:
         if _link_keys(shown[name]) == _link_keys(values[name]):
             shown[name] = values[name]

@@ -4,13 +4,11 @@ from typing import Any
 
 from pyramid.response import Response
 
-from nefertari._endpoints._views import WithOptions
-from nefertari._presenting import Envelope
-from nefertari._responses import data_response
-from nefertari.json_httpexceptions import (
-    JHTTPOk,
-)
+from nefertari._rendering.presenter import Envelope
+from nefertari._rendering.responses import data_response
+from nefertari.errors._http_exceptions import JHTTPOk
 from nefertari.view import _preconditions
+from nefertari.view._endpoint_options import WithOptions
 
 _BULK_VERBS = {"update_many": "Updated", "delete_many": "Deleted"}
 

@@ -5,8 +5,8 @@ from urllib.parse import urlencode
 
 from pyramid.request import Request
 
-from nefertari import _json
-from nefertari._input import WITH_BODY
+from nefertari._core import json_codec
+from nefertari._http.body import WITH_BODY
 
 
 def call_route(outer: Any, url: str, params: Any, method: str) -> Any:
@@ -18,7 +18,10 @@ def call_route(outer: Any, url: str, params: Any, method: str) -> Any:
         if header in outer.headers:
             inner.headers[header] = outer.headers[header]
     if inner.method in WITH_BODY:
-        inner.content_type, inner.body = "application/json", _json.dumps(params or {}, iso=True)
+        inner.content_type, inner.body = (
+            "application/json",
+            json_codec.dumps(params or {}, iso=True),
+        )
     inner.environ.update(
         {k: outer.environ[k] for k in ("tm.active", "tm.manager") if k in outer.environ}
     )

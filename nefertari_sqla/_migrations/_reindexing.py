@@ -8,7 +8,7 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import event
 
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.schema import Schema
 from nefertari_sqla._bookkeeping import insert_entries
 from nefertari_sqla._catalog import catalog

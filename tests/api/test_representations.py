@@ -9,7 +9,7 @@ import transaction
 import webob
 
 from nefertari import events
-from nefertari._export import ExportInterrupted
+from nefertari._rendering.export import ExportInterrupted
 from nefertari.view import BaseView
 from tests.auth.support import SETTINGS, acl_for, caller, member
 

@@ -3,7 +3,7 @@ import subprocess
 import pytest
 from click.testing import CliRunner
 
-from nefertari._app import App
+from nefertari.backend._app import App
 from nefertari.scripts.main import command
 from tests.search import library
 from tests.search.proxy import Proxy

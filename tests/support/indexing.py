@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from nefertari._forms import documents
+from nefertari.backend._serialization import documents
 from nefertari.query import EVERYTHING, Query, Sort
 from nefertari.schema import schema_of
 from nefertari.search._backends import open_backend

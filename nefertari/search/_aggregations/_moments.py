@@ -5,7 +5,7 @@ import re
 import zoneinfo
 from typing import Any
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari.fields import Kind
 from nefertari.fields._base import Invalid, shown
 from nefertari.search._aggregations._options import Options
@@ -65,11 +65,11 @@ class Moments:
                 self._pattern,
             )
         if self._kind is Kind.TIME:
-            return _json.format_time(local.time(), iso)
+            return json_codec.format_time(local.time(), iso)
         if self._kind is Kind.DATE and microseconds % DAY == 0:
-            return _json.format_date(local.date(), iso)
+            return json_codec.format_date(local.date(), iso)
         if not offset:
-            return _json.format_datetime(local, iso)
+            return json_codec.format_datetime(local, iso)
         zoned = local.replace(tzinfo=dt.timezone(offset * MICROSECOND))
         return zoned.isoformat(timespec="auto" if iso else "seconds")
 

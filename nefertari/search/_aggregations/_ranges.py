@@ -4,7 +4,7 @@ import math
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari.query import NOTHING, Condition
 from nefertari.search._aggregations._base import Aggregation, Children, Needs
 from nefertari.search._aggregations._moments import Moments
@@ -71,7 +71,7 @@ def _listed_ranges(options: Options) -> list[Options]:
     parameter, given = f"{options.parameter}.ranges", options.raw("ranges")
     if isinstance(given, str):
         try:
-            given = _json.loads(given)
+            given = json_codec.loads(given)
         except (ValueError, RecursionError):
             given = None
     if not given:
@@ -90,7 +90,7 @@ def _as_java_prints(number: float | Decimal) -> str:
     """Elasticsearch's default keys spell their bounds so: 100.0, but 1.0E7."""
     exact = Decimal(str(number))
     if not exact or -3 <= exact.adjusted() < 7:
-        text = _json.format_decimal(exact)
+        text = json_codec.format_decimal(exact)
         return text if "." in text else f"{text}.0"
     digits = "".join(map(str, exact.as_tuple().digits)).rstrip("0")
     return f"{'-' if exact < 0 else ''}{digits[0]}.{digits[1:] or 0}E{exact.adjusted()}"

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._settings import Setting, count, seconds
+from nefertari._core.settings import Setting, count, seconds
 from nefertari.search._backends import INDEX_NAME
 from nefertari.search._contract import Backend, Index, IndexUnavailable, Stamp
 from nefertari.search._elasticsearch import _documents

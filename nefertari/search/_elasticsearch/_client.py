@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any, TypeAlias
 from urllib.parse import quote, urlencode
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari.search._contract import IndexDamaged
 from nefertari.search._elasticsearch._connection import Connection
 from nefertari.search._elasticsearch._failures import as_http_errors, require_whole
@@ -44,7 +44,7 @@ class Client:
 
     def _send(self, method: str, target: str, body: Any, repeatable: bool) -> Any:
         is_lines = isinstance(body, bytes)
-        payload = body if is_lines or body is None else _json.dumps(body, iso=True)
+        payload = body if is_lines or body is None else json_codec.dumps(body, iso=True)
         with as_http_errors():
             return self._connection.request(
                 method, target, payload, lines=is_lines, repeatable=repeatable

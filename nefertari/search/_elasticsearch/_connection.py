@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 import orjson
 
-from nefertari._settings import Setting, boolean, count, seconds
+from nefertari._core.settings import Setting, boolean, count, seconds
 from nefertari.search._contract import IndexUnavailable
 from nefertari.search._elasticsearch import _hosts
 from nefertari.search._elasticsearch._failures import Refused, log

@@ -10,7 +10,7 @@ from typing import Any
 
 import orjson
 
-from nefertari._mapping import properties
+from nefertari.backend._es_mapping import properties
 from nefertari.search._layout import Column, ColumnType, IndexDocument, Layout
 
 OWN = "_nefertari"

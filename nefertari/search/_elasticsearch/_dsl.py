@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
-from nefertari._batches import batched
+from nefertari._core.batching import batched
 from nefertari.query import (
     And,
     Condition,

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from nefertari import errors
-from nefertari.json_httpexceptions import JHTTPNotFound
+from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.search._contract import IndexDamaged, IndexUnavailable
 
 log = logging.getLogger("nefertari.elasticsearch")

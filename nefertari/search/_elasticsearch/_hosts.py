@@ -8,7 +8,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._settings import Setting, boolean, words
+from nefertari._core.settings import Setting, boolean, words
 
 if TYPE_CHECKING:
     from elastic_transport import NodeConfig

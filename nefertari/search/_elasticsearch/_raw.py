@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from nefertari import _json
+from nefertari._core import json_codec
 from nefertari.query import Query
 from nefertari.search._contract import Hits
 from nefertari.search._elasticsearch import _dsl
@@ -78,7 +78,7 @@ class RawSearch:
 
     def _search(self, body: Json, wanted: str) -> Json:
         aliases = ",".join(index.alias for index, _ in self._targets)
-        payload = _json.dumps(body, iso=True)
+        payload = json_codec.dumps(body, iso=True)
         with as_http_errors():
             answer = self._connection.request("POST", f"/{aliases}/{SEARCH}{wanted}", payload)
             require_whole(answer)

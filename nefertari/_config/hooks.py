@@ -1,0 +1,23 @@
+"""The hooks through which the lower layers call the upper ones."""
+
+from typing import Any
+
+from nefertari._rendering.presenter import Presenter
+from nefertari.acl._permissions import access_of
+from nefertari.backend._app import App, Hooks
+from nefertari.backend._search import SearchService
+from nefertari.wrappers import validate_data_privacy
+
+
+def _apply_privacy(request: Any, value: Any) -> Any:
+    return Presenter(access_of(request)).convert(value)
+
+
+def _open_search(app: App) -> SearchService:
+    # Imported here, so that an app without indexed models never loads the search code.
+    from nefertari.search._service import Search
+
+    return Search(app)
+
+
+HOOKS = Hooks(_apply_privacy, validate_data_privacy, _open_search)

@@ -1,0 +1,1 @@
+"""HTTP below the views: bodies, CORS, content negotiation and middleware."""

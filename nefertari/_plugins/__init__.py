@@ -1,0 +1,1 @@
+"""Built-in features that are added to an app as any add-on could be."""

@@ -1,0 +1,108 @@
+"""`_expand=a,b.c`: embeds related rows that the caller could have read from their own URLs."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from nefertari.acl import CollectionACL
+from nefertari.acl._permissions import Access
+from nefertari.acl._related_rows import linked
+from nefertari.backend._serialization import Document
+from nefertari.errors import Problem, bad_request, forbidden
+from nefertari.fields import Relationship
+from nefertari.fields._base import shown
+from nefertari.schema import Key, Schema
+
+_DEEPEST = 3
+
+#: Gives the documents of some keys, as the caller may see them.
+Fetch = Callable[[Schema, list[Key]], list[Document]]
+
+
+def check_expansions(access: Access, schemas: Sequence[Schema], names: Sequence[str]) -> None:
+    """Each name must be a readable relationship of one of the models, whatever rows there are."""
+    problems = [
+        Problem("querystring", "_expand", _complaint(schemas, name))
+        for name in names
+        if name.count(".") >= _DEEPEST or not any(_leads(access, s, name) for s in schemas)
+    ]
+    if problems:
+        raise bad_request(problems)
+
+
+def _complaint(schemas: Sequence[Schema], name: str) -> str:
+    if name.count(".") >= _DEEPEST:
+        return f"may go at most {_DEEPEST} relationships deep"
+    return f"{shown(name)} is not a relationship of {' or '.join(s.name for s in schemas)}"
+
+
+def _leads(access: Access, schema: Schema, name: str) -> bool:
+    for step in name.split("."):
+        if step not in schema.relationships or step not in access.readable(schema):
+            return False
+        schema = schema.relationships[step].target
+    return True
+
+
+class Expander:
+    """Expands one response, which may embed at most `most` rows."""
+
+    def __init__(self, access: Access, fetch: Fetch, most: int) -> None:
+        self.access = access
+        self.fetch = fetch
+        self.most = most
+        self.embedded = 0
+
+    def expand(self, schema: Schema, documents: list[Document], names: Sequence[str]) -> None:
+        below: dict[str, list[str]] = defaultdict(list)
+        for name in names:
+            step, _, rest = name.partition(".")
+            below[step] += [rest] if rest else []
+        for step, rest_names in below.items():
+            if field := schema.relationships.get(step):
+                holders = [document for document in documents if document.get(step) is not None]
+                self.expand(field.target, self._embed(field, holders), rest_names)
+
+    def _embed(self, field: Relationship, holders: list[Document]) -> list[Document]:
+        """Replace keys with documents, and give every document that the field now holds."""
+        links = [linked(field, holder[field.name]) for holder in holders]
+        held = [pair for pairs in links for pair in pairs]
+        if nested := [member for _, member in held if isinstance(member, dict)]:
+            return nested
+        self._count(len(held) if field.many else 0)
+        keys = self._permitted(field, list({key for key, _ in held}))
+        by_key = {field.convert(found["_pk"]): found for found in self.fetch(field.target, keys)}
+        embedded = []
+        for holder, pairs in zip(holders, links, strict=True):
+            found = [dict(by_key[key]) for key, _ in pairs if key in by_key]
+            holder[field.name] = found if field.many else next(iter(found), None)
+            embedded += found
+        return embedded
+
+    def _count(self, more: int) -> None:
+        self.embedded += more
+        if self.embedded > self.most:
+            reason = f"may embed at most {self.most} rows of lists: ask for a smaller page"
+            raise bad_request([Problem("querystring", "_expand", reason)])
+
+    def _permitted(self, field: Relationship, keys: list[Key]) -> list[Key]:
+        """Row rules have been applied to the keys already; ACLs have not."""
+        access, target = self.access, field.target
+        resource = access.governing(target)
+        is_closed = getattr(target.model, "_is_closed_unless_served", False)
+        if resource is None and is_closed and not access.is_admin:
+            raise _refusal(field)
+        if resource is None or not resource.auth:
+            return keys
+        acl = access.acl_at(resource)
+        if getattr(type(acl), "item_acl", CollectionACL.item_acl) is not CollectionACL.item_acl:
+            items: list[Any] = access.app.store.load(target, keys)
+            return [getattr(i, target.pk.name) for i in items if access.item_allows(i, "view")]
+        if not access.request.has_permission("view", acl):
+            raise _refusal(field)
+        return keys
+
+
+def _refusal(field: Relationship) -> Exception:
+    problem = Problem("querystring", "_expand", f"you may not view {field.target.name}")
+    return forbidden(f"Not enough permissions to expand fields: {field.name}", [problem])

@@ -1,0 +1,240 @@
+"""From whatever an action returns to the data of its response: forms, privacy and URLs."""
+
+import copy
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+from nefertari._core.settings import Setting, count
+from nefertari._rendering.expand import Expander, check_expansions
+from nefertari._rendering.self_links import add_self_urls
+from nefertari.acl import _related_rows
+from nefertari.acl._permissions import Access
+from nefertari.backend import DocumentMixin
+from nefertari.backend._collections import Page
+from nefertari.backend._serialization import (
+    Document,
+    fetch_documents,
+    has_own_form,
+    members,
+    own_json,
+)
+from nefertari.backend._value_formats import restyle
+from nefertari.fields import Relationship
+from nefertari.schema import Schema, schema_of
+from nefertari.utils import DataProxy, split_strip
+
+PUBLIC_MAX_LIMIT = Setting("public_max_limit", 100, count)
+
+_ALWAYS_SHOWN = frozenset({"_type", "_pk", "_self"})
+_SCALARS = frozenset({str, int, float, bool, type(None)})
+
+
+class Envelope(dict[str, Any]):
+    """A response whose content is under `data`. A document with a field named `data` is not one."""
+
+
+class Presenter:
+    """Shows results to one caller."""
+
+    def __init__(self, access: Access) -> None:
+        self.access = access
+        self.app = access.app
+
+    def present(self, result: Any) -> Any:
+        """An item or other dict as it is, and anything else in an envelope."""
+        if (item := self._as_item(result)) and (schema := self._schema_of(item)):
+            shown = self.apply_privacy(schema, [item])
+            if "_pk" in item:
+                add_self_urls(self.access, schema, shown)
+            return shown[0]
+        meta = getattr(result, "_nefertari_meta", None)
+        searched = getattr(result, "searched", None)
+        if type(result) is Page and (schema := result.untouched):
+            self._withhold(schema, result, are_alike=not has_own_form(schema))
+            if searched:
+                self._highlight(result, searched)
+            add_self_urls(self.access, schema, result)
+            return Envelope(data=list(result), count=len(result), **(meta or {}))
+        data = self.convert(result)
+        if isinstance(data, dict):
+            self.add_urls([data])
+            if isinstance(data.get("data"), list) and not self._schema_of(data):
+                self.add_urls(data["data"])
+                return Envelope({"count": len(data["data"]), **data})
+            return data
+        if not isinstance(data, list):
+            return Envelope(data=data)
+        if searched:
+            self._highlight(data, searched)
+        self.add_urls(data)
+        return Envelope(data=data, count=len(data), **(meta or {}))
+
+    def _as_item(self, result: Any) -> Any:
+        if isinstance(result, DocumentMixin):
+            self._replace_instances(items := [result])
+            return items[0]
+        return result._data if type(result) is DataProxy else None
+
+    def expand(self, presented: Any, names: Any, schemas: list[Schema] | None = None) -> None:
+        """Embed the named relationships in what `present` gave. `schemas` are its models."""
+        data = presented["data"] if isinstance(presented, Envelope) else presented
+        groups = dict(self._by_schema(data if isinstance(data, list) else [data]))
+        names = split_strip(names if isinstance(names, str) else ",".join(map(str, names)))
+        if models := list(dict.fromkeys([*(schemas or ()), *groups])):
+            check_expansions(self.access, models, names)
+        is_public = self.access.is_anonymous
+        expander = Expander(
+            self.access,
+            lambda schema, keys: self.apply_privacy(schema, self._fetch(schema, keys)),
+            PUBLIC_MAX_LIMIT(self.app.settings) if is_public else self.app.parser.max_limit,
+        )
+        for schema, documents in groups.items():
+            expander.expand(schema, documents, names)
+
+    def convert(self, value: Any) -> Any:
+        """Plain data, in which every document has only what the caller may read."""
+        if type(value) in _SCALARS:
+            return value
+        if type(value) is DataProxy and (schema := self._schema_of(value._data)):
+            return self.apply_privacy(schema, [value._data])[0]
+        if hasattr(type(value), "__json__") and not isinstance(value, DocumentMixin):
+            return self.convert(own_json(value))
+        if isinstance(value, (DocumentMixin, DataProxy, Mapping)):
+            return self._convert_all([value])[0]
+        if isinstance(value, list | tuple | set | frozenset):
+            return self._convert_all(value)
+        if hasattr(type(value), "model_dump"):  # Pydantic's, which would iterate as pairs
+            return self.convert(dict(value))
+        if hasattr(type(value), "__iter__") and not isinstance(value, str | bytes | bytearray):
+            if not isinstance(value, Iterator) and (native := self.app.store.keys_of(value)):
+                return self.apply_privacy(native[0], self._fetch(*native))
+            return self._convert_all(value)
+        if callable(getattr(type(value), "to_dict", None)):
+            return self.convert(value.to_dict())
+        return self._convert_fields(value) if dataclasses.is_dataclass(type(value)) else value
+
+    def _convert_fields(self, instance: Any) -> Any:
+        """The JSON encoder takes a dataclass apart itself, and would show its documents whole."""
+        shown = copy.copy(instance)
+        for field in dataclasses.fields(instance):
+            object.__setattr__(shown, field.name, self.convert(getattr(instance, field.name, None)))
+        return shown
+
+    def _convert_all(self, values: Iterable[Any]) -> list[Any]:
+        """Documents of one model are fetched and filtered together, however many there are."""
+        items = [value._data if type(value) is DataProxy else value for value in values]
+        self._replace_instances(items)
+        positions: dict[Schema, list[int]] = defaultdict(list)
+        for position, item in enumerate(items):
+            if type(item) is not dict and (
+                not isinstance(item, Mapping) or hasattr(type(item), "__json__")
+            ):
+                items[position] = self.convert(item)
+            elif schema := self._schema_of(item):
+                positions[schema].append(position)
+            else:
+                items[position] = dict(zip(item, self._convert_all(item.values()), strict=True))
+        for schema, places in positions.items():
+            shown = self.apply_privacy(schema, [items[place] for place in places])
+            for place, document in zip(places, shown, strict=True):
+                items[place] = document
+        return items
+
+    def _schema_of(self, item: Mapping[str, Any]) -> Schema | None:
+        name = item.get("_type")
+        return self.app.catalog.schemas.get(name) if type(name) is str else None
+
+    def _replace_instances(self, items: list[Any]) -> None:
+        stored: dict[Schema, list[int]] = defaultdict(list)
+        for position, item in enumerate(items):
+            if not isinstance(item, DocumentMixin):
+                continue
+            if item._is_created() or item._is_modified():
+                items[position] = _unstored_form(item)
+            else:
+                stored[schema_of(item)].append(position)
+        for schema, places in stored.items():
+            keys = [getattr(items[place], schema.pk.name) for place in places]
+            fetched = {document["_pk"]: document for document in self._fetch(schema, keys)}
+            for place, key in zip(places, keys, strict=True):
+                items[place] = fetched.get(schema.key_text(key)) or _unstored_form(items[place])
+
+    def _fetch(self, schema: Schema, keys: list[Any]) -> list[Document]:
+        found = fetch_documents(self.app.store, schema, keys)
+        restyle(schema, found, self.app.iso_dates)
+        return found
+
+    def apply_privacy(self, schema: Schema, documents: list[Any]) -> list[Document]:
+        """Copies of the documents, with only the fields and related rows the caller may read."""
+        shown: list[Document] = [*map(dict, documents)]
+        self._withhold(schema, shown)
+        return shown
+
+    def _withhold(self, schema: Schema, shown: list[Document], are_alike: bool = False) -> None:
+        """Documents `are_alike` if they all have the same names."""
+        access = self.access
+        readable = access.readable(schema)
+        if access.is_admin:
+            withheld = schema.fields.keys() - readable
+        else:
+            withheld = set().union(*shown[:1] if are_alike else shown) - readable - _ALWAYS_SHOWN
+        for name in withheld:
+            for document in shown:
+                document.pop(name, None)
+        for name, field in schema.references.items():
+            if name not in readable:
+                continue
+            if access.is_ruled(field):
+                _related_rows.mask(access, field, shown)
+            if isinstance(field, Relationship):
+                self._convert_embedded(field, shown)
+        if has_own_form(schema):  # a computed value may hold documents
+            for document in shown:
+                for name in document.keys() - schema.fields.keys():
+                    document[name] = self.convert(document[name])
+
+    def _convert_embedded(self, field: Relationship, documents: list[Document]) -> None:
+        name = field.name
+        holders = [document for document in documents if _embeds(document.get(name))]
+        embedded = [member for holder in holders for member in members(field, holder[name])]
+        converted = iter(self._convert_all(embedded) if embedded else ())
+        for holder in holders:
+            holder[name] = (
+                [next(converted) for _ in holder[name]] if field.many else next(converted)
+            )
+
+    def _by_schema(self, items: list[Any]) -> Iterator[tuple[Schema, list[Document]]]:
+        groups: dict[Any, list[Document]] = defaultdict(list)
+        for item in items:
+            if type(item) is dict and "_pk" in item and type(item.get("_type")) is str:
+                groups[item["_type"]].append(item)
+        schemas = self.app.catalog.schemas
+        return ((schemas[name], group) for name, group in groups.items() if name in schemas)
+
+    def add_urls(self, items: list[Any]) -> None:
+        for schema, documents in self._by_schema(items):
+            add_self_urls(self.access, schema, documents)
+
+    def _highlight(self, items: list[Any], searched: Mapping[str, Any]) -> None:
+        from nefertari.query._highlight import highlights
+
+        for schema, documents in self._by_schema(items):
+            for document in documents if schema.name in searched else ():
+                document["_highlight"] = highlights(schema, searched[schema.name], document)
+
+
+def _unstored_form(item: Any) -> Document:
+    if not hasattr(item, "__json__"):
+        return item.to_dict()
+    schema = schema_of(item)
+    key = getattr(item, schema.pk.name)
+    text = None if key is None else schema.key_text(key)
+    return {**own_json(item), "_type": schema.name, "_pk": text}
+
+
+def _embeds(value: Any) -> bool:
+    """Whether a relationship holds documents here, rather than keys."""
+    first = value[0] if isinstance(value, list) and value else value
+    return type(first) not in _SCALARS and isinstance(first, dict | DataProxy | DocumentMixin)

@@ -1,0 +1,136 @@
+"""Who may do what: ACL factories for resources, and an ACL stored on each row."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pyramid.authorization import ALL_PERMISSIONS, Allow, Authenticated, Everyone
+from pyramid.exceptions import ConfigurationError
+
+from nefertari.acl._principals import ADMIN, account_of, effective_principals
+from nefertari.acl._row_acl import DocumentACLMixin
+from nefertari.errors import forbidden
+
+__all__ = [
+    "AuthenticatedReadACL",
+    "AuthenticationACL",
+    "CollectionACL",
+    "Contained",
+    "DocumentACLMixin",
+    "GuestACL",
+    "RootACL",
+    "authenticated_userid",
+    "effective_principals",
+]
+
+_ADMINS_ONLY = (Allow, ADMIN, ALL_PERMISSIONS)
+_READ = ("view", "options")
+
+
+class Contained:
+    """A resource whose undecided permissions fall to its parent."""
+
+    def __init__(self, request: Any, name: str = "", parent: Any = None) -> None:
+        self.request = request
+        self.__name__ = name
+        self.__parent__ = parent
+
+
+class RootACL(Contained):
+    """Admins may do everything, and others nothing."""
+
+    __acl__: Any = (_ADMINS_ONLY,)
+
+
+class CollectionACL(Contained):
+    """A collection of `item_model`. Its `__acl__` also decides what an item's ACL leaves open."""
+
+    __acl__: Any = (_ADMINS_ONLY,)
+    item_model: Any = None
+
+    def item_acl(self, item: Any) -> Any:
+        """Override to give one item its own entries, which count on its own URL."""
+        return None
+
+    def item_db_id(self, key: str) -> Any:
+        """Override to turn the URL's segment into the primary key."""
+        return key
+
+    def item_filter(self, permission: str) -> Mapping[str, Any] | None:
+        """Override to limit `permission` to rows with these exact values. None means all rows."""
+        return None
+
+    def __getitem__(self, key: str) -> Any:
+        from nefertari.acl._permissions import access_of
+
+        model = self.item_model
+        if model is None:
+            raise ConfigurationError(f"{type(self).__name__} needs an item_model")
+        access = access_of(self.request)
+        self._refuse_outsider(access.resource)
+        db_id = self.item_db_id(key)
+        if db_id == "self" and isinstance(getattr(self.request, "user", None), model):
+            db_id = authenticated_userid(self.request)
+        item = model.get_item(**{model.pk_field(): db_id})
+        access.require_row(item, acl=self, named=db_id)
+        location = {"__parent__": self, "__name__": key}
+        if (entries := self._entries_of(item)) is not None:
+            location["__acl__"] = entries
+        _set_for_request(self.request, item, location)
+        return item
+
+    def _refuse_outsider(self, resource: Any) -> None:
+        """So that `item_filter` need not expect a caller whom `__acl__` keeps from every item."""
+        own, request = type(self), self.request
+        if own.item_filter is CollectionACL.item_filter:
+            return
+        if own.item_acl is not CollectionACL.item_acl or hasattr(self.item_model, "_row_condition"):
+            return  # an item may grant what the collection does not
+        if resource is None or not resource.auth or resource.factory is not own:
+            return
+        needed = resource.permission_for(request)
+        if not any(request.has_permission(permission, self) for permission in (needed, "view")):
+            raise forbidden(f"Not enough permissions to {needed} this {self.item_model.__name__}")
+
+    def _entries_of(self, item: Any) -> Any:
+        if isinstance(item, DocumentACLMixin) and item._acl:
+            return [_ADMINS_ONLY, *item._entries_for(effective_principals(self.request))]
+        return self.item_acl(item)
+
+
+class GuestACL(CollectionACL):
+    """Everyone may read, and admins may do everything."""
+
+    __acl__: Any = (_ADMINS_ONLY, (Allow, Everyone, _READ))
+
+
+class AuthenticatedReadACL(CollectionACL):
+    """Whoever is logged in may read, and admins may do everything."""
+
+    __acl__: Any = (_ADMINS_ONLY, (Allow, Authenticated, _READ))
+
+
+class AuthenticationACL(Contained):
+    """For login, logout and registration, which everyone may call."""
+
+    __acl__: Any = (_ADMINS_ONLY, (Allow, Everyone, ("create", *_READ)))
+
+
+def authenticated_userid(request: Any) -> Any:
+    """The primary key of `request.user`, or None for an anonymous caller."""
+    user = account_of(request)
+    return None if user is None else getattr(user, user.pk_field())
+
+
+def _set_for_request(request: Any, item: Any, attributes: dict[str, Any]) -> None:
+    """Set attributes behind the ORM's back, until the request ends: a session may keep the item."""
+    own = vars(item)
+    earlier = {name: own[name] for name in attributes if name in own}
+    own.update(attributes)
+
+    def restore(request: Any) -> None:
+        for name in attributes:
+            own.pop(name, None)
+        own.update(earlier)
+
+    # First in line, so that two lookups of one item are undone in reverse.
+    request.finished_callbacks.appendleft(restore)

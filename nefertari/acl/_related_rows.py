@@ -1,0 +1,83 @@
+"""A related row that the caller may not read exists neither in their output nor their queries."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+from nefertari.acl._permissions import Access
+from nefertari.backend._serialization import Document, members
+from nefertari.errors import Problem, forbidden
+from nefertari.fields import Invalid, Reference
+from nefertari.query import EVERYTHING, Condition, Exists, In, Leaf, Query, WordCondition, all_of
+from nefertari.schema import Path, Schema
+
+
+def ruled_steps(access: Access, path: Path) -> list[tuple[str, Reference]]:
+    """The references along a path whose targets have a row rule, each with its own path name."""
+    steps = [*path.through, path.field]
+    return [
+        (".".join(earlier.name for earlier in steps[: position + 1]), step)
+        for position, step in enumerate(steps)
+        if isinstance(step, Reference) and access.is_ruled(step)
+    ]
+
+
+def refuse(name: str, use: str) -> Exception:
+    reason = "leads to rows that you may read only in part"
+    message = f"Not enough permissions to {use} on fields: {name}"
+    return forbidden(message, [Problem("querystring", name, reason)])
+
+
+def confine(access: Access, schema: Schema, leaf: Leaf) -> Condition:
+    """The same condition, met only through related rows that the caller may read."""
+    path = schema.paths[leaf.field]
+    ruled = ruled_steps(access, path)
+    if not ruled:
+        return leaf
+    name, reference = ruled[0]
+    if not path.through:
+        column = reference.target_field.name
+        where = EVERYTHING if isinstance(leaf, Exists) else replace(leaf, field=column)
+        return In(name, tuple(access.visible_values(reference, where)))
+    if len(path.through) == len(ruled) == 1 and reference is path.through[0]:
+        inner = replace(leaf, field=path.field.name)
+        if not isinstance(leaf, WordCondition):
+            return In(name, tuple(access.visible_values(reference, inner)))
+        if reference.target.is_indexed:
+            matches = access.app.search.keys(reference.target, Query(inner))
+            chosen = In(reference.target.pk.name, tuple(matches))
+            return In(name, tuple(access.visible_values(reference, chosen)))
+    if path.many:
+        # The index does not record which of several embedded rows holds a value.
+        raise refuse(leaf.field, "filter")
+    return all_of(
+        [leaf, *(In(name, tuple(access.visible_values(step, EVERYTHING))) for name, step in ruled)]
+    )
+
+
+def mask(access: Access, field: Reference, documents: Iterable[Document]) -> None:
+    """Remove from one field of these documents the rows that the caller may not read."""
+    holders = [
+        (document, linked(field, held))
+        for document in documents
+        if (held := document.get(field.name)) is not None
+    ]
+    values = tuple({value for _, links in holders for value, _ in links})
+    among = In(field.target_field.name, values)
+    visible = set(access.visible_values(field, among)) if values else ()
+    for document, links in holders:
+        kept = [member for value, member in links if value in visible]
+        document[field.name] = kept if field.many else next(iter(kept), None)
+
+
+def linked(field: Reference, held: Any) -> list[tuple[Any, Any]]:
+    """Each member of a document's link, after the value that the field stores for it."""
+    try:
+        return [(_value_of(field, member), member) for member in members(field, held)]
+    except (Invalid, KeyError, TypeError):  # a client's own dict may have a model's `_type`
+        return []
+
+
+def _value_of(field: Reference, member: Any) -> Any:
+    member = getattr(member, "_data", member)
+    return field.convert(member["_pk"] if isinstance(member, dict) else member)

@@ -1,0 +1,152 @@
+"""From records to documents: the JSON form that responses and indexes share.
+
+A document has the shown fields, `_type` and `_pk`, with nested relationships embedded. Dates are
+in their exact ISO form and decimals are Decimal; a response restyles both (`_presenting`).
+"""
+
+import inspect
+from collections.abc import Callable, Collection, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import orjson
+
+from nefertari._core import json_codec
+from nefertari._core.context import current_request
+from nefertari._core.overrides import overrides
+from nefertari.fields import Relationship
+from nefertari.schema import Key, Record, Schema
+
+if TYPE_CHECKING:
+    from nefertari.backend._store import Reader
+
+Document: TypeAlias = dict[str, Any]
+
+
+def embed(
+    reader: "Reader", schema: Schema, records: list[Record], depth: int | None = None
+) -> None:
+    """Replace the keys of nested relationships with records, in one fetch per relationship."""
+    depth = schema.nesting_depth if depth is None else depth
+    if depth < 1 or not records:
+        return
+    for name, field in schema.nested.items():
+        keys = {key for record in records for key in members(field, record[name])}
+        related = reader.fetch(field.target, keys) if keys else []
+        embed(reader, field.target, related, depth - 1)
+        by_key = {record[field.target.pk.name]: record for record in related}
+        for record in records:
+            found = [by_key[key] for key in members(field, record[name]) if key in by_key]
+            record[name] = found if field.many else next(iter(found), None)
+
+
+def members(field: Any, value: Any) -> Iterable[Any]:
+    """A field's values as a sequence, whether it holds one or many."""
+    if value is None:
+        return ()
+    return value if field.many else (value,)
+
+
+def documents(reader: "Reader", schema: Schema, records: list[Record]) -> list[Document]:
+    """The documents of these records, which it embeds in place."""
+    embed(reader, schema, records)
+    form = _former(schema, schema.nesting_depth)
+    forms = [form(record) for record in records]
+    if has_own_form(schema):
+        _apply_own_form(reader, schema, records, forms)
+    return forms
+
+
+def plain_form(schema: Schema, record: Record) -> Document:
+    """The document of a record that has its embedded rows, if the model has no form of its own."""
+    return _former(schema, schema.nesting_depth)(record)
+
+
+def fetch_documents(reader: "Reader", schema: Schema, keys: Collection[Key]) -> list[Document]:
+    """The documents of those keys that exist, in the keys' order."""
+    by_key = {record[schema.pk.name]: record for record in reader.fetch(schema, keys)}
+    unique = list(by_key.values())
+    forms = dict(zip(by_key, documents(reader, schema, unique), strict=True))
+    return [dict(forms[key]) for key in keys if key in forms]
+
+
+def dump_source(document: Document) -> bytes:
+    """A document as an index stores it. Decimals are strings, which no JSON reader rounds."""
+    return orjson.dumps(document, default=_source_value)
+
+
+def _source_value(value: Any) -> Any:
+    return (
+        json_codec.format_decimal(value)
+        if hasattr(value, "as_tuple")
+        else json_codec.plain(value, True)
+    )
+
+
+def _former(schema: Schema, depth: int) -> Callable[[Record], Document]:
+    cache_key = (_former, depth)
+    if cache_key not in schema.cache:
+        schema.cache[cache_key] = _make_former(schema, depth)
+    return schema.cache[cache_key]
+
+
+def _make_former(schema: Schema, depth: int) -> Callable[[Record], Document]:
+    names = tuple(schema.shown)
+    nested = schema.nested if depth > 0 else {}
+    conversions = [
+        (name, _embedder(nested[name], depth) if name in nested else field.to_json)
+        for name, field in schema.shown.items()
+        if name in nested or not field.is_json_native
+    ]
+    type_name, key_name, key_text = schema.name, schema.pk.name, schema.key_text
+
+    def form(record: Record) -> Document:
+        document = {name: record[name] for name in names}
+        for name, convert in conversions:
+            if (value := document[name]) is not None:
+                document[name] = convert(value, True)
+        document["_type"] = type_name
+        document["_pk"] = key_text(record[key_name])
+        return document
+
+    return form
+
+
+def _embedder(field: Relationship, depth: int) -> Callable[[Any, bool], Any]:
+    form = _former(field.target, depth - 1)
+    if field.many:
+        return lambda records, iso: [form(record) for record in records]
+    return lambda record, iso: form(record)
+
+
+def has_own_form(schema: Schema) -> bool:
+    """Whether the model has its own `to_dict` or `__json__`, usually to add computed values."""
+    if has_own_form not in schema.cache:
+        model = schema.model
+        schema.cache[has_own_form] = hasattr(model, "__json__") or overrides(model, "to_dict")
+    return schema.cache[has_own_form]
+
+
+def own_json(value: Any) -> Any:
+    """What `__json__` gives. Pyramid's convention passes it the request; TurboGears' does not."""
+    takes_request = bool(inspect.signature(value.__json__).parameters)
+    return value.__json__(current_request()) if takes_request else value.__json__()
+
+
+def _apply_own_form(
+    reader: "Reader", schema: Schema, records: list[Record], forms: list[Document]
+) -> None:
+    key_name = schema.pk.name
+    loaded = reader.load(schema, [record[key_name] for record in records])
+    by_key = {getattr(document, key_name): document for document in loaded}
+    for record, form in zip(records, forms, strict=True):
+        if (document := by_key.get(record[key_name])) is None:
+            continue
+        own = {"_type": form["_type"], "_pk": form["_pk"]}
+        data = own_json(document) if hasattr(document, "__json__") else document.to_dict()
+        for name, value in data.items():
+            if name in schema.relationships and name in form:
+                own[name] = form[name]
+            elif name in schema.shown or name not in schema.fields:
+                own[name] = value
+        form.clear()
+        form.update(orjson.loads(dump_source(own)))

@@ -1,0 +1,271 @@
+"""`ES`: the search index as application code reaches it, embedded or on a server."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from nefertari._core.batching import batched
+from nefertari.backend import _collections
+from nefertari.backend._app import current_app
+from nefertari.backend._collections import Page as _ESDocs
+from nefertari.backend._lookups import keys_in
+from nefertari.backend._serialization import members
+from nefertari.elasticsearch import _raw_queries
+from nefertari.errors._http_exceptions import JHTTPBadRequest, JHTTPNotFound
+from nefertari.schema import Key, Schema, schema_of
+from nefertari.search._backends import INDEX_NAME
+from nefertari.search._contract import IndexDamaged as IndexNotFoundException
+from nefertari.search._options import CHUNK_SIZE
+from nefertari.utils import dictset, split_strip
+from nefertari.view import _multi_model
+
+__all__ = ["ES", "IndexNotFoundException", "includeme"]
+
+_PREFIX = "elasticsearch."
+_PLAIN_BODY: dict[str, Any] = {"query": {"match_all": {}}}
+
+
+def includeme(config: Any) -> None:
+    config.include("nefertari")
+
+
+class _OfCurrentApp:
+    """A class attribute whose value belongs to the app that is running."""
+
+    def __init__(self, read: Callable[[], Any]) -> None:
+        self._read = read
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return self._read()
+
+
+def _settings() -> dictset:
+    settings = current_app().settings
+    defaults = {"index_name": INDEX_NAME(settings), "chunk_size": CHUNK_SIZE(settings)}
+    return dictset(settings).mget(_PREFIX).update(defaults)
+
+
+class ES:
+    """The indexes of the models that `source` names, separated by commas; by default, of all.
+
+    Inside a view's action, reads obey that view's row rules.
+    """
+
+    #: The `elasticsearch.*` settings, without that prefix.
+    settings = _OfCurrentApp(_settings)
+    #: A client for any request to the search server. None with the embedded index.
+    api = _OfCurrentApp(_raw_queries.client)
+
+    def __init__(
+        self, source: str = "", index_name: str | None = None, chunk_size: int | None = None
+    ) -> None:
+        settings = current_app().settings
+        self.doc_type = self.src2type(source)
+        self.index_name = index_name or INDEX_NAME(settings)
+        self.chunk_size = chunk_size or CHUNK_SIZE(settings)
+
+    @classmethod
+    def src2type(cls, source: str) -> str:
+        return source
+
+    # Set-up
+
+    @classmethod
+    def setup(cls, settings: Mapping[str, Any]) -> None:
+        """Add these `elasticsearch.*` settings to the app's."""
+        app = current_app()
+        given = {name: value for name, value in settings.items() if name.startswith(_PREFIX)}
+        if any(app.settings.get(name) != value for name, value in given.items()):
+            app.search.close()
+            app.settings.update(given)
+
+    @classmethod
+    def setup_mappings(cls, force: bool = False) -> None:
+        """Start indexing now. Mappings always follow the models, so `force` adds nothing."""
+        if _raw_queries.indexed_schemas():
+            current_app().search.start()
+
+    @classmethod
+    def create_index(cls, index_name: str | None = None) -> None:
+        """Build the index of each model that has none."""
+        with _raw_queries.opened(index_name) as index:
+            for schema in _raw_queries.indexed_schemas():
+                index.rebuild(schema)
+
+    @classmethod
+    def delete_index(cls, index_name: str | None = None) -> None:
+        """Delete what this app made under that name. A read builds it again."""
+        with _raw_queries.opened(index_name) as index:
+            for schema in _raw_queries.indexed_schemas():
+                index.drop(schema)
+
+    def put_mapping(self, body: Mapping[str, Any]) -> None:
+        """Map further fields, such as those that `to_dict` adds, until the next rebuild."""
+        for schema in self._schemas():
+            _raw_queries.put_mapping(self.index_name, schema, body.get(schema.name, body))
+
+    # Reading
+
+    def build_search_params(self, params: Mapping[str, Any]) -> dict[str, Any]:
+        """What a read will ask for. An override may change `params` first, or the result after.
+
+        The result has `params`, which select rows as a URL's do, and the raw `body`, which narrows
+        them further. If you add `from_`, `size` or `sort`, they replace those in `params`.
+        """
+        params = dict(params)
+        body = copy.deepcopy(params.pop("body", None) or _PLAIN_BODY)
+        return {"index": self.index_name, "doc_type": self.doc_type, "body": body, "params": params}
+
+    def get_collection(self, **params: Any) -> _ESDocs | int:
+        """The hits, all of them without `_limit`; with `_count`, their number."""
+        must_match = params.pop("_raise_on_empty", False)
+        request = self.build_search_params(params)
+        if "_count" in request["params"]:
+            return self.do_count(request)
+        found = self._read(request)
+        if must_match and not found:
+            raise self._missing(params)
+        return found
+
+    def do_count(self, params: Mapping[str, Any]) -> int:
+        """The number of matches of a result of `build_search_params`."""
+        selecting = {**params.get("params", {}), "_limit": 0}
+        for name in ("_count", "_start", "_page"):
+            selecting.pop(name, None)
+        request = {**params, "params": selecting, "from_": 0, "size": 0}
+        return self._read(request)._nefertari_meta["total"]
+
+    def get_item(self, **params: Any) -> Any:
+        """The document with the key `id`, from the database. A 404, or None, if there is none."""
+        must_match = params.pop("_raise_on_empty", True)
+        if "id" not in params:
+            raise TypeError("ES.get_item needs id=")
+        ids = [{"_type": schema.name, "_id": params["id"]} for schema in self._schemas()]
+        found = self.get_by_ids(ids, **{n: value for n, value in params.items() if n != "id"})
+        if must_match and not found:
+            raise self._missing(params)
+        return found[0] if found else None
+
+    def get_by_ids(self, ids: Iterable[Mapping[str, Any]], **params: Any) -> _ESDocs:
+        """The documents of `{"_type": ..., "_id": ...}`, in that order, from the database."""
+        must_match = params.pop("_raise_on_empty", False)
+        schemas = {schema.name: schema for schema in _raw_queries.indexed_schemas()}
+        wanted = [
+            (schemas[name], key)
+            for entry in ids
+            if (name := self.src2type(entry["_type"])) in schemas
+            for key in keys_in(schemas[name], [entry["_id"]])
+        ]
+        found = _raw_queries.fetch(wanted, params)
+        if must_match and not found:
+            raise self._missing(params)
+        return found
+
+    def aggregate(self, **params: Any) -> dict[str, Any]:
+        """Run `_aggregations_params` over the rows that the other parameters select."""
+        if not (spec := params.pop("_aggregations_params", None)):
+            raise JHTTPBadRequest("Missing _aggregations_params")
+        params.pop("_raise_on_empty", None)
+        request = self.build_search_params(params)
+        selected, body, index_name = self._unpack(request)
+        if not selected:
+            return {}
+        if body is None and _raw_queries.is_own(index_name):
+            return _multi_model.aggregate_collections(selected, spec)
+        return _raw_queries.aggregate(index_name, selected, body, spec)
+
+    def _read(self, request: Mapping[str, Any]) -> Any:
+        selected, body, index_name = self._unpack(request)
+        if not selected:
+            return _raw_queries.page_of([], 0, 0, request.get("params", {}))
+        if body is not None or not _raw_queries.is_own(index_name):
+            return _raw_queries.find(index_name, selected, body)
+        if len(selected) > 1:
+            return _multi_model.read_many(selected)
+        return _collections.read_collection(selected[0].schema, selected[0].params, use_index=True)
+
+    def _unpack(
+        self, request: Mapping[str, Any]
+    ) -> tuple[list[_multi_model.Member], dict[str, Any] | None, str]:
+        """The models with their parameters, the body unless it adds nothing, and the index name."""
+        params, body = dict(request.get("params", {})), dict(request.get("body") or _PLAIN_BODY)
+        for raw_name, name in (("from", "_start"), ("size", "_limit")):
+            if raw_name in body:
+                params.setdefault(name, body.pop(raw_name))
+        for own_name, name in (("from_", "_start"), ("size", "_limit"), ("sort", "_sort")):
+            if own_name in request:
+                params[name] = request[own_name]
+        if "sort" in request:
+            params["_sort"] = ",".join(map(_sort_key, split_strip(params["_sort"])))
+        if "from_" in request:
+            params.pop("_page", None)
+        schemas = self._schemas(request.get("doc_type"))
+        return (
+            [_multi_model.Member(schema, params) for schema in schemas],
+            None if not body or body == _PLAIN_BODY else body,
+            request.get("index") or self.index_name,
+        )
+
+    def _missing(self, params: Mapping[str, Any]) -> Exception:
+        # Only the key is quoted: the other parameters may be rules that the client must not see.
+        shown = f"id={params['id']}" if "id" in params else ""
+        return JHTTPNotFound(f"'{self.doc_type}({shown})' resource not found")
+
+    # Writing. The database is the truth, so each of these reads the committed rows again.
+
+    def index(self, documents: Any, request: Any = None) -> None:
+        """Index the rows of one `to_dict()` result, or of a list of them."""
+        self._reindex(self._keys([documents] if isinstance(documents, Mapping) else documents))
+
+    def index_missing_documents(self, documents: Iterable[Any], request: Any = None) -> None:
+        with _raw_queries.opened(self.index_name) as index:
+            for schema, keys in self._keys(documents):
+                index.index_missing(schema, keys)
+
+    def delete(self, ids: Any, request: Any = None) -> None:
+        """Delete the documents of these keys, unless their rows still exist."""
+        self._reindex(self._keys([ids] if isinstance(ids, str | int) else ids))
+
+    @classmethod
+    def index_relations(cls, db_obj: Any, request: Any = None, nested_only: bool = False) -> None:
+        cls.bulk_index_relations([db_obj], request, nested_only)
+
+    @classmethod
+    def bulk_index_relations(
+        cls, items: Iterable[Any], request: Any = None, nested_only: bool = False
+    ) -> None:
+        """Index the rows that these relate to; with `nested_only`, those that embed them."""
+        by_model: dict[Schema, list[Any]] = {}
+        for item in items:
+            by_model.setdefault(schema_of(item), []).append(item)
+        related: dict[Schema, set[Key]] = {}
+        for schema, documents in by_model.items():
+            records = current_app().store.fetch(schema, keys_in(schema, documents))
+            for name, field in schema.relationships.items():
+                embeds = any(nested.target is schema for nested in field.target.nested.values())
+                if field.target.is_indexed and (embeds or not nested_only):
+                    keys = related.setdefault(field.target, set())
+                    keys.update(key for record in records for key in members(field, record[name]))
+        cls()._reindex([(schema, list(keys)) for schema, keys in related.items()])
+
+    def _keys(self, items: Iterable[Any]) -> list[tuple[Schema, list[Key]]]:
+        listed = list(items)
+        return [(schema, keys) for schema in self._schemas() if (keys := keys_in(schema, listed))]
+
+    def _reindex(self, rows: list[tuple[Schema, list[Key]]]) -> None:
+        with _raw_queries.opened(self.index_name) as index:
+            for schema, keys in rows:
+                for batch in batched(keys, self.chunk_size):
+                    index.reindex(schema, batch)
+
+    def _schemas(self, doc_type: Any = None) -> list[Schema]:
+        """A name that is no indexed model's has no documents."""
+        indexed = {schema.name: schema for schema in _raw_queries.indexed_schemas()}
+        names = split_strip(doc_type or self.doc_type) or indexed
+        return [indexed[name] for name in dict.fromkeys(names) if name in indexed]
+
+
+def _sort_key(key: str) -> str:
+    """`name:desc`, as a search server's URL spells it, in our spelling."""
+    name, _, direction = key.partition(":")
+    return f"-{name}" if direction == "desc" else name

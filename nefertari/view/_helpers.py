@@ -1,0 +1,93 @@
+"""The parts of a view that answer OPTIONS and aggregations."""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
+
+from nefertari._core.settings import Setting, boolean
+from nefertari._http.body import expand_dotted
+from nefertari.errors import Problem, bad_request
+from nefertari.view import _multi_model
+
+AGGREGATIONS = Setting("elasticsearch.enable_aggregations", False, boolean)
+
+
+def options_response(request: Any) -> Any:
+    response = request.response
+    allowed = request.registry.nefertari_route_methods.get(request.matched_route.name, ("OPTIONS",))
+    response.headers["Allow"] = ", ".join(allowed)
+    if "Access-Control-Request-Method" in request.headers:
+        response.headers["Access-Control-Allow-Methods"] = ", ".join(allowed)
+    if "Access-Control-Request-Headers" in request.headers:
+        response.headers["Access-Control-Allow-Headers"] = "origin, x-requested-with, content-type"
+    return response
+
+
+class OptionsViewMixin:
+    request: Any
+
+    def item_options(self, **kwargs: Any) -> Any:
+        return options_response(self.request)
+
+    def collection_options(self, **kwargs: Any) -> Any:
+        return options_response(self.request)
+
+
+class ESAggregator:
+    """Answers `_aggs.*` parameters in place of a view's `index`."""
+
+    def __init__(self, view: Any) -> None:
+        self.view = view
+
+    @property
+    def _names(self) -> list[str]:
+        keys = self.view._aggregations_keys
+        return [name for name in self.view._query_params if name.partition(".")[0] in keys]
+
+    @property
+    def is_asked(self) -> bool:
+        return bool(self._names)
+
+    def wrap(self, index: Callable[..., Any]) -> Callable[..., Any]:
+        """`index`, unless the request asks for aggregations."""
+
+        @wraps(index)
+        def index_or_aggregate(*args: Any, **kwargs: Any) -> Any:
+            return self.aggregate() if self.is_asked else index(*args, **kwargs)
+
+        return index_or_aggregate
+
+    def pop_aggregations_params(self) -> dict[str, Any]:
+        """Take the aggregation parameters out of the view's, as one nested request."""
+        given = {name.partition(".")[2]: self.view._query_params.pop(name) for name in self._names}
+        whole = given.pop("", {})
+        if not isinstance(whole, dict):
+            raise _refusal("needs a dotted name, such as _aggs.by.terms.field=country")
+        return {**whole, **expand_dotted(given, "querystring")}
+
+    def check_aggregations_privacy(self, aggregations_params: dict[str, Any]) -> None:
+        """Raise a 403 if the request names a field that the caller may not read."""
+        from nefertari.search._aggregations import parse_aggregations
+
+        guard = self.view._guard
+        most = guard.access.app.parser.max_buckets
+        parse_aggregations([guard.schema], aggregations_params, guard.access.may_read, most)
+
+    def stub_wrappers(self) -> None:
+        """Send the result as it is, with no envelope."""
+        self.view._after_calls["index"] = []
+
+    def aggregate(self, members: Sequence[_multi_model.Member] | None = None) -> dict[str, Any]:
+        view, guard = self.view, self.view._guard
+        if not AGGREGATIONS(view.request.registry.settings):
+            raise _refusal(f"is switched off; the setting is {AGGREGATIONS.name}")
+        if guard is None or not guard.schema.is_indexed:
+            raise _refusal("works only on an indexed model")
+        spec = self.pop_aggregations_params()
+        self.stub_wrappers()
+        members = members or [_multi_model.Member(guard.schema, view._query_params, guard)]
+        return _multi_model.aggregate_collections(members, spec, view._public_limit)
+
+
+def _refusal(reason: str) -> Exception:
+    return bad_request([Problem("querystring", "_aggs", reason)])

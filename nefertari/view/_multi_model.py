@@ -1,0 +1,186 @@
+"""Reads across models: polymorphic pages, and aggregations over one collection or several."""
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from nefertari.acl import _related_rows
+from nefertari.acl._permissions import Access
+from nefertari.backend import _collections
+from nefertari.backend._app import current_app
+from nefertari.backend._collections import Page
+from nefertari.backend._row_policy import RowPolicy, acting_guard
+from nefertari.backend._serialization import Document
+from nefertari.errors import Problem, bad_request
+from nefertari.errors._http_exceptions import JHTTPBadRequest
+from nefertari.query import EVERYTHING, NOTHING, In, Query, Sort
+from nefertari.query._selection import Selection
+from nefertari.schema import Schema
+from nefertari.utils import DataProxy, split_strip
+
+_NAME_LISTS = ("_sort", "_fields", "_search_fields")
+
+
+class Member(NamedTuple):
+    """One collection of a read."""
+
+    schema: Schema
+    params: Mapping[str, Any]
+    guard: RowPolicy | None = None
+
+
+def selections_of(members: Sequence[Member]) -> list[Selection]:
+    """A model that lacks a filter's field has no match. It is a 400 only if all of them do."""
+    if len(members) == 1:
+        schema, params, guard = members[0]
+        return [_collections.select(schema, params, True, guard=guard)]
+    _check_name_lists(members)
+    selections, refusals = [], []
+    for member in members:
+        params = dict(member.params)
+        for option in _NAME_LISTS:
+            if listed := split_strip(params.pop(option, "")):
+                params[option] = ",".join(name for name in listed if _knows(member, name))
+        if params.get("_fields") == "" and not str(member.params["_fields"]).startswith("-"):
+            params["_fields"] = "_pk"
+        try:
+            if member.guard:
+                member.guard.check_params(params)
+            selection = _collections.select(member.schema, params, True, guard=member.guard)
+        except JHTTPBadRequest as refusal:
+            refusals.append(refusal)
+            selection = Selection(Query(NOTHING, limit=0))
+        if params.get("_search_fields") == "":
+            selection = _collections.narrowed(selection, NOTHING)
+        selections.append(selection)
+    if len(refusals) == len(members):
+        raise refusals[0]
+    return selections
+
+
+def _knows(member: Member, listed: str) -> bool:
+    name = listed.lstrip("+-").partition("^")[0]
+    path = member.schema.paths.get(name)
+    if path is None:
+        return name in ("_pk", "_type", "_self")
+    return member.guard is None or member.guard.access.may_read(path)
+
+
+def _check_name_lists(members: Sequence[Member]) -> None:
+    params = members[0].params
+    problems = [
+        Problem("querystring", option, f"{name!r} is not a field of any of these collections")
+        for option in _NAME_LISTS
+        for name in split_strip(params.get(option, ""))
+        if not any(_knows(member, name) for member in members)
+    ]
+    if "_cursor" in params:
+        problems.append(Problem("querystring", "_cursor", "works on one collection at a time"))
+    if problems:
+        raise bad_request(problems)
+
+
+def read_many(members: Sequence[Member]) -> Page | int:
+    """One page of several indexed models. Ties go by the order of the models, then by key."""
+    started = time.perf_counter()
+    selections = selections_of(members)
+    if any(selection.count_only for selection in selections):
+        return sum(
+            _collections.count_matches(member.schema, selection.query.where, True)
+            for member, selection in zip(members, selections, strict=True)
+        )
+    start = max(selection.query.start for selection in selections)
+    limits = [selection.query.limit for selection in selections]
+    end = None if None in limits else start + max(limit or 0 for limit in limits)
+
+    total = 0
+    rows: list[tuple[Schema, Selection, Document]] = []
+    for member, selection in zip(members, selections, strict=True):
+        from_first = selection._replace(query=replace(selection.query, start=0, limit=end))
+        matches, found = _collections.find(member.schema, from_first, True)
+        total += matches
+        rows += [(member.schema, selection, document) for document in found]
+    params = members[0].params
+    order_rows(
+        rows,
+        [Sort(n.lstrip("+-"), n.startswith("-")) for n in split_strip(params.get("_sort", ""))],
+    )
+
+    page = Page()
+    for schema, selection, document in rows[start:end]:
+        page += map(DataProxy, _collections.as_asked(schema, selection, [document]))
+    page._nefertari_meta = _collections.envelope_meta(total, start, params, started)
+    if _collections.wants_highlights(params):
+        page.searched = {schema.name: selection.query.where for schema, selection, _ in rows}
+    return page
+
+
+def order_rows(rows: list[tuple[Schema, Selection, Document]], sort: list[Sort]) -> None:
+    if not sort:
+        rows.sort(key=lambda row: -(row[2]["_score"] or 0))
+    for key in reversed(sort):
+        values = [(_sort_value(*row, key.field), row) for row in rows]
+        present = [pair for pair in values if pair[0] is not None]
+        present.sort(key=lambda pair: pair[0] or (), reverse=key.descending)
+        rows[:] = [row for _, row in present] + [row for value, row in values if value is None]
+
+
+def _sort_value(
+    schema: Schema, selection: Selection, document: Document, name: str
+) -> tuple[str, Any] | None:
+    """The value with the name of its type, since two models may give one field two types."""
+    name = schema.pk.name if name == "_pk" else name
+    if all(key.field != name for key in selection.query.sort):
+        return None
+    value: Any = document
+    for step in name.split("."):
+        value = value.get(step) if isinstance(value, dict) else None
+    if value is None:
+        return None
+    value = schema.paths[name].field.convert(value["_pk"] if isinstance(value, dict) else value)
+    if getattr(value, "tzinfo", None):
+        value = value.replace(tzinfo=None)
+    return ("" if hasattr(value, "as_integer_ratio") else type(value).__name__), value
+
+
+def aggregate_collections(
+    members: Sequence[Member], spec: Mapping[str, Any], most_rows: int | None = None
+) -> dict[str, Any]:
+    """Run aggregations over the matches; with `most_rows`, over the first so many by key."""
+    from nefertari.search._aggregations import parse_aggregations
+
+    app = current_app()
+    members = [
+        member._replace(guard=member.guard or acting_guard(member.schema)) for member in members
+    ]
+    access = next((member.guard.access for member in members if member.guard), None)
+    may_read = access.may_read if access else lambda path: path.is_indexed
+    schemas = [member.schema for member in members]
+    aggregations = parse_aggregations(schemas, dict(spec), may_read, app.parser.max_buckets)
+    targets = []
+    for schema, selection in zip(schemas, selections_of(members), strict=True):
+        where = _collections.for_index(schema, selection.query.where)
+        if most_rows is not None:
+            first = Query(where, (Sort(schema.pk.name),), limit=most_rows)
+            found = app.search.find(schema, first).documents
+            where = In(schema.pk.name, tuple(schema.pk.convert(hit["_pk"]) for hit in found))
+            most_rows -= len(found)
+        targets.append((schema, where))
+    allowed = _allowed_values(access, aggregations.paths) if access else None
+    result, lag = app.search.aggregate(targets, aggregations, allowed or None)
+    _collections.report_lag(lag)
+    return result
+
+
+def _allowed_values(access: Access, paths: Any) -> dict[tuple[str, str], set[Any]]:
+    """The buckets of a relationship are the related rows that the caller may read."""
+    allowed = {}
+    for schema, uses in paths.items():
+        for kind, path in uses:
+            if not _related_rows.ruled_steps(access, path):
+                continue
+            if kind != "terms" or path.through:
+                raise _related_rows.refuse(path.name, "aggregate")
+            allowed[schema.name, path.name] = set(access.visible_values(path.field, EVERYTHING))
+    return allowed
