@@ -11,7 +11,7 @@ from bson.errors import BSONError
 from pymongo import errors as driver
 from pyramid.exceptions import ConfigurationError
 
-from nefertari.backend import duplicate
+from nefertari.backend import duplicate_error
 from nefertari.errors import Problem, TransientError, bad_request, unavailable
 from nefertari.schema import Schema
 from nefertari_mongodb._connection import Address
@@ -66,7 +66,7 @@ def _translate(error: BaseException, schema: Schema | None) -> Exception | None:
     if code == DUPLICATE_KEY and schema is not None:
         paths = details.get("keyPattern") or ()
         columns = layout_of(schema).columns.values()
-        return duplicate(schema, [column.name for column in columns if column.path in paths])
+        return duplicate_error(schema, [column.name for column in columns if column.path in paths])
     if isinstance(error, driver.DocumentTooLarge) or code in _TOO_LARGE:
         return bad_request([Problem("body", "", "The data is larger than MongoDB can take.")])
     if isinstance(error, BSONError) or (schema is not None and code in _REFUSED_VALUES):

@@ -8,7 +8,7 @@ from mongoengine.errors import LookUpError
 from pymongo import IndexModel
 from pyramid.exceptions import ConfigurationError
 
-from nefertari.backend import duplicate
+from nefertari.backend import duplicate_error
 from nefertari.fields import Field, Relationship
 from nefertari.schema import Key, Schema
 from nefertari_mongodb._layout import ABSENT, Column, Stored, layout_of, stored_paths
@@ -80,7 +80,7 @@ def check_unique(
     """Raise the 409 for the duplicates that can be foreseen. The indexes catch the rest."""
     layout = layout_of(schema)
     if inserts and reader.find_keys(schema, inserts, {"_id": 1}):
-        raise duplicate(schema, [schema.pk.name])
+        raise duplicate_error(schema, [schema.pk.name])
     for group in unique_groups(schema):
         if any(column.field.many or not column.field.is_queryable for column in group):
             continue
@@ -102,7 +102,7 @@ def check_unique(
             if layout.key.read(other) not in rows
         ]
         if len(taken) < len(claims) or any(_claim(group, other) in taken for other in others):
-            raise duplicate(schema, [column.name for column in group])
+            raise duplicate_error(schema, [column.name for column in group])
 
 
 def _claim(group: list[Column], row: Stored) -> tuple[Any, ...] | None:

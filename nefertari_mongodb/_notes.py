@@ -8,7 +8,7 @@ from pymongo import ReturnDocument
 from pymongo.client_session import ClientSession
 from pymongo.collection import Collection
 
-from nefertari.backend import Notes
+from nefertari.backend import KeyValueStore
 from nefertari_mongodb._connection import STATE, WHOLE_RESULT, Connections
 from nefertari_mongodb._errors import translating
 from nefertari_mongodb._layout import Stored
@@ -19,7 +19,7 @@ T = TypeVar("T")
 _PREFIX = "note:"
 
 
-class MongoNotes(Notes):
+class MongoNotes(KeyValueStore):
     def __init__(self, connections: Connections, transactions: Transactions | None = None) -> None:
         self._connections = connections
         self._transactions = transactions

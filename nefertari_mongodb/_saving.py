@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from mongoengine import ValidationError, signals
 
-from nefertari.backend import duplicate, prepare_write
+from nefertari.backend import duplicate_error, prepare_write
 from nefertari.backend._serialization import members
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPNotFound
@@ -162,7 +162,7 @@ def _send(work: Work, writes: list[_Write]) -> Batch:
             if write.entries:
                 changes.assignments[write.key].update(write.entries)
         elif write.key in changes.inserts:
-            raise duplicate(write.schema, [write.schema.pk.name])
+            raise duplicate_error(write.schema, [write.schema.pk.name])
         else:
             changes.inserts[write.key] = dict(write.entries)
     for schema, keys in stored.items():

@@ -7,7 +7,7 @@ from typing import Any
 import mongoengine
 from mongoengine import signals
 
-from nefertari._core.overrides import standard
+from nefertari._core.overrides import default_impl
 from nefertari.backend import DocumentMixin, current_app, initial_values
 from nefertari.backend._es_mapping import types_map
 from nefertari.schema import schema_of
@@ -42,7 +42,7 @@ def _atomic(method: Callable[..., Any]) -> Any:
 
         return _store().transactions.atomic(steps)
 
-    return standard(call)
+    return default_impl(call)
 
 
 class BaseMixin(DocumentMixin):
@@ -68,7 +68,7 @@ class BaseMixin(DocumentMixin):
     update = _atomic(DocumentMixin.update)
     update_iterables = _atomic(DocumentMixin.update_iterables)
 
-    @standard
+    @default_impl
     @functools.wraps(DocumentMixin.delete)
     def delete(self, request: Any = None) -> None:
         signals.pre_delete.send(type(self), document=self)

@@ -6,7 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from nefertari.backend import Entry, Notes, Outbox
+from nefertari.backend import Entry, KeyValueStore, Outbox
 from nefertari.errors import TransientError
 from nefertari_sqla._codecs import dump_json
 from nefertari_sqla._database import Database, Rows
@@ -141,7 +141,7 @@ class SQLOutbox(Outbox):
             self._write(*insert_entries(self._database, changes))
 
 
-class SQLNotes(Notes):
+class SQLNotes(KeyValueStore):
     def __init__(self, database: Database, read: Run, write: Run) -> None:
         self._read, self._write = read, write
         self._mark = mark = database.mark

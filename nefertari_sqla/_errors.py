@@ -4,7 +4,7 @@ import logging
 import re
 from typing import Any
 
-from nefertari.backend import duplicate
+from nefertari.backend import duplicate_error
 from nefertari.errors import Problem, TransientError, bad_request, conflict, unavailable
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._tables import column_of, info_of
@@ -90,7 +90,7 @@ def _duplicate(error: BaseException) -> Exception:
         return conflict("The row already exists.")
     if info.schema is None:
         return TransientError()  # another transaction has just made the same link
-    return duplicate(info.schema, names)
+    return duplicate_error(info.schema, names)
 
 
 def _columns(error: Any) -> tuple[Any, list[str]]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import sqlalchemy as sa
 from sqlalchemy.sql import operators
 
-from nefertari.backend import duplicate
+from nefertari.backend import duplicate_error
 from nefertari.fields import Field, Invalid, Relationship
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
@@ -247,7 +247,7 @@ class _Change:
             relationship = self.schema.fields.get(str(pointer.name))
             relationship = getattr(relationship, "relationship", None) or relationship
             if losers and (not pointer.column.nullable or (relationship and relationship.required)):
-                raise duplicate(self.schema, [str(pointer.name)])
+                raise duplicate_error(self.schema, [str(pointer.name)])
             if holders and pointer.column.nullable:
                 # Also this statement's own rows, which may be swapping under a unique index.
                 held = self._among([row[self.key.key] for row in holders])

@@ -9,7 +9,7 @@ from typing import Any
 
 import orjson
 
-from nefertari._core.privacy_hook import for_caller, without_hidden
+from nefertari._core.privacy_hook import apply_privacy, strip_hidden_fields
 
 #: Tried in turn: allowing keys other than text doubles the time that a page takes to encode.
 _OPTION_SETS = (
@@ -90,7 +90,7 @@ def plain(value: Any, iso: bool = False) -> Any:
         return list(value)
     if callable(getattr(type(value), "to_dict", None)):
         data = value.to_dict()
-        return without_hidden(value, data) if hasattr(type(value), "__schema__") else data
+        return strip_hidden_fields(value, data) if hasattr(type(value), "__schema__") else data
     return str(value)
 
 
@@ -105,7 +105,7 @@ def _with_exact_decimals(fallback: Callable[[Any], Any]) -> Callable[[Any], Any]
     def default(value: Any) -> Any:
         if isinstance(value, Decimal):
             return orjson.Fragment(format_decimal(value)) if value.is_finite() else None
-        if hasattr(type(value), "__schema__") and (shown := for_caller(value)) is not value:
+        if hasattr(type(value), "__schema__") and (shown := apply_privacy(value)) is not value:
             return shown  # an After handler has added a document
         return fallback(value)
 

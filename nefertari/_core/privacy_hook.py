@@ -5,21 +5,21 @@ from typing import Any
 from pyramid.threadlocal import get_current_request
 
 
-def without_hidden(document: Any, data: Any) -> Any:
+def strip_hidden_fields(document: Any, data: Any) -> Any:
     """`to_dict` has every field, of embedded documents too."""
     if isinstance(data, list):
-        return [without_hidden(document, item) for item in data]
+        return [strip_hidden_fields(document, item) for item in data]
     if not isinstance(data, dict):
         return data
     schema = document.__schema__.catalog.schemas.get(str(data.get("_type")), document.__schema__)
     return {
-        name: without_hidden(document, value) if name in schema.relationships else value
+        name: strip_hidden_fields(document, value) if name in schema.relationships else value
         for name, value in data.items()
         if name not in schema.hidden
     }
 
 
-def for_caller(value: Any, request: Any = None) -> Any:
+def apply_privacy(value: Any, request: Any = None) -> Any:
     """The value as the caller may see it. Outside a request it is unchanged."""
     request = request or get_current_request()
     app = getattr(getattr(request, "registry", None), "nefertari", None)

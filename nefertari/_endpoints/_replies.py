@@ -26,13 +26,13 @@ def unpack(request: Any, result: Any) -> Any:
     # Also now, so that After handlers and ETags can take them into account.
     _apply(request, request.response)
     if isinstance(data, Response):
-        return conclude(request, data)
+        return apply_status_and_headers(request, data)
     if status < 400:
         return data
     access = access_of(request)
     body = json_codec.dumps(Presenter(access).convert(data), iso=access.app.iso_dates)
     write_json(request.response, body)
-    return conclude(request, request.response)
+    return apply_status_and_headers(request, request.response)
 
 
 def _is_reply(result: Any) -> bool:
@@ -42,7 +42,7 @@ def _is_reply(result: Any) -> bool:
     return has_headers and isinstance(result[1], int) and 200 <= result[1] <= 599
 
 
-def conclude(request: Any, response: Response) -> Response:
+def apply_status_and_headers(request: Any, response: Response) -> Response:
     """Give the result's own status and headers the last word."""
     if REPLY not in request.__dict__:
         return response

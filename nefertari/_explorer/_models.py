@@ -114,7 +114,7 @@ def _reference(visit: Visit, field: Reference) -> dict[str, Any]:
     described: dict[str, Any] = {}
     if field.target_field is field.target.pk:
         described["target"] = field.target.name
-    if visit.access.is_ruled(field):
+    if visit.access.has_row_filter(field):
         described["is_sortable"] = False
     relationship = field.relationship if isinstance(field, ForeignKeyField) else None
     if relationship and relationship.name in visit.access.readable(field.schema):

@@ -68,7 +68,7 @@ def _row_allows(visit: Visit, resource: Any, key_text: str, permission: str) -> 
         key = schema.pk.convert(key_text)
     except Invalid:
         return True
-    return bool(access.permitted(schema, [key], access.reach(schema, permission)))
+    return bool(access.permitted(schema, [key], access.row_filter(schema, permission)))
 
 
 def _may_list(visit: Visit, resource: Any, answer: Response) -> bool:

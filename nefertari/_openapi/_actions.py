@@ -9,7 +9,7 @@ from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Operation, Parts, has_own_code, model_schema
 from nefertari._rendering import renderers
 from nefertari.schema import Schema
-from nefertari.view._lists import MAX_BATCH
+from nefertari.view._bulk_create import MAX_BATCH
 
 _OBJECT = {"type": "object"}
 _SUMMARIES = {

@@ -41,7 +41,7 @@ class Audience:
 
     def may_embed(self, schema: Schema) -> bool:
         """Whether `_expand` gives the caller documents of this model."""
-        home = self.access.governing(schema)
+        home = self.access.acl_resource_for(schema)
         if home is None or not home.auth:
             return True
         if schema not in self._embeddable:

@@ -22,7 +22,7 @@ from nefertari.errors import Problem, bad_request, conflict
 from nefertari.errors._http_exceptions import exception_response
 from nefertari.resource._service_routes import _FunctionView
 from nefertari.view import BaseView
-from nefertari.view._lists import MAX_BATCH
+from nefertari.view._bulk_create import MAX_BATCH
 
 LIFETIME = Setting("nefertari.idempotency_lifetime", 86_400, count)
 

@@ -7,7 +7,7 @@ from typing import Any
 from nefertari.acl import CollectionACL
 from nefertari.acl._permissions import Access
 from nefertari.acl._related_rows import linked
-from nefertari.backend._serialization import Document
+from nefertari.backend._serialization import SerializedRow
 from nefertari.errors import Problem, bad_request, forbidden
 from nefertari.fields import Relationship
 from nefertari.fields._base import shown
@@ -16,7 +16,7 @@ from nefertari.schema import Key, Schema
 _DEEPEST = 3
 
 #: Gives the documents of some keys, as the caller may see them.
-Fetch = Callable[[Schema, list[Key]], list[Document]]
+Fetch = Callable[[Schema, list[Key]], list[SerializedRow]]
 
 
 def check_expansions(access: Access, schemas: Sequence[Schema], names: Sequence[str]) -> None:
@@ -53,7 +53,7 @@ class Expander:
         self.most = most
         self.embedded = 0
 
-    def expand(self, schema: Schema, documents: list[Document], names: Sequence[str]) -> None:
+    def expand(self, schema: Schema, documents: list[SerializedRow], names: Sequence[str]) -> None:
         below: dict[str, list[str]] = defaultdict(list)
         for name in names:
             step, _, rest = name.partition(".")
@@ -63,7 +63,7 @@ class Expander:
                 holders = [document for document in documents if document.get(step) is not None]
                 self.expand(field.target, self._embed(field, holders), rest_names)
 
-    def _embed(self, field: Relationship, holders: list[Document]) -> list[Document]:
+    def _embed(self, field: Relationship, holders: list[SerializedRow]) -> list[SerializedRow]:
         """Replace keys with documents, and give every document that the field now holds."""
         links = [linked(field, holder[field.name]) for holder in holders]
         held = [pair for pairs in links for pair in pairs]
@@ -88,7 +88,7 @@ class Expander:
     def _permitted(self, field: Relationship, keys: list[Key]) -> list[Key]:
         """Row rules have been applied to the keys already; ACLs have not."""
         access, target = self.access, field.target
-        resource = access.governing(target)
+        resource = access.acl_resource_for(target)
         is_closed = getattr(target.model, "_is_closed_unless_served", False)
         if resource is None and is_closed and not access.is_admin:
             raise _refusal(field)

@@ -14,13 +14,13 @@ from nefertari.acl._permissions import Access
 from nefertari.backend import DocumentMixin
 from nefertari.backend._collections import Page
 from nefertari.backend._serialization import (
-    Document,
-    fetch_documents,
-    has_own_form,
+    SerializedRow,
+    call_json_method,
+    fetch_serialized,
+    has_custom_serializer,
     members,
-    own_json,
 )
-from nefertari.backend._value_formats import restyle
+from nefertari.backend._value_formats import format_values
 from nefertari.fields import Relationship
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import DataProxy, split_strip
@@ -52,7 +52,7 @@ class Presenter:
         meta = getattr(result, "_nefertari_meta", None)
         searched = getattr(result, "searched", None)
         if type(result) is Page and (schema := result.untouched):
-            self._withhold(schema, result, are_alike=not has_own_form(schema))
+            self._withhold(schema, result, are_alike=not has_custom_serializer(schema))
             if searched:
                 self._highlight(result, searched)
             add_self_urls(self.access, schema, result)
@@ -100,7 +100,7 @@ class Presenter:
         if type(value) is DataProxy and (schema := self._schema_of(value._data)):
             return self.apply_privacy(schema, [value._data])[0]
         if hasattr(type(value), "__json__") and not isinstance(value, DocumentMixin):
-            return self.convert(own_json(value))
+            return self.convert(call_json_method(value))
         if isinstance(value, (DocumentMixin, DataProxy, Mapping)):
             return self._convert_all([value])[0]
         if isinstance(value, list | tuple | set | frozenset):
@@ -161,18 +161,20 @@ class Presenter:
             for place, key in zip(places, keys, strict=True):
                 items[place] = fetched.get(schema.key_text(key)) or _unstored_form(items[place])
 
-    def _fetch(self, schema: Schema, keys: list[Any]) -> list[Document]:
-        found = fetch_documents(self.app.store, schema, keys)
-        restyle(schema, found, self.app.iso_dates)
+    def _fetch(self, schema: Schema, keys: list[Any]) -> list[SerializedRow]:
+        found = fetch_serialized(self.app.store, schema, keys)
+        format_values(schema, found, self.app.iso_dates)
         return found
 
-    def apply_privacy(self, schema: Schema, documents: list[Any]) -> list[Document]:
+    def apply_privacy(self, schema: Schema, documents: list[Any]) -> list[SerializedRow]:
         """Copies of the documents, with only the fields and related rows the caller may read."""
-        shown: list[Document] = [*map(dict, documents)]
+        shown: list[SerializedRow] = [*map(dict, documents)]
         self._withhold(schema, shown)
         return shown
 
-    def _withhold(self, schema: Schema, shown: list[Document], are_alike: bool = False) -> None:
+    def _withhold(
+        self, schema: Schema, shown: list[SerializedRow], are_alike: bool = False
+    ) -> None:
         """Documents `are_alike` if they all have the same names."""
         access = self.access
         readable = access.readable(schema)
@@ -186,16 +188,16 @@ class Presenter:
         for name, field in schema.references.items():
             if name not in readable:
                 continue
-            if access.is_ruled(field):
+            if access.has_row_filter(field):
                 _related_rows.mask(access, field, shown)
             if isinstance(field, Relationship):
                 self._convert_embedded(field, shown)
-        if has_own_form(schema):  # a computed value may hold documents
+        if has_custom_serializer(schema):  # a computed value may hold documents
             for document in shown:
                 for name in document.keys() - schema.fields.keys():
                     document[name] = self.convert(document[name])
 
-    def _convert_embedded(self, field: Relationship, documents: list[Document]) -> None:
+    def _convert_embedded(self, field: Relationship, documents: list[SerializedRow]) -> None:
         name = field.name
         holders = [document for document in documents if _embeds(document.get(name))]
         embedded = [member for holder in holders for member in members(field, holder[name])]
@@ -205,8 +207,8 @@ class Presenter:
                 [next(converted) for _ in holder[name]] if field.many else next(converted)
             )
 
-    def _by_schema(self, items: list[Any]) -> Iterator[tuple[Schema, list[Document]]]:
-        groups: dict[Any, list[Document]] = defaultdict(list)
+    def _by_schema(self, items: list[Any]) -> Iterator[tuple[Schema, list[SerializedRow]]]:
+        groups: dict[Any, list[SerializedRow]] = defaultdict(list)
         for item in items:
             if type(item) is dict and "_pk" in item and type(item.get("_type")) is str:
                 groups[item["_type"]].append(item)
@@ -225,13 +227,13 @@ class Presenter:
                 document["_highlight"] = highlights(schema, searched[schema.name], document)
 
 
-def _unstored_form(item: Any) -> Document:
+def _unstored_form(item: Any) -> SerializedRow:
     if not hasattr(item, "__json__"):
         return item.to_dict()
     schema = schema_of(item)
     key = getattr(item, schema.pk.name)
     text = None if key is None else schema.key_text(key)
-    return {**own_json(item), "_type": schema.name, "_pk": text}
+    return {**call_json_method(item), "_type": schema.name, "_pk": text}
 
 
 def _embeds(value: Any) -> bool:

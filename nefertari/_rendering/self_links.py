@@ -5,14 +5,14 @@ from typing import Any
 from urllib.parse import quote
 
 from nefertari.acl._permissions import Access
-from nefertari.backend._serialization import Document
+from nefertari.backend._serialization import SerializedRow
 from nefertari.fields import Kind
 from nefertari.schema import Schema
 
 _SAFE_IN_PATHS = "~!$&'()*+,;=:@"
 
 
-def add_self_urls(access: Access, schema: Schema, documents: list[Document]) -> None:
+def add_self_urls(access: Access, schema: Schema, documents: list[SerializedRow]) -> None:
     """Use the model's root-level collection, else the one asked, else the first that it has."""
     request, asked = access.request, access.resource
     home = request.registry._model_collections.get(schema.name)
@@ -43,7 +43,7 @@ def _collection_url(request: Any, resource: Any, values: Mapping[str, Any]) -> s
     return request.route_url(resource.collection_route, **placed)
 
 
-def _url_by_parent(request: Any, resource: Any, document: Document) -> str | None:
+def _url_by_parent(request: Any, resource: Any, document: SerializedRow) -> str | None:
     """A nested collection seen from elsewhere: the document may name its parent."""
     field = resource.parent_link.child_field if resource and resource.parent_link else None
     parent = document.get(field.name) if field and not field.many else None

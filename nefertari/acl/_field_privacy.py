@@ -4,7 +4,7 @@ from nefertari.fields import Field
 from nefertari.schema import Path, Schema
 
 
-class Clearance:
+class FieldPrivacy:
     def __init__(self, privacy_list: str | None) -> None:
         #: The model's attribute that lists the fields. An admin needs none.
         self._privacy_list = privacy_list
@@ -38,9 +38,9 @@ class Clearance:
         return schema.cache[key]
 
 
-ADMIN = Clearance(None)
-LOGGED_IN = Clearance("_auth_fields")
-PUBLIC = Clearance("_public_fields")
+ADMIN = FieldPrivacy(None)
+LOGGED_IN = FieldPrivacy("_auth_fields")
+PUBLIC = FieldPrivacy("_public_fields")
 
 
 def _admin_fields(schema: Schema) -> set[str]:

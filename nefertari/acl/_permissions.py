@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 from pyramid.authorization import ACLHelper
 
 from nefertari._core.cached_property import cached_property
-from nefertari.acl._field_privacy import ADMIN, LOGGED_IN, PUBLIC, Clearance
+from nefertari.acl._field_privacy import ADMIN, LOGGED_IN, PUBLIC, FieldPrivacy
 from nefertari.acl._principals import account_of, effective_principals
 from nefertari.backend import _row_policy
 from nefertari.backend._app import App
 from nefertari.backend._lookups import equals
-from nefertari.errors import forbidden, missing
+from nefertari.errors import forbidden, not_found_error
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, NOTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Path, Schema, schema_of
@@ -33,7 +33,7 @@ class Access:
         if is_admin is not None:
             self.is_admin = is_admin
         elif not self.app.auth:
-            self.is_admin, self.clearance = True, ADMIN
+            self.is_admin, self.field_privacy = True, ADMIN
 
     @cached_property
     def user(self) -> Any:
@@ -59,26 +59,26 @@ class Access:
     # Fields
 
     @cached_property
-    def clearance(self) -> Clearance:
+    def field_privacy(self) -> FieldPrivacy:
         if self.is_admin:
             return ADMIN
         return PUBLIC if self._account is None else LOGGED_IN
 
     def readable(self, schema: Schema) -> frozenset[str]:
-        return self.clearance.readable(schema)
+        return self.field_privacy.readable(schema)
 
     def writable(self, schema: Schema, is_new: bool = False) -> frozenset[str]:
-        return self.clearance.writable(schema, is_new)
+        return self.field_privacy.writable(schema, is_new)
 
     def may_read(self, path: Path) -> bool:
-        return self.clearance.may_read(path)
+        return self.field_privacy.may_read(path)
 
     def may_see_scores(self, schema: Schema) -> bool:
         return self.is_admin or "_score" in self.readable(schema)
 
     def may_search(self, path: Path) -> bool:
         """Whether `q` looks here unasked. It stays out of embedded rows that have a row rule."""
-        return self.may_read(path) and not any(self.is_ruled(step) for step in path.through)
+        return self.may_read(path) and not any(self.has_row_filter(step) for step in path.through)
 
     # Rows
 
@@ -101,7 +101,7 @@ class Access:
             self._acls[resource] = resource.make_acl(self.request)
         return self._acls[resource]
 
-    def governing(self, schema: Schema) -> Any:
+    def acl_resource_for(self, schema: Schema) -> Any:
         """The resource whose ACL rules a model's rows: this one if it serves them, or their own."""
         if self.has_acl_for(self.resource, schema.model):
             return self.resource
@@ -119,16 +119,16 @@ class Access:
         return hasattr(acl, "item_filter") and getattr(acl, "item_model", None) is model
 
     def acl_of(self, schema: Schema) -> Any:
-        return self.acl_at(self.governing(schema))
+        return self.acl_at(self.acl_resource_for(schema))
 
-    def unguarded(self, state_rule: Callable[..., T], *args: Any) -> T:
+    def call_without_policy(self, state_rule: Callable[..., T], *args: Any) -> T:
         """Call the app's code that states a rule: its own queries cannot be subject to the rule."""
         state = vars(self.request)
-        guard, state[_row_policy.ATTRIBUTE] = state.get(_row_policy.ATTRIBUTE), None
+        policy, state[_row_policy.ATTRIBUTE] = state.get(_row_policy.ATTRIBUTE), None
         try:
             return state_rule(*args)
         finally:
-            state[_row_policy.ATTRIBUTE] = guard
+            state[_row_policy.ATTRIBUTE] = policy
 
     def row_rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
         """The rows on which the caller has `permission`, by `acl` or else the model's own."""
@@ -137,20 +137,20 @@ class Access:
         acl = acl or self.acl_of(schema)
         key = (schema, permission, type(acl))
         if key not in self._rules:
-            parts = [self.unguarded(_filter_condition, schema, acl, permission)]
+            parts = [self.call_without_policy(_filter_condition, schema, acl, permission)]
             if stored := getattr(schema.model, "_row_condition", None):
                 parts.append(stored(self.principals, permission))
             self._rules[key] = all_of(parts)
         return self._rules[key]
 
-    def reach(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
+    def row_filter(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
         """The rows that a request may act on. What cannot be seen cannot be changed."""
         visible = self.row_rule(schema, "view", acl)
         if permission not in ("update", "delete"):
             return visible
         return all_of([visible, self.row_rule(schema, permission, acl)])
 
-    def is_ruled(self, reference: Reference) -> bool:
+    def has_row_filter(self, reference: Reference) -> bool:
         """Whether some rows that this field points at may be unreadable."""
         return self.row_rule(reference.target, "view") != EVERYTHING
 
@@ -181,7 +181,7 @@ class Access:
         if not self._has_rules or (schema, key, type(acl)) in self._required:
             return
         if not self.permitted(schema, [key], self.row_rule(schema, "view", acl)):
-            raise missing(schema, {schema.pk.name: key if named is None else named})
+            raise not_found_error(schema, {schema.pk.name: key if named is None else named})
         permission = self.resource.permission_for(self.request) if self.resource else "view"
         if permission in ("update", "delete") and not self.permitted(
             schema, [key], self.row_rule(schema, permission, acl)
@@ -192,11 +192,11 @@ class Access:
     def item_allows(self, item: Any, permission: str) -> bool:
         """Whether the ACL of the item, then of its collection, grants what its own URL would."""
         schema = schema_of(item)
-        resource = self.governing(schema)
+        resource = self.acl_resource_for(schema)
         if resource is None or not resource.auth or hasattr(schema.model, "_row_condition"):
             return True
         acl = self.acl_at(resource)
-        entries = self.unguarded(acl.item_acl, item) if hasattr(acl, "item_acl") else None
+        entries = self.call_without_policy(acl.item_acl, item) if hasattr(acl, "item_acl") else None
         context = acl if entries is None else _Located(entries, acl)
         return bool(ACLHelper().permits(context, self.principals, permission))
 
@@ -214,7 +214,8 @@ def _singular_resources(registry: Any) -> dict[Any, Any]:
             each.model: each
             for each in reversed(getattr(registry, "_resources_map", {}).values())
             if each.is_singular
-            and each.view._guard is not None  # a login view names the user model, and serves no row
+            and each.view._policy
+            is not None  # a login view names the user model, and serves no row
             and (each.factory is None or each.has_acl_for(each.model))
         }
     return found

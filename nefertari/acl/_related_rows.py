@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nefertari.acl._permissions import Access
-from nefertari.backend._serialization import Document, members
+from nefertari.backend._serialization import SerializedRow, members
 from nefertari.errors import Problem, forbidden
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, Condition, Exists, In, Leaf, Query, WordCondition, all_of
@@ -18,7 +18,7 @@ def ruled_steps(access: Access, path: Path) -> list[tuple[str, Reference]]:
     return [
         (".".join(earlier.name for earlier in steps[: position + 1]), step)
         for position, step in enumerate(steps)
-        if isinstance(step, Reference) and access.is_ruled(step)
+        if isinstance(step, Reference) and access.has_row_filter(step)
     ]
 
 
@@ -55,7 +55,7 @@ def confine(access: Access, schema: Schema, leaf: Leaf) -> Condition:
     )
 
 
-def mask(access: Access, field: Reference, documents: Iterable[Document]) -> None:
+def mask(access: Access, field: Reference, documents: Iterable[SerializedRow]) -> None:
     """Remove from one field of these documents the rows that the caller may not read."""
     holders = [
         (document, linked(field, held))

@@ -6,7 +6,7 @@ from typing import Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.context import current_request
-from nefertari._core.overrides import standard
+from nefertari._core.overrides import default_impl
 from nefertari._core.settings import Setting
 from nefertari.acl._principals import group_principals
 from nefertari.authentication import _passwords, _tickets, _tokens
@@ -61,12 +61,12 @@ class AuthModelMethodsMixin:
         super().__init_subclass__(**kwargs)
 
     @classmethod
-    @standard
+    @default_impl
     def is_admin(cls, user: Any) -> bool:
         return "admin" in (user.groups or ())
 
     @classmethod
-    @standard
+    @default_impl
     def get_groups_by_userid(cls, userid: Any, request: Any) -> list[str] | None:
         """The user's `g:<group>` principals, or None if there is no such login."""
         return _groups(_tickets.account_by_id(cls, userid, request))

@@ -39,7 +39,7 @@ class _AuthSteps:
     request: Any
     _json_params: Any
     #: The body is not a document of `Model`, and the caller has no rights yet to check it by.
-    _guard: Any = None
+    _policy: Any = None
     #: An answer that holds credentials is not stored for an `Idempotency-Key`.
     _is_replayable = False
 

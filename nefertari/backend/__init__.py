@@ -3,12 +3,13 @@
 from nefertari.backend._app import current_app, current_transaction_manager
 from nefertari.backend._deletion import deletion_plan
 from nefertari.backend._document import DocumentMixin
-from nefertari.backend._store import Entry, Notes, Outbox, Reader, Store
-from nefertari.backend._validation import duplicate, initial_values, prepare_write
+from nefertari.backend._store import Entry, KeyValueStore, Outbox, Reader, Store
+from nefertari.backend._validation import duplicate_error, initial_values, prepare_write
 
 __all__ = [
     "DocumentMixin",
     "Entry",
+    "KeyValueStore",
     "Notes",
     "Outbox",
     "Reader",
@@ -17,6 +18,11 @@ __all__ = [
     "current_transaction_manager",
     "deletion_plan",
     "duplicate",
+    "duplicate_error",
     "initial_values",
     "prepare_write",
 ]
+
+#: The names that these had in 1.0.
+Notes = KeyValueStore
+duplicate = duplicate_error

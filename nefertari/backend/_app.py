@@ -10,8 +10,9 @@ from pyramid.exceptions import ConfigurationError
 from pyramid.threadlocal import manager as threadlocals
 
 from nefertari._core.context import current_request
+from nefertari._core.defaults import DEFAULTS
 from nefertari._core.settings import Setting, boolean, one_of
-from nefertari.backend._serialization import fetch_documents
+from nefertari.backend._serialization import fetch_serialized
 from nefertari.query._parameters import QueryParser
 from nefertari.schema import Catalog, Key, Schema
 
@@ -49,6 +50,8 @@ class App:
         self.hooks = hooks
         self.engine = engine
         self.catalog: Catalog = engine.catalog
+        #: Compare it with `V1_1`.
+        self.defaults = DEFAULTS(self.settings)
         self.auth = AUTH(self.settings)
         self.iso_dates = DATES(self.settings) == "iso"
         #: Where `request.user` is ours: gives the caller without building the ORM's object.
@@ -111,7 +114,7 @@ class App:
         return self.store.identity().encode()
 
     def cursor_rows(self, schema: Schema, keys: Sequence[Key]) -> list[dict[str, Any]]:
-        return fetch_documents(self.store, schema, keys)
+        return fetch_serialized(self.store, schema, keys)
 
     def start(self) -> None:
         """Create missing tables and indexes. Runs when the WSGI app is made."""

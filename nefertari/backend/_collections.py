@@ -9,10 +9,10 @@ from urllib.parse import urlencode
 
 from nefertari._core.context import current_request
 from nefertari.backend._app import current_app
-from nefertari.backend._row_policy import RowPolicy, acting_guard
-from nefertari.backend._serialization import Document, documents, fetch_documents
-from nefertari.backend._value_formats import restyle
-from nefertari.errors import missing
+from nefertari.backend._row_policy import RowPolicy, current_row_policy
+from nefertari.backend._serialization import SerializedRow, fetch_serialized, serialize_records
+from nefertari.backend._value_formats import format_values
+from nefertari.errors import not_found_error
 from nefertari.query import (
     EVERYTHING,
     Condition,
@@ -49,13 +49,13 @@ def select(
     params: Mapping[str, Any],
     use_index: bool,
     among: Condition = EVERYTHING,
-    guard: RowPolicy | None = None,
+    policy: RowPolicy | None = None,
 ) -> Selection:
     """Parse the parameters, under the rules of the view that is asking."""
     params = dict(params)
     lenient = not params.pop("_strict", True)
-    if guard := guard or acting_guard(schema):
-        selection = guard.select(params, use_index, lenient)
+    if policy := policy or current_row_policy(schema):
+        selection = policy.select(params, use_index, lenient)
     else:
         selection = current_app().parser.parse(schema, params, words=use_index, lenient=lenient)
     return narrowed(selection, among)
@@ -71,7 +71,7 @@ def read_collection(
     schema: Schema,
     params: Mapping[str, Any],
     use_index: bool,
-    guard: RowPolicy | None = None,
+    policy: RowPolicy | None = None,
     bare: bool = False,
 ) -> Page | int:
     """The page that the parameters ask for, or with `_count` the number of matches.
@@ -80,12 +80,12 @@ def read_collection(
     """
     params = dict(params)
     must_match = params.pop("_raise_on_empty", False)
-    guard = guard or acting_guard(schema)
-    selection = select(schema, params, use_index, guard=guard)
-    if bare and guard and not guard.access.may_see_scores(schema):
+    policy = policy or current_row_policy(schema)
+    selection = select(schema, params, use_index, policy=policy)
+    if bare and policy and not policy.access.may_see_scores(schema):
         selection = selection._replace(needs_scores=False)
-    if guard and guard.is_bulk:
-        page = _page_of_targets(schema, guard.targets(selection))
+    if policy and policy.is_bulk:
+        page = _page_of_targets(schema, policy.targets(selection))
     elif selection.count_only:
         return count_matches(schema, selection.query.where, use_index)
     else:
@@ -95,14 +95,14 @@ def read_collection(
     else:
         page[:] = map(DataProxy, page)
     if must_match and not page:
-        raise missing(schema, params)
+        raise not_found_error(schema, params)
     return page
 
 
 def _page_of_targets(schema: Schema, keys: list[Key]) -> Page:
     app = current_app()
-    found = fetch_documents(app.store, schema, keys)
-    restyle(schema, found, app.iso_dates)
+    found = fetch_serialized(app.store, schema, keys)
+    format_values(schema, found, app.iso_dates)
     page = Page(found)
     page._nefertari_meta = {"total": len(page), "start": 0, "fields": ""}
     return page
@@ -151,7 +151,9 @@ def envelope_meta(
     return {"total": total, "start": start, "fields": text, "took": took}
 
 
-def as_asked(schema: Schema, selection: Selection, found: list[Document]) -> list[Document]:
+def as_asked(
+    schema: Schema, selection: Selection, found: list[SerializedRow]
+) -> list[SerializedRow]:
     """The documents with the chosen fields, in the style of a response."""
     only, without = selection.only, selection.without
     if only is not None or without:
@@ -164,11 +166,11 @@ def as_asked(schema: Schema, selection: Selection, found: list[Document]) -> lis
             }
             for document in found
         ]
-    restyle(schema, found, current_app().iso_dates)
+    format_values(schema, found, current_app().iso_dates)
     return found
 
 
-def next_url(schema: Schema, selection: Selection, found: list[Document]) -> str | None:
+def next_url(schema: Schema, selection: Selection, found: list[SerializedRow]) -> str | None:
     """The URL of the page after these documents; outside a request, the bare cursor."""
     if not found:
         return None
@@ -179,7 +181,7 @@ def next_url(schema: Schema, selection: Selection, found: list[Document]) -> str
     return f"{request.path_url}?{urlencode([*params, ('_cursor', cursor)])}"
 
 
-def find(schema: Schema, selection: Selection, use_index: bool) -> tuple[int, list[Document]]:
+def find(schema: Schema, selection: Selection, use_index: bool) -> tuple[int, list[SerializedRow]]:
     """The number of matches, and the selected documents in their exact form."""
     app, query = current_app(), selection.query
     if use_index and all(schema.paths[key.field].is_indexed for key in query.sort):
@@ -200,7 +202,7 @@ def find(schema: Schema, selection: Selection, use_index: bool) -> tuple[int, li
     )
     is_counted = selection.needs_total and not is_whole
     total = app.store.count(schema, where) if is_counted else len(records)
-    return total, documents(app.store, schema, records)
+    return total, serialize_records(app.store, schema, records)
 
 
 def report_lag(lag: float | None) -> None:

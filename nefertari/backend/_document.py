@@ -4,11 +4,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 from nefertari import RESERVED_PARAMS
-from nefertari._core.overrides import standard
+from nefertari._core.overrides import default_impl
 from nefertari.backend import _lookups, _writes
 from nefertari.backend._app import current_app
 from nefertari.backend._serialization import members
-from nefertari.backend._validation import refusal, unknown_field
+from nefertari.backend._validation import unknown_field, validation_error
 from nefertari.fields import Field, Relationship
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
@@ -43,7 +43,7 @@ class DocumentMixin:
     def _is_modified(self) -> bool:
         return not self._is_created() and bool(self._modified_fields())
 
-    @standard
+    @default_impl
     def _before_write(self, changed: Any, is_new: bool) -> None:
         """Set derived fields. Runs before each insert and update is checked."""
 
@@ -84,7 +84,7 @@ class DocumentMixin:
         known = cls.fields_to_query()
         if unknown := [name for name in names if name.split("__")[0] not in known]:
             schema = schema_of(cls)
-            raise refusal(schema, [unknown_field(schema, name) for name in unknown])
+            raise validation_error(schema, [unknown_field(schema, name) for name in unknown])
 
     @classmethod
     def filter_fields(cls, params: Mapping[str, Any]) -> dictset:
@@ -148,7 +148,7 @@ class DocumentMixin:
     def count(cls, query_set: Any) -> int:
         return len(_lookups.keys_in(schema_of(cls), query_set))
 
-    @standard
+    @default_impl
     def to_dict(self, _depth: int | None = None, **ignored: Any) -> dictset:
         """Every field in its Python type, with `_type` and `_pk`. Privacy is not applied."""
         schema = schema_of(self)
@@ -185,13 +185,13 @@ class DocumentMixin:
             return found, False
         return cls(**{**filters, **(defaults or {})}).save(), True
 
-    @standard
+    @default_impl
     def save(self: D, request: Any = None) -> D:
         """Insert or update. A duplicate is a 409, and a bad value a 400."""
         _writes.save_all(schema_of(self), [self])
         return self
 
-    @standard
+    @default_impl
     def update(self: D, params: Mapping[str, Any], request: Any = None) -> D:
         """Set fields and save. Lists and dicts are merged, and the primary key is left alone."""
         _writes.lock(self)
@@ -213,7 +213,7 @@ class DocumentMixin:
         if save:
             self.save(request)
 
-    @standard
+    @default_impl
     def delete(self, request: Any = None) -> None:
         schema = schema_of(self)
         current_app().store.delete(schema, [getattr(self, schema.pk.name)])

@@ -6,8 +6,8 @@ from typing import Any
 
 from nefertari.backend import _collections
 from nefertari.backend._app import current_app
-from nefertari.backend._serialization import fetch_documents
-from nefertari.errors import missing
+from nefertari.backend._serialization import fetch_serialized
+from nefertari.errors import not_found_error
 from nefertari.errors._http_exceptions import JHTTPBadRequest
 from nefertari.fields import Invalid, Relationship
 from nefertari.query import EVERYTHING, Condition, Exists, In, Not, Query, all_of
@@ -27,7 +27,7 @@ def collection(schema: Schema, params: dict[str, Any], among: Condition = EVERYT
     if selection.count_only:
         return total
     if must_match and not total:
-        raise missing(schema, params)
+        raise not_found_error(schema, params)
     if selection.only is not None or selection.without:
         return _collections.read_page(schema, selection, params, use_index=False)
     if selection.after is not None:
@@ -38,7 +38,7 @@ def collection(schema: Schema, params: dict[str, Any], among: Condition = EVERYT
     query_set._nefertari_meta = {"total": total, "start": query.start, "fields": []}
     if selection.after is not None:
         keys = store.keys(schema, query)
-        last = fetch_documents(store, schema, keys[-1:]) if len(keys) == query.limit else []
+        last = fetch_serialized(store, schema, keys[-1:]) if len(keys) == query.limit else []
         query_set._nefertari_meta["next"] = _collections.next_url(schema, selection, last)
     return query_set
 
@@ -59,7 +59,7 @@ def item(schema: Schema, params: dict[str, Any]) -> Any:
         keys = []
     found = store.load(schema, keys) if keys else []
     if not found and must_match:
-        raise missing(schema, params)
+        raise not_found_error(schema, params)
     return found[0] if found else None
 
 
@@ -104,7 +104,7 @@ def among(schema: Schema, objects: Iterable[Any], first: bool, params: dict[str,
         return collection(schema, params, chosen)
     found = list(collection(schema, {**params, "_limit": 1}, chosen))
     if not found:
-        raise missing(schema, params)
+        raise not_found_error(schema, params)
     return found[0]
 
 

@@ -11,7 +11,7 @@ from nefertari._core.context import current_request
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
 
-ATTRIBUTE = "_nefertari_guard"
+ATTRIBUTE = "_nefertari_row_policy"
 
 
 class RowPolicy(Protocol):
@@ -43,7 +43,7 @@ class RowPolicy(Protocol):
         """Put back into `values` the links that the caller cannot see or may not drop."""
 
 
-def acting_guard(schema: Schema) -> RowPolicy | None:
+def current_row_policy(schema: Schema) -> RowPolicy | None:
     """The policy of the action that is running now, if it serves this model."""
-    guard: RowPolicy | None = getattr(current_request(), ATTRIBUTE, None)
-    return guard if guard is not None and guard.schema is schema else None
+    policy: RowPolicy | None = getattr(current_request(), ATTRIBUTE, None)
+    return policy if policy is not None and policy.schema is schema else None

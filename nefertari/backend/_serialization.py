@@ -19,7 +19,7 @@ from nefertari.schema import Key, Record, Schema
 if TYPE_CHECKING:
     from nefertari.backend._store import Reader
 
-Document: TypeAlias = dict[str, Any]
+SerializedRow: TypeAlias = dict[str, Any]
 
 
 def embed(
@@ -46,30 +46,34 @@ def members(field: Any, value: Any) -> Iterable[Any]:
     return value if field.many else (value,)
 
 
-def documents(reader: "Reader", schema: Schema, records: list[Record]) -> list[Document]:
+def serialize_records(
+    reader: "Reader", schema: Schema, records: list[Record]
+) -> list[SerializedRow]:
     """The documents of these records, which it embeds in place."""
     embed(reader, schema, records)
-    form = _former(schema, schema.nesting_depth)
+    form = get_serializer(schema, schema.nesting_depth)
     forms = [form(record) for record in records]
-    if has_own_form(schema):
-        _apply_own_form(reader, schema, records, forms)
+    if has_custom_serializer(schema):
+        _apply_custom_serializer(reader, schema, records, forms)
     return forms
 
 
-def plain_form(schema: Schema, record: Record) -> Document:
+def serialize_record(schema: Schema, record: Record) -> SerializedRow:
     """The document of a record that has its embedded rows, if the model has no form of its own."""
-    return _former(schema, schema.nesting_depth)(record)
+    return get_serializer(schema, schema.nesting_depth)(record)
 
 
-def fetch_documents(reader: "Reader", schema: Schema, keys: Collection[Key]) -> list[Document]:
+def fetch_serialized(
+    reader: "Reader", schema: Schema, keys: Collection[Key]
+) -> list[SerializedRow]:
     """The documents of those keys that exist, in the keys' order."""
     by_key = {record[schema.pk.name]: record for record in reader.fetch(schema, keys)}
     unique = list(by_key.values())
-    forms = dict(zip(by_key, documents(reader, schema, unique), strict=True))
+    forms = dict(zip(by_key, serialize_records(reader, schema, unique), strict=True))
     return [dict(forms[key]) for key in keys if key in forms]
 
 
-def dump_source(document: Document) -> bytes:
+def dump_source(document: SerializedRow) -> bytes:
     """A document as an index stores it. Decimals are strings, which no JSON reader rounds."""
     return orjson.dumps(document, default=_source_value)
 
@@ -82,14 +86,14 @@ def _source_value(value: Any) -> Any:
     )
 
 
-def _former(schema: Schema, depth: int) -> Callable[[Record], Document]:
-    cache_key = (_former, depth)
+def get_serializer(schema: Schema, depth: int) -> Callable[[Record], SerializedRow]:
+    cache_key = (get_serializer, depth)
     if cache_key not in schema.cache:
-        schema.cache[cache_key] = _make_former(schema, depth)
+        schema.cache[cache_key] = _make_serializer(schema, depth)
     return schema.cache[cache_key]
 
 
-def _make_former(schema: Schema, depth: int) -> Callable[[Record], Document]:
+def _make_serializer(schema: Schema, depth: int) -> Callable[[Record], SerializedRow]:
     names = tuple(schema.shown)
     nested = schema.nested if depth > 0 else {}
     conversions = [
@@ -99,7 +103,7 @@ def _make_former(schema: Schema, depth: int) -> Callable[[Record], Document]:
     ]
     type_name, key_name, key_text = schema.name, schema.pk.name, schema.key_text
 
-    def form(record: Record) -> Document:
+    def form(record: Record) -> SerializedRow:
         document = {name: record[name] for name in names}
         for name, convert in conversions:
             if (value := document[name]) is not None:
@@ -112,28 +116,30 @@ def _make_former(schema: Schema, depth: int) -> Callable[[Record], Document]:
 
 
 def _embedder(field: Relationship, depth: int) -> Callable[[Any, bool], Any]:
-    form = _former(field.target, depth - 1)
+    form = get_serializer(field.target, depth - 1)
     if field.many:
         return lambda records, iso: [form(record) for record in records]
     return lambda record, iso: form(record)
 
 
-def has_own_form(schema: Schema) -> bool:
+def has_custom_serializer(schema: Schema) -> bool:
     """Whether the model has its own `to_dict` or `__json__`, usually to add computed values."""
-    if has_own_form not in schema.cache:
+    if has_custom_serializer not in schema.cache:
         model = schema.model
-        schema.cache[has_own_form] = hasattr(model, "__json__") or overrides(model, "to_dict")
-    return schema.cache[has_own_form]
+        schema.cache[has_custom_serializer] = hasattr(model, "__json__") or overrides(
+            model, "to_dict"
+        )
+    return schema.cache[has_custom_serializer]
 
 
-def own_json(value: Any) -> Any:
+def call_json_method(value: Any) -> Any:
     """What `__json__` gives. Pyramid's convention passes it the request; TurboGears' does not."""
     takes_request = bool(inspect.signature(value.__json__).parameters)
     return value.__json__(current_request()) if takes_request else value.__json__()
 
 
-def _apply_own_form(
-    reader: "Reader", schema: Schema, records: list[Record], forms: list[Document]
+def _apply_custom_serializer(
+    reader: "Reader", schema: Schema, records: list[Record], forms: list[SerializedRow]
 ) -> None:
     key_name = schema.pk.name
     loaded = reader.load(schema, [record[key_name] for record in records])
@@ -142,7 +148,7 @@ def _apply_own_form(
         if (document := by_key.get(record[key_name])) is None:
             continue
         own = {"_type": form["_type"], "_pk": form["_pk"]}
-        data = own_json(document) if hasattr(document, "__json__") else document.to_dict()
+        data = call_json_method(document) if hasattr(document, "__json__") else document.to_dict()
         for name, value in data.items():
             if name in schema.relationships and name in form:
                 own[name] = form[name]

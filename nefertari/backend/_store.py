@@ -112,7 +112,7 @@ class Outbox(ABC):
         """Add (model, key) entries. `model` may be any queue name."""
 
 
-class Notes(ABC):
+class KeyValueStore(ABC):
     """Small named texts that all processes of an app share. An expired note does not exist."""
 
     @abstractmethod
@@ -146,9 +146,9 @@ class Store(Reader):
 
     outbox: Outbox
     #: Notes outside any transaction: each write is committed at once.
-    notes: Notes
+    notes: KeyValueStore
     #: The same notes, written and read in the current transaction.
-    transaction_notes: Notes
+    transaction_notes: KeyValueStore
     #: The database's file, when it is one. The embedded index goes beside it.
     file: Path | None = None
     #: Set by core. The store calls it after a commit that added outbox entries.

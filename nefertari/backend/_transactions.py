@@ -1,14 +1,15 @@
 """One transaction per request: committed on success, retried after a conflict."""
 
-import random
 import time
 from typing import Any
 
 from pyramid_retry import IBeforeRetry
 
+from nefertari._core.backoff import backoff_delay
 from nefertari._core.settings import Setting, count
 
 _ATTEMPTS = Setting("retry.attempts", 12, count)
+_FIRST_PAUSE = 0.005
 _LONGEST_PAUSE = 0.25
 
 
@@ -32,6 +33,5 @@ def _is_refused(request: Any, response: Any) -> bool:
 
 
 def _back_off(event: Any) -> None:
-    # At random, or the requests that collided would collide again.
     attempt = event.request.environ.get("retry.attempt", 0)
-    time.sleep(random.uniform(0, min(_LONGEST_PAUSE, 0.005 * 2**attempt)))
+    time.sleep(backoff_delay(attempt, _FIRST_PAUSE, _LONGEST_PAUSE, jitter=1))

@@ -61,7 +61,7 @@ def unknown_field(schema: Schema, name: str) -> Problem:
     return Problem("body", name, f"is not a field of {schema.name}")
 
 
-def refusal(schema: Schema, problems: list[Problem]) -> Exception:
+def validation_error(schema: Schema, problems: list[Problem]) -> Exception:
     """The 400 for these problems, worded as in 0.7 for unknown fields or one unknown key."""
     if all(problem == unknown_field(schema, str(problem.name)) for problem in problems):
         names = ", ".join(str(problem.name) for problem in problems)
@@ -71,7 +71,7 @@ def refusal(schema: Schema, problems: list[Problem]) -> Exception:
     return bad_request(problems)
 
 
-def duplicate(schema: Schema, names: Iterable[str]) -> Exception:
+def duplicate_error(schema: Schema, names: Iterable[str]) -> Exception:
     """The 409 for a clash on a key or on unique fields."""
     problems = [Problem("body", name, "is already taken") for name in names]
     taken = " and ".join(str(problem.name) for problem in problems)
@@ -88,7 +88,7 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     parsed, problems = parse_values(schema, own_values(schema, values), is_new=True)
     problems += resolve_links(schema, parsed)
     if problems and any(problem.description != _REQUIRED for problem in problems):
-        raise refusal(schema, problems)
+        raise validation_error(schema, problems)
     for name, field in schema.columns.items():
         if name not in parsed and (field.has_default or not field.is_generated):
             parsed[name] = field.default()
@@ -109,7 +109,7 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
     values = {name: getattr(document, name) for name in _worth_checking(schema, names)}
     parsed, problems = parse_values(schema, values, is_new=is_new)
     if problems:
-        raise refusal(schema, problems)
+        raise validation_error(schema, problems)
     for name, value in parsed.items():
         given = values[name]
         if value is not given and name in schema.columns and not _is_same(value, given):

@@ -4,17 +4,17 @@ from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
-from nefertari.backend._serialization import Document, members
+from nefertari.backend._serialization import SerializedRow, members
 from nefertari.fields import Field, Kind
 from nefertari.schema import Schema
 
-Restyle = Callable[[Any], Any]
+Formatter = Callable[[Any], Any]
 
-_EXACT: dict[Kind, Restyle] = {
+_EXACT: dict[Kind, Formatter] = {
     Kind.DECIMAL: Decimal,
     Kind.INTERVAL: lambda seconds: seconds if isinstance(seconds, int) else Decimal(seconds),
 }
-_AS_IN_0_7: dict[Kind, Restyle] = {
+_AS_IN_0_7: dict[Kind, Formatter] = {
     Kind.DECIMAL: Decimal,
     Kind.INTERVAL: lambda seconds: int(Decimal(seconds)),
     Kind.DATETIME: lambda text: text[:19] + "Z",
@@ -23,9 +23,9 @@ _AS_IN_0_7: dict[Kind, Restyle] = {
 }
 
 
-def restyle(schema: Schema, documents: list[Document], iso: bool) -> None:
+def format_values(schema: Schema, documents: list[SerializedRow], iso: bool) -> None:
     """Change the documents in place."""
-    key = (restyle, iso)
+    key = (format_values, iso)
     if key not in schema.cache:
         styles = _EXACT if iso else _AS_IN_0_7
         schema.cache[key] = [
@@ -37,13 +37,13 @@ def restyle(schema: Schema, documents: list[Document], iso: bool) -> None:
         if field.name in schema.nested:
             held = (m for d in documents for m in members(field, d.get(field.name)))
             if embedded := [member for member in held if isinstance(member, dict)]:
-                restyle(field.target, embedded, iso)
+                format_values(field.target, embedded, iso)
                 continue
         if style is not None:
             _apply(field, style, documents)
 
 
-def _apply(field: Field, style: Restyle, documents: list[Document]) -> None:
+def _apply(field: Field, style: Formatter, documents: list[SerializedRow]) -> None:
     for document in documents:
         if (value := document.get(field.name)) is None:
             continue

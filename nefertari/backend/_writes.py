@@ -9,10 +9,10 @@ from nefertari.backend._app import current_app
 from nefertari.backend._links import resolve_links
 from nefertari.backend._lookups import keys_in
 from nefertari.backend._merging import merged
-from nefertari.backend._row_policy import acting_guard
+from nefertari.backend._row_policy import current_row_policy
 from nefertari.backend._serialization import members
-from nefertari.backend._validation import own_values, parse_values, refusal
-from nefertari.errors import Problem, missing
+from nefertari.backend._validation import own_values, parse_values, validation_error
+from nefertari.errors import Problem, not_found_error
 from nefertari.fields import Field, ForeignKeyField, Invalid, Kind, Relationship
 from nefertari.schema import Schema, schema_of
 
@@ -55,7 +55,7 @@ def lock(document: Any) -> None:
     key = getattr(document, schema.pk.name)
     fresh = current_app().store.lock(schema, [key])
     if not fresh:
-        raise missing(schema, {schema.pk.name: key})
+        raise not_found_error(schema, {schema.pk.name: key})
     if fresh[0] is not document:  # an ORM without an identity map
         modified = document._modified_fields()
         for name in schema.columns.keys() - modified:
@@ -84,10 +84,10 @@ def assign(document: Any, params: Mapping[str, Any], unique: bool = True) -> Non
     parsed, invalid = parse_values(schema, values, is_new=False)
     problems += invalid + resolve_links(schema, parsed)
     if problems:
-        raise refusal(schema, problems)
-    if guard := acting_guard(schema):
-        guard.check_row(document)
-        guard.keep_unseen_links(document, parsed)
+        raise validation_error(schema, problems)
+    if policy := current_row_policy(schema):
+        policy.check_row(document)
+        policy.keep_unseen_links(document, parsed)
     for name, value in parsed.items():
         if _differs(schema.fields[name], getattr(document, name), value):
             setattr(document, name, value)
@@ -154,11 +154,11 @@ def _load_links(schema: Schema, rows: list[Mapping[str, Any]]) -> list[dict[str,
 
 def _locked_batches(schema: Schema, items: Any) -> Iterator[list[Any]]:
     """The documents to change. Keys are fixed first, since the change may affect what matches."""
-    store, guard = current_app().store, acting_guard(schema)
+    store, policy = current_app().store, current_row_policy(schema)
     # In key order, so that two bulk writes cannot deadlock.
     for keys in batched(sorted(keys_in(schema, items)), _BATCH_SIZE):
         documents = store.lock(schema, keys)
-        yield guard.still_targeted(documents) if guard else documents
+        yield policy.still_targeted(documents) if policy else documents
 
 
 def update_many(schema: Schema, items: Any, params: Mapping[str, Any], request: Any) -> int:
@@ -194,7 +194,7 @@ def update_problems(schema: Schema, values: Mapping[str, Any]) -> list[Problem]:
 def _check_update(schema: Schema, values: Mapping[str, Any]) -> None:
     """A bad body is a 400 even when no row matches. A model's own `update` has its own rules."""
     if not overrides(schema.model, "update") and (problems := update_problems(schema, values)):
-        raise refusal(schema, problems)
+        raise validation_error(schema, problems)
 
 
 def delete_many(schema: Schema, items: Any, request: Any) -> int:

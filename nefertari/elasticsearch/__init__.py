@@ -186,7 +186,7 @@ class ES:
 
     def _unpack(
         self, request: Mapping[str, Any]
-    ) -> tuple[list[_multi_model.Member], dict[str, Any] | None, str]:
+    ) -> tuple[list[_multi_model.CollectionQuery], dict[str, Any] | None, str]:
         """The models with their parameters, the body unless it adds nothing, and the index name."""
         params, body = dict(request.get("params", {})), dict(request.get("body") or _PLAIN_BODY)
         for raw_name, name in (("from", "_start"), ("size", "_limit")):
@@ -201,7 +201,7 @@ class ES:
             params.pop("_page", None)
         schemas = self._schemas(request.get("doc_type"))
         return (
-            [_multi_model.Member(schema, params) for schema in schemas],
+            [_multi_model.CollectionQuery(schema, params) for schema in schemas],
             None if not body or body == _PLAIN_BODY else body,
             request.get("index") or self.index_name,
         )

@@ -12,7 +12,7 @@ from nefertari import errors
 from nefertari.backend import _collections, _es_mapping
 from nefertari.backend._app import current_app
 from nefertari.backend._collections import Page
-from nefertari.backend._serialization import Document
+from nefertari.backend._serialization import SerializedRow
 from nefertari.query import In, Query
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
@@ -62,7 +62,7 @@ def client() -> Client | None:
 
 
 def page_of(
-    documents: list[Document],
+    documents: list[SerializedRow],
     total: int,
     start: int,
     params: Mapping[str, Any],
@@ -90,13 +90,13 @@ def fetch(wanted: Sequence[tuple[Schema, Key]], params: Mapping[str, Any]) -> Pa
 
 
 def find(
-    index_name: str, members: Sequence[_multi_model.Member], body: dict[str, Any] | None
+    index_name: str, members: Sequence[_multi_model.CollectionQuery], body: dict[str, Any] | None
 ) -> Page:
     started = time.perf_counter()
     selections = _selections(members)
     query = max((selection.query for selection in selections.values()), key=_extent)
 
-    def read(index: Maintenance) -> tuple[int, list[Document]]:
+    def read(index: Maintenance) -> tuple[int, list[SerializedRow]]:
         if body is None:
             return _merged(index, selections, query)
         return _scored(_raw(index, selections, body).find(query.start, query.limit))
@@ -110,7 +110,7 @@ def find(
     return page_of(hits, total, query.start, members[0].params, started)
 
 
-def _scored(hits: Hits) -> tuple[int, list[Document]]:
+def _scored(hits: Hits) -> tuple[int, list[SerializedRow]]:
     for place, document in enumerate(hits.documents):
         document["_score"] = hits.scores[place] if hits.scores else None
     return hits.total, hits.documents
@@ -118,10 +118,10 @@ def _scored(hits: Hits) -> tuple[int, list[Document]]:
 
 def _merged(
     index: Maintenance, selections: dict[Schema, Selection], page: Query
-) -> tuple[int, list[Document]]:
+) -> tuple[int, list[SerializedRow]]:
     """One page of these models together."""
 
-    def search(schema: Schema, query: Query) -> tuple[int, list[Document]]:
+    def search(schema: Schema, query: Query) -> tuple[int, list[SerializedRow]]:
         generation, layout = index.index_of(schema)
         return _scored(generation.search(layout.lower(query)))
 
@@ -141,7 +141,7 @@ def _merged(
 
 def aggregate(
     index_name: str,
-    members: Sequence[_multi_model.Member],
+    members: Sequence[_multi_model.CollectionQuery],
     body: dict[str, Any] | None,
     spec: Mapping[str, Any],
 ) -> dict[str, Any]:
@@ -187,7 +187,7 @@ def put_mapping(index_name: str, schema: Schema, body: Mapping[str, Any]) -> Non
             Client(connection, ()).request("PUT", f"/{alias}/_mapping", {"properties": more})
 
 
-def _selections(members: Sequence[_multi_model.Member]) -> dict[Schema, Selection]:
+def _selections(members: Sequence[_multi_model.CollectionQuery]) -> dict[Schema, Selection]:
     selections = {}
     for (schema, *_), selection in zip(members, _multi_model.selections_of(members), strict=True):
         if selection.after is not None:

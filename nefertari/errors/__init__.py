@@ -27,7 +27,7 @@ class ResourceNotFound(Exception):
     """Raise it in a before-call to answer 404 with its text."""
 
 
-def missing(schema: Any, params: Mapping[str, Any]) -> JHTTPNotFound:
+def not_found_error(schema: Any, params: Mapping[str, Any]) -> JHTTPNotFound:
     """The 404 for a lookup of this model's rows, worded as in 0.7."""
     return JHTTPNotFound(f"'{schema.name}({dict(params)})' resource not found")
 

@@ -12,7 +12,7 @@ from pyramid.response import Response
 from pyramid.threadlocal import get_current_request
 
 from nefertari._core import json_codec
-from nefertari._core.privacy_hook import for_caller
+from nefertari._core.privacy_hook import apply_privacy
 from nefertari.errors._i18n import is_translating, translate
 from nefertari.errors._request_id import HEADER, request_id
 
@@ -63,7 +63,7 @@ class JsonStatus(HTTPException, Exception):
             self.location = location
         if explanation is not None:
             self.explanation = explanation
-        extra, body = for_caller(extra, request), for_caller(body, request)
+        extra, body = apply_privacy(extra, request), apply_privacy(body, request)
         if isinstance(extra.get("resource"), Mapping) and location is not None:
             extra["resource"] = {**extra["resource"], "_self": location}
         if request is not None:
@@ -161,8 +161,8 @@ def create_json_response(
 ) -> HTTPException:
     """Give any Pyramid status object a JSON body, with `extra` as further keys, and return it."""
     encoder = extra.pop("encoder", None)
-    body = for_caller(extra.pop("body", None), request)
-    extra = for_caller(extra, request)
+    body = apply_privacy(extra.pop("body", None), request)
+    extra = apply_privacy(extra, request)
     if request is not None:
         extra.setdefault("request_url", request_url(request))
     if isinstance(obj, JsonStatus):

@@ -10,9 +10,9 @@ from nefertari.fields._text import check_text
 from nefertari.query._cursor import CursorSource
 from nefertari.query._limits import MAX_BUCKETS, MAX_LIMIT, Limits
 from nefertari.query._names import Permit, is_readable, unreadable_names
-from nefertari.query._reading import Reading
+from nefertari.query._param_parser import ParamParser
+from nefertari.query._param_syntax import field_names, problem, unknown, whole_number
 from nefertari.query._selection import Selection
-from nefertari.query._spelling import field_names, problem, unknown, whole_number
 from nefertari.query._values import repeats
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ class QueryParser:
         Parameter names are not limited, because view code adds its own: see `check_client`.
         A bulk write (`for_write`) guesses and drops nothing. `lenient` drops unknown names.
         """
-        reading = Reading(self, schema, params, words, may_read, may_search, for_write, lenient)
+        reading = ParamParser(self, schema, params, words, may_read, may_search, for_write, lenient)
         selection = reading.selection()
         if reading.problems:
             raise bad_request(reading.problems)
@@ -74,7 +74,9 @@ class QueryParser:
         closed = unreadable_names(schema, may_read)
         if not problems and closed and not closed.isdisjoint(field_names(schema, params)):
             # The whole answer must be the one that a model without those fields would give.
-            reading = Reading(self, schema, params, schema.is_indexed, may_read, from_client=True)
+            reading = ParamParser(
+                self, schema, params, schema.is_indexed, may_read, from_client=True
+            )
             reading.selection()
             problems = reading.problems
         if problems:

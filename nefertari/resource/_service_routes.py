@@ -23,7 +23,7 @@ from nefertari.acl import RootACL
 from nefertari.acl._permissions import access_of
 from nefertari.resource._routes import PERMISSION_BY_METHOD
 from nefertari.view._helpers import options_response
-from nefertari.view._pipeline import client_mistakes, refuse_method
+from nefertari.view._pipeline import refuse_method, translate_input_errors
 
 
 @dataclass
@@ -104,7 +104,7 @@ class _FunctionView:
         return serve_with(self.options, request, lambda: self._handle(request))
 
     def _handle(self, request: Any) -> Response:
-        with client_mistakes():
+        with translate_input_errors():
             validate(self.options, request)
             result = self.function(request)
         raise_errors(request)
@@ -113,7 +113,7 @@ class _FunctionView:
             result = _media.verbatim(request, result)
         if not isinstance(result, Response):
             result = self._render(request, self._present(request, result))
-        return _replies.conclude(request, result)
+        return _replies.apply_status_and_headers(request, result)
 
     def _present(self, request: Any, result: Any) -> Any:
         presenter, shape = Presenter(access_of(request)), self.options.shape

@@ -42,7 +42,7 @@ def command(config: str, models: str | None, repair: bool, quiet: bool) -> None:
 
 
 def _check(app: App, schema: Schema, repair: bool, quiet: bool) -> bool:
-    search, rows = app.search, count_rows(app, schema)
+    search, rows = search_of(app), count_rows(app, schema)
     if not search.exists(schema):
         click.echo(f"{schema.name}: the index is missing, damaged or made for other models")
         if not repair:

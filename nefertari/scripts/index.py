@@ -54,7 +54,7 @@ def command(
     with open_app(config) as app:
         queries = {schema: _query(app, schema, params) for schema in indexed_models(app, models)}
         if chunk:
-            app.search.use_chunks_of(chunk)
+            search_of(app).use_chunks_of(chunk)
         target = _target(app, index_name)
         target.site.backend.take_over = take_over
         target.attach()

@@ -9,7 +9,7 @@ import orjson
 from nefertari._core.batching import batched
 from nefertari.query import EVERYTHING, Condition, In, Query, Range, all_of
 from nefertari.schema import Schema
-from nefertari.search import _feeds, _rows
+from nefertari.search import _rows, _subscriptions
 from nefertari.search._contract import IndexDamaged, IndexUnavailable
 from nefertari.search._generations import Generation
 from nefertari.search._reading import Missing, view
@@ -113,7 +113,7 @@ class Checker:
             entries = self._store.outbox.read(generation.queues, _MOST_PENDING)
             if len(entries) == _MOST_PENDING:
                 return None
-            changes = _feeds.changes(entries)
+            changes = _subscriptions.changes(entries)
             for chunk in _rows.affected(self._store, self._schema, changes, self._size):
                 pending.update(texts.intersection(chunk))
         return pending

@@ -3,11 +3,11 @@
 import orjson
 
 from nefertari.backend import Store
-from nefertari.backend._serialization import Document, dump_source, fetch_documents
+from nefertari.backend._serialization import SerializedRow, dump_source, fetch_serialized
 from nefertari.query import Condition, Query, WordCondition, _analysis, leaves
 from nefertari.schema import Key, Schema
-from nefertari.search._feeds import Feed
 from nefertari.search._layout import Layout
+from nefertari.search._subscriptions import Feed
 
 
 def _names(query: Query) -> set[str]:
@@ -38,7 +38,7 @@ def outdated_can_answer(layout: Layout, feed: Feed, query: Query) -> bool:
     return all(feed.columns.get(name) == meanings[name] for name in names)
 
 
-def stored_documents(store: Store, schema: Schema, keys: list[Key]) -> list[Document]:
+def stored_documents(store: Store, schema: Schema, keys: list[Key]) -> list[SerializedRow]:
     """The documents of those keys that exist, exactly as an index would give them back."""
     with store.committed() as reader:
-        return [orjson.loads(dump_source(form)) for form in fetch_documents(reader, schema, keys)]
+        return [orjson.loads(dump_source(form)) for form in fetch_serialized(reader, schema, keys)]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from nefertari.schema import Schema
 from nefertari.search._contract import Index, IndexDamaged
-from nefertari.search._feeds import Feed, read_feeds, unsubscribe
-from nefertari.search._members import Member, Membership
+from nefertari.search._location import Site
 from nefertari.search._plan import Plan
-from nefertari.search._site import Site
+from nefertari.search._process_registry import Member, Membership
+from nefertari.search._subscriptions import Feed, read_feeds, unsubscribe
 
 #: Seconds for which reads rely on the feeds and the seal as they were.
 _RECHECK = 2.0

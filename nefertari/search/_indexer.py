@@ -12,12 +12,12 @@ from typing import Any
 
 from nefertari.backend import Entry
 from nefertari.schema import Schema
-from nefertari.search import _feeds, _parking, _rows
+from nefertari.search import _dead_letters, _rows, _subscriptions
 from nefertari.search._contract import Index, IndexDamaged, IndexUnavailable, Refusal
 from nefertari.search._generations import Generation, Generations
 from nefertari.search._layout import Layout
+from nefertari.search._location import Site
 from nefertari.search._plan import Plan
-from nefertari.search._site import Site
 
 #: Entries to a commit.
 BATCH = 2000
@@ -128,7 +128,9 @@ class Indexer:
     def write_changes(self, generation: Generation, entries: list[Entry], version: int) -> None:
         """Bring the documents that these entries concern up to date, and commit."""
         schema = generation.schema
-        chunks = _rows.affected(self._store, schema, _feeds.changes(entries), self.chunk_size)
+        chunks = _rows.affected(
+            self._store, schema, _subscriptions.changes(entries), self.chunk_size
+        )
         try:
             self.write_keys(self._plan.layouts[schema], generation.index, chunks, version)
         except IndexDamaged:
@@ -160,7 +162,7 @@ class Indexer:
         if self._refusals:
             return
         applied = self._snapshot()
-        feeds = _feeds.read_feeds(self._store)
+        feeds = _subscriptions.read_feeds(self._store)
         finished = [item.entry.id for item in applied if not _unserved(item, feeds)]
         if finished and self._store.outbox.remove(finished, wait=False):
             self._forget(finished)
@@ -172,17 +174,17 @@ class Indexer:
         if not applied:
             return
         # A feed that starts after this look reads its rows later still, and misses nothing.
-        feeds = _feeds.read_feeds(self._store)
+        feeds = _subscriptions.read_feeds(self._store)
         copies = {
-            _feeds.copy_for(feed, item.entry): None
+            _subscriptions.copy_for(feed, item.entry): None
             for item in applied
             for feed in _unserved(item, feeds)
         }
         if copies:
             self._store.outbox.add(list(copies))
-            remaining = {feed.queue for feed in _feeds.read_feeds(self._store)}
+            remaining = {feed.queue for feed in _subscriptions.read_feeds(self._store)}
             for dropped in {queue for queue, _ in copies} - remaining:
-                _feeds.empty_queue(self._store, dropped)
+                _subscriptions.empty_queue(self._store, dropped)
         ids = [item.entry.id for item in applied]
         if self._store.outbox.remove(ids):
             self._forget(ids)
@@ -193,7 +195,7 @@ class Indexer:
             refusals = dict(self._refusals)
         for model in {model for model, _ in refusals}:
             own = (item for (name, _), item in refusals.items() if name == model)
-            _parking.park(self._store, model, own)
+            _dead_letters.park(self._store, model, own)
         with self._state:
             for name in refusals:
                 self._refusals.pop(name, None)
@@ -208,6 +210,6 @@ class Indexer:
                 self._applied.pop(entry_id, None)
 
 
-def _unserved(applied: _Applied, feeds: list[_feeds.Feed]) -> list[_feeds.Feed]:
+def _unserved(applied: _Applied, feeds: list[_subscriptions.Feed]) -> list[_subscriptions.Feed]:
     model = applied.entry.model
     return [feed for feed in feeds if model in feed.sources and feed.queue not in applied.queues]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from nefertari import errors
-from nefertari.backend._serialization import Document, dump_source, members
+from nefertari.backend._serialization import SerializedRow, dump_source, members
 from nefertari.fields import Kind, Relationship
 from nefertari.query import (
     NOTHING,
@@ -148,7 +148,7 @@ class Layout:
         pieces = add("c", ColumnType.KEYWORD, True, False) if kind is Kind.TEXT else None
         return Place(path, CODECS[kind], value, number, words, pieces)
 
-    def document(self, record: Record, form: Document) -> IndexDocument:
+    def document(self, record: Record, form: SerializedRow) -> IndexDocument:
         """What to index for a record and its form, as `_forms.documents` leaves and gives them."""
         return IndexDocument(form["_pk"], dump_source(form), self.values(record))
 

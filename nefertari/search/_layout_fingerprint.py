@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from types import CodeType
 from typing import Any
 
-from nefertari._core.overrides import is_standard
-from nefertari.backend._serialization import has_own_form
+from nefertari._core.overrides import is_default_impl
+from nefertari.backend._serialization import has_custom_serializer
 from nefertari.query import _analysis
 from nefertari.schema import Schema
 
@@ -41,11 +41,11 @@ def _shape(schema: Schema, depth: int) -> tuple[Any, ...]:
 
 
 def _own_form(schema: Schema) -> list[str]:
-    if not has_own_form(schema):
+    if not has_custom_serializer(schema):
         return []
     names = ("to_dict", "__json__")
     methods = [vars(c)[name] for c in schema.model.__mro__ for name in names if name in vars(c)]
-    return [_describe(method) for method in methods if not is_standard(method)]
+    return [_describe(method) for method in methods if not is_default_impl(method)]
 
 
 def _describe(function: Any) -> str:

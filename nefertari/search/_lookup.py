@@ -11,7 +11,12 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from nefertari.backend._serialization import Document, dump_source, has_own_form, plain_form
+from nefertari.backend._serialization import (
+    SerializedRow,
+    dump_source,
+    has_custom_serializer,
+    serialize_record,
+)
 from nefertari.query import EVERYTHING, Condition, Query, Sort, all_of
 from nefertari.query._cursor import sort_value
 from nefertari.schema import Record
@@ -53,7 +58,7 @@ class Lookup(NamedTuple):
         more = len(matches if counted is None else matching(counted, pending.values))
         joining = [] if page.limit == 0 else [pending.records[place] for place in matches]
         # Only the index knows relevance, and a model's own `to_dict` must not run as a caller.
-        if (joining and not page.sort) or (more and has_own_form(pending.layout.schema)):
+        if (joining and not page.sort) or (more and has_custom_serializer(pending.layout.schema)):
             raise MustWait
         # Each joining row may push one of the index's from before the page onto it.
         early = min(len(joining), page.start)
@@ -70,18 +75,18 @@ class Lookup(NamedTuple):
 
 
 def _insert(
-    documents: list[Document], records: list[Record], layout: Layout, sorts: Sequence[Sort]
+    documents: list[SerializedRow], records: list[Record], layout: Layout, sorts: Sequence[Sort]
 ) -> None:
     rank = _rank(layout, sorts)
     try:
         for record in records:
-            document = orjson.loads(dump_source(plain_form(layout.schema, record)))
+            document = orjson.loads(dump_source(serialize_record(layout.schema, record)))
             documents.insert(bisect_left(documents, rank(document), key=rank), document)
     except Exception as error:  # a row that has no document is the indexer's to park
         raise MustWait from error
 
 
-def _rank(layout: Layout, sorts: Sequence[Sort]) -> Callable[[Document], Any]:
+def _rank(layout: Layout, sorts: Sequence[Sort]) -> Callable[[SerializedRow], Any]:
     """A sort key that orders documents as an index does."""
     places = [layout.by_column[column] for column, _ in sorts]
 
@@ -92,7 +97,7 @@ def _rank(layout: Layout, sorts: Sequence[Sort]) -> Callable[[Document], Any]:
                 return -1 if is_first else 1
         return 0
 
-    def encoded(document: Document, place: Place) -> Any:
+    def encoded(document: SerializedRow, place: Place) -> Any:
         value = sort_value(place.path, document)
         return None if value is None else place.codec.encode(place.path.field.convert(value))
 

@@ -13,13 +13,13 @@ from nefertari.query import EVERYTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Schema
 from nefertari.search import _rows
 from nefertari.search._backends import INDEX_NAME
+from nefertari.search._backoff import describe
 from nefertari.search._contract import Index, IndexDamaged, IndexUnavailable
+from nefertari.search._dead_letters import Parked, read_parked
 from nefertari.search._layout import Layout
-from nefertari.search._parking import Parked, read_parked
+from nefertari.search._location import Site, open_site
 from nefertari.search._rebuild import Progress, no_progress
 from nefertari.search._runtime import Runtime
-from nefertari.search._site import Site, open_site
-from nefertari.search._trouble import describe
 
 _LOCK_WAIT = 60.0
 #: Chunks to a commit. The lock is let go in between, so that strong reads go on.

@@ -5,14 +5,14 @@ import time
 from collections.abc import Callable, Iterator
 
 from nefertari.schema import Schema
-from nefertari.search import _feeds, _rows
+from nefertari.search import _rows, _subscriptions
 from nefertari.search._contract import Index, IndexUnavailable
 from nefertari.search._fallback import column_meanings
 from nefertari.search._generations import Generation, Generations
 from nefertari.search._indexer import BATCH, Indexer
-from nefertari.search._members import Member, Membership
+from nefertari.search._location import Site
 from nefertari.search._plan import Plan
-from nefertari.search._site import Site
+from nefertari.search._process_registry import Member, Membership
 
 log = logging.getLogger("nefertari.search")
 
@@ -69,7 +69,7 @@ class Rebuilder:
                 self._membership.attend(reseal=True)
             stamp = self._plan.stamps[schema]
             had_one = any(
-                f.is_complete and f.stamp == stamp for f in _feeds.read_feeds(self._store)
+                f.is_complete and f.stamp == stamp for f in _subscriptions.read_feeds(self._store)
             )
             self._generations.tidy(schema)
             if had_one and self._generations.current(schema) is None:
@@ -88,24 +88,25 @@ class Rebuilder:
         started = time.monotonic()
         layout, stamp = self._plan.layouts[schema], self._plan.stamps[schema]
         index = self._site.backend.create(layout, stamp)
-        feed = _feeds.Feed(
+        feed = _subscriptions.Feed(
             schema.name,
             index.name,
             stamp,
             self._plan.sources[schema],
-            serial=1 + max((feed.serial for feed in _feeds.read_feeds(self._store)), default=0),
+            serial=1
+            + max((feed.serial for feed in _subscriptions.read_feeds(self._store)), default=0),
             created=time.time(),
             columns=column_meanings(layout),
             is_provisional=self._misses_changes(schema, self._membership.members()),
         )
         # From here on every change reaches the feed; the scan sees all earlier ones.
-        _feeds.subscribe(self._store, feed)
+        _subscriptions.subscribe(self._store, feed)
         log.info("Building a new index of %s", schema.name)
         rows = self.fill(schema, index, progress)
         self._drain(Generation.of(schema, index, feed))
         self._indexer.settle()
-        if not _feeds.mark_complete(self._store, feed):
-            _feeds.unsubscribe(self._store, feed)
+        if not _subscriptions.mark_complete(self._store, feed):
+            _subscriptions.unsubscribe(self._store, feed)
             raise IndexUnavailable(f"another process took over the rebuild of {schema.name}")
         log.info("Indexed %d of %s in %.1f s", rows, schema.name, time.monotonic() - started)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from nefertari._core.batching import batched
 from nefertari.backend import Reader, Store
-from nefertari.backend._serialization import documents
+from nefertari.backend._serialization import serialize_records
 from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.fields import Relationship
 from nefertari.query import EVERYTHING, Condition, In, Query, Range, all_of
@@ -74,7 +74,7 @@ def after(schema: Schema, key: Key) -> Condition:
 
 
 def _build(reader: Reader, layout: Layout, records: list[Record]) -> list[IndexDocument]:
-    return list(map(layout.document, records, documents(reader, layout.schema, records)))
+    return list(map(layout.document, records, serialize_records(reader, layout.schema, records)))
 
 
 def _build_each(

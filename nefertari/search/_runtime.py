@@ -8,17 +8,17 @@ import time
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.query import EVERYTHING
-from nefertari.search._applier import Applier
+from nefertari.search._backoff import OUTAGES, Trouble, describe
 from nefertari.search._generations import Generations
 from nefertari.search._indexer import Indexer
-from nefertari.search._keeper import SURVEY_TASK, Keeper
-from nefertari.search._members import Membership
+from nefertari.search._indexer_thread import Applier
+from nefertari.search._location import Site
+from nefertari.search._maintenance_thread import SURVEY_TASK, Keeper
 from nefertari.search._options import Options
 from nefertari.search._pending import PendingRows
 from nefertari.search._plan import Plan
+from nefertari.search._process_registry import Membership
 from nefertari.search._rebuild import Rebuilder
-from nefertari.search._site import Site
-from nefertari.search._trouble import OUTAGES, Trouble, describe
 
 log = logging.getLogger("nefertari.search")
 

@@ -14,6 +14,7 @@ from nefertari.schema import Key, Schema
 from nefertari.search import _fallback, _lifecycle
 from nefertari.search._contract import Backend, Index, IndexDamaged, IndexUnavailable
 from nefertari.search._layout import Layout
+from nefertari.search._location import Site, open_site
 from nefertari.search._lookup import Lookup
 from nefertari.search._maintenance import Maintenance, SideIndex
 from nefertari.search._options import Options
@@ -21,7 +22,6 @@ from nefertari.search._pending import MustWait
 from nefertari.search._plan import Plan
 from nefertari.search._reading import Missing, View, is_built_within, is_damaged, lag_of, view
 from nefertari.search._runtime import Runtime
-from nefertari.search._site import Site, open_site
 
 if TYPE_CHECKING:
     from nefertari.backend._app import App

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from nefertari.schema import Schema
+from nefertari.search._backoff import describe
 from nefertari.search._contract import IndexUnavailable
-from nefertari.search._parking import Parked, read_parked
+from nefertari.search._dead_letters import Parked, read_parked
 from nefertari.search._reading import is_damaged
 from nefertari.search._runtime import Runtime
-from nefertari.search._trouble import describe
 
 
 class Status(NamedTuple):

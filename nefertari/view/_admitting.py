@@ -2,46 +2,46 @@
 
 from typing import Any
 
-from nefertari._core.overrides import is_standard
-from nefertari.backend._validation import refusal, unknown_field
-from nefertari.errors import missing
+from nefertari._core.overrides import is_default_impl
+from nefertari.backend._validation import unknown_field, validation_error
+from nefertari.errors import not_found_error
 from nefertari.view import _privacy
-from nefertari.view._guard import Guard
+from nefertari.view._policy import ViewPolicy
 
 _WRITES = ("create", "update", "replace", "update_many")
 _COLLECTION_ACTIONS = ("index", "update_many", "delete_many")
 
 
-def check_request(view: Any, guard: Guard) -> None:
+def check_request(view: Any, policy: ViewPolicy) -> None:
     if (view._action in _COLLECTION_ACTIONS and not view._is_polymorphic) or (
-        view._action == "show" and guard.client_params
+        view._action == "show" and policy.client_params
     ):
-        guard.check_params(guard.client_params)
-    if guard.is_bulk:
-        guard.check_tunnelled_bulk()
-    if guard.parent_link is not None or not is_standard(view.get_filters):
-        _check_ownership(view, guard)
+        policy.check_params(policy.client_params)
+    if policy.is_bulk:
+        policy.check_tunnelled_bulk()
+    if policy.parent_link is not None or not is_default_impl(view.get_filters):
+        _check_ownership(view, policy)
     if view._json_params and view._action in _WRITES:
-        _check_writable(view, guard)
+        _check_writable(view, policy)
     if view._action == "create":
-        view._problems += guard.problems_of_chosen_key()
+        view._problems += policy.problems_of_chosen_key()
 
 
-def _check_ownership(view: Any, guard: Guard) -> None:
-    served, schema = guard.served, guard.schema
+def _check_ownership(view: Any, policy: ViewPolicy) -> None:
+    served, schema = policy.base_filter, policy.schema
     if isinstance(view.context, schema.model):
         key = getattr(view.context, schema.pk.name)
         if not view._access.permitted(schema, [key], served):
-            raise missing(schema, {schema.pk.name: key})
+            raise not_found_error(schema, {schema.pk.name: key})
 
 
-def _check_writable(view: Any, guard: Guard) -> None:
+def _check_writable(view: Any, policy: ViewPolicy) -> None:
     """Only the client's keys are checked, so that handlers and view code may set any field."""
-    schema, values, access = guard.schema, view._json_params, view._access
+    schema, values, access = policy.schema, view._json_params, view._access
     is_new = view._action == "create"
     refused = _privacy.unwritable(access, schema, values, is_new)
     if internal := [name for name in refused if schema.fields[name].internal]:
-        raise refusal(schema, [unknown_field(schema, name) for name in internal])
+        raise validation_error(schema, [unknown_field(schema, name) for name in internal])
     if access.is_admin:
         return
     item = view._own_instance()
@@ -56,4 +56,4 @@ def _check_writable(view: Any, guard: Guard) -> None:
     if refused:
         raise _privacy.refuse_fields(refused)
     if item is not None and not is_new:
-        guard.check_row(item)
+        policy.check_row(item)

@@ -6,7 +6,7 @@ from typing import Any
 
 from nefertari import RESERVED_PARAMS
 from nefertari._core.cached_property import cached_property
-from nefertari._core.overrides import standard
+from nefertari._core.overrides import default_impl
 from nefertari._http.body import WITH_BODY, FormFields, bad_body, expand_dotted, read_body
 from nefertari._http.method_override import TUNNELLED
 from nefertari._http.representations import negotiate
@@ -14,15 +14,15 @@ from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT, Presenter
 from nefertari.acl._permissions import access_of
 from nefertari.backend import DocumentMixin, _collections
 from nefertari.backend._links import not_found
-from nefertari.backend._validation import own_values, refusal
+from nefertari.backend._validation import own_values, validation_error
 from nefertari.errors import Problem, bad_request
 from nefertari.schema import schema_of
 from nefertari.utils import dictset
-from nefertari.view import _attaching, _pipeline, _privacy
+from nefertari.view import _pipeline, _privacy, _relationship_checks
 from nefertari.view._admitting import check_request
-from nefertari.view._guard import Guard
 from nefertari.view._helpers import ESAggregator, OptionsViewMixin
 from nefertari.view._mapper import ViewMapper
+from nefertari.view._policy import ViewPolicy
 from nefertari.view._subrequests import call_route
 
 _DEFAULT_LIMIT = 20
@@ -120,9 +120,9 @@ class BaseView(OptionsViewMixin):
         return dictset({**self._query_params, **self._json_params})
 
     @cached_property
-    def _guard(self) -> Guard | None:
+    def _policy(self) -> ViewPolicy | None:
         is_model = hasattr(self.Model, "__schema__")
-        return Guard(self, schema_of(self.Model), self._access) if is_model else None
+        return ViewPolicy(self, schema_of(self.Model), self._access) if is_model else None
 
     def _instance(self) -> Any:
         """The document that an item request is about, where the view knows it."""
@@ -154,10 +154,10 @@ class BaseView(OptionsViewMixin):
             query.setdefault("_limit", _DEFAULT_LIMIT)
         self._query_params = dictset(query)
         values = self.convert_dotted(body) if body else {}
-        if self._guard is not None:
-            values = values and own_values(self._guard.schema, values)
-            self._guard.client_params = sent
-            self._guard.client_values = dict(values)
+        if self._policy is not None:
+            values = values and own_values(self._policy.schema, values)
+            self._policy.client_params = sent
+            self._policy.client_values = dict(values)
         self._json_params = dictset(values)
 
     def _read_body(self) -> Mapping[str, Any]:
@@ -181,12 +181,12 @@ class BaseView(OptionsViewMixin):
         self.setup_default_wrappers()
         if "_format" in self._query_params:
             negotiate(self.request)  # an unknown one must be refused before any write
-        if self._guard is not None:
-            check_request(self, self._guard)
+        if self._policy is not None:
+            check_request(self, self._policy)
             self.convert_ids2objects()
         if self._action == "index" and self._access.is_anonymous:
             self.set_public_limits()
-        if self._guard is not None and self._action == "replace":
+        if self._policy is not None and self._action == "replace":
             self.fill_null_values()
 
     def setup_default_wrappers(self) -> None:
@@ -198,20 +198,20 @@ class BaseView(OptionsViewMixin):
         presenter = Presenter(self._access)
         response = presenter.present(result)
         if names := self._query_params.get("_expand"):
-            own = [self._guard.schema] if self._guard else []
+            own = [self._policy.schema] if self._policy else []
             presenter.expand(response, names, self._schemas or own)
         return response
 
     def convert_ids2objects(self) -> None:
         """Turn the keys of relationships in `_json_params` into documents."""
-        guard = self._guard
-        if guard is None or not self._json_params:
+        policy = self._policy
+        if policy is None or not self._json_params:
             return
-        self._problems += _attaching.resolve(
-            self._access, guard.schema, self._json_params, self._own_instance
+        self._problems += _relationship_checks.resolve(
+            self._access, policy.schema, self._json_params, self._own_instance
         )
         if self._problems and not self._reports_problems:
-            raise refusal(guard.schema, self._problems)
+            raise validation_error(policy.schema, self._problems)
 
     def id2obj(
         self, name: str, model: Any, pk_field: str | None = None, setdefault: Any = None
@@ -253,19 +253,19 @@ class BaseView(OptionsViewMixin):
 
     def fill_null_values(self) -> None:
         """For a PUT, add as null each field that the caller could have sent and did not."""
-        guard = self._guard
-        if guard is None:
+        policy = self._policy
+        if policy is None:
             return
-        writable = self._access.writable(guard.schema)
-        link = guard.parent_link
-        sent = {*guard.client_values, link.child_field.name if link and link.child_field else ""}
+        writable = self._access.writable(policy.schema)
+        link = policy.parent_link
+        sent = {*policy.client_values, link.child_field.name if link and link.child_field else ""}
         for name, null in self.Model.get_null_values().items():
-            key = getattr(guard.schema.fields.get(name), "foreign_key", None)
+            key = getattr(policy.schema.fields.get(name), "foreign_key", None)
             is_sent = name in sent or (
-                key is not None and key.schema is guard.schema and key.name in sent
+                key is not None and key.schema is policy.schema and key.name in sent
             )
             if name in writable and not is_sent:
-                self._json_params[name] = guard.client_values[name] = null
+                self._json_params[name] = policy.client_values[name] = null
 
     def _setup_aggregation(self, aggregator: Any = None) -> None:
         if any(name.startswith(tuple(self._aggregations_keys)) for name in self._query_params):
@@ -273,17 +273,17 @@ class BaseView(OptionsViewMixin):
 
     # For actions
 
-    @standard
+    @default_impl
     def get_filters(self) -> Mapping[str, Any] | None:
         """Override to serve only rows with these exact values, such as `{"published": True}`."""
         return None
 
-    @standard
+    @default_impl
     def get_collection_es(self) -> Any:
         """The hits that `_query_params` select from the index of `Model`."""
         schema = schema_of(self.Model)
         return _collections.read_collection(
-            schema, self._query_params, schema.is_indexed, self._guard
+            schema, self._query_params, schema.is_indexed, self._policy
         )
 
     def add_before_call(

@@ -5,18 +5,18 @@ from typing import Any
 from nefertari._endpoints._declarations import CustomAction
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.acl import _row_acl
-from nefertari.backend._validation import refusal
-from nefertari.errors import forbidden, missing
+from nefertari.backend._validation import validation_error
+from nefertari.errors import forbidden, not_found_error
 from nefertari.query import EVERYTHING, Condition, all_of
 from nefertari.view import _parents, _privacy
 
 
-def aim(view: Any, action: CustomAction) -> None:
+def bind_action_target(view: Any, action: CustomAction) -> None:
     """Make an item action's document `view.context`, or confine a collection action's queries."""
-    guard = view._guard
-    if guard is None:
+    policy = view._policy
+    if policy is None:
         return
-    guard.check_params(guard.client_params)
+    policy.check_params(policy.client_params)
     if (action.method == "GET" or action.permission == "view") and view._access.is_anonymous:
         # Only a GET has a limit already.
         view._query_params.setdefault("_limit", PUBLIC_MAX_LIMIT(view._access.app.settings))
@@ -24,7 +24,7 @@ def aim(view: Any, action: CustomAction) -> None:
     if action.on_collection:
         _confine(view, action)
     elif (item := _item(view)) is not None:
-        schema, access = guard.schema, view._access
+        schema, access = policy.schema, view._access
         key = getattr(item, schema.pk.name)
         if not access.permitted(schema, [key], _rule(view, action)):
             raise forbidden(f"Not enough permissions to {action.segment} this {schema.name}")
@@ -33,31 +33,31 @@ def aim(view: Any, action: CustomAction) -> None:
 
 
 def _confine(view: Any, action: CustomAction) -> None:
-    guard = view._guard
-    guard.scope = all_of([guard.scope, _rule(view, action)])
+    policy = view._policy
+    policy.effective_filter = all_of([policy.effective_filter, _rule(view, action)])
     if action.method != "GET":
-        guard.is_bulk, guard.permission = True, action.permission
+        policy.is_bulk, policy.permission = True, action.permission
 
 
 def _item(view: Any) -> Any:
     if hasattr(view, "_loaded_item"):
         return view._loaded_item()
-    guard, access, resource = view._guard, view._access, view._resource
-    item, schema = view._own_instance(), guard.schema
+    policy, access, resource = view._policy, view._access, view._resource
+    item, schema = view._own_instance(), policy.schema
     if resource.is_singular:
         return item  # only a hand-written view knows which row it stands for
     if item is None:
         key = _parents.url_key(access, resource, resource.item_id_name)
         item = view.Model.get_item(**{schema.pk.name: key})
     key = getattr(item, schema.pk.name)
-    if not access.permitted(schema, [key], guard.scope):
-        raise missing(schema, {schema.pk.name: key})
+    if not access.permitted(schema, [key], policy.effective_filter):
+        raise not_found_error(schema, {schema.pk.name: key})
     return item
 
 
 def _rule(view: Any, action: CustomAction) -> Condition:
-    guard, access = view._guard, view._access
-    rule = access.row_rule(guard.schema, action.permission, guard.acl)
+    policy, access = view._policy, view._access
+    rule = access.row_rule(policy.schema, action.permission, policy.acl)
     is_nameless = action.permission not in _row_acl._PERMISSIONS and action.method != "GET"
     has_stored_acl = issubclass(view.Model, _row_acl.DocumentACLMixin)
     if is_nameless and has_stored_acl and rule != EVERYTHING:
@@ -68,13 +68,13 @@ def _rule(view: Any, action: CustomAction) -> Condition:
 
 def _check_body(view: Any) -> None:
     """The action may hand `_json_params` to the model, so fields are held to privacy."""
-    guard, access = view._guard, view._access
-    if not guard.client_values:
+    policy, access = view._policy, view._access
+    if not policy.client_values:
         return
     # Not `_json_params`, from which the keys that name no row have been taken.
-    if refused := _privacy.unwritable(access, guard.schema, guard.client_values, is_new=False):
+    if refused := _privacy.unwritable(access, policy.schema, policy.client_values, is_new=False):
         raise _privacy.refuse_fields(refused)
     if view._problems:
-        raise refusal(guard.schema, view._problems)
+        raise validation_error(policy.schema, view._problems)
     if (item := view._own_instance()) is not None:
-        guard.check_row(item)
+        policy.check_row(item)

@@ -24,7 +24,7 @@ class WithOptions:
     _custom_action: CustomAction | None
     _decorated: Any
     _action: str
-    _guard: Any
+    _policy: Any
     request: Any
 
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
@@ -37,35 +37,35 @@ class WithOptions:
     def prepare_request_params(self: Any, *args: Any, **kwargs: Any) -> None:
         """What is declared is neither a filter nor, unless the model has it, a field to write."""
         super().prepare_request_params(*args, **kwargs)  # type: ignore[misc]
-        method, guard = self.request.method, self._guard
-        if self._custom_action and guard is not None and method in WITH_BODY:
+        method, policy = self.request.method, self._policy
+        if self._custom_action and policy is not None and method in WITH_BODY:
             # A form's fields would be filters too, and ones that no privacy check has seen.
-            self._query_params = dictset(guard.client_params)
+            self._query_params = dictset(policy.client_params)
         for name in self._options.names_in("querystring", method):
             self._query_params.pop(name, None)
-            if guard is not None:
-                guard.client_params.pop(name, None)
-        for name in self._options.names_in("body", method) if guard is not None else ():
-            if self._custom_action or name not in guard.schema.fields:
+            if policy is not None:
+                policy.client_params.pop(name, None)
+        for name in self._options.names_in("body", method) if policy is not None else ():
+            if self._custom_action or name not in policy.schema.fields:
                 self._json_params.pop(name, None)
-                guard.client_values.pop(name, None)
+                policy.client_values.pop(name, None)
                 if name not in self.request.GET:  # a form's fields count as parameters too
                     self._query_params.pop(name, None)
 
     def _check_input(self: Any, request: Any) -> None:
         if self._custom_action is not None:
-            from nefertari.view._custom_actions import aim
+            from nefertari.view._custom_actions import bind_action_target
 
-            aim(self, self._custom_action)
-        elif self._guard is not None:
+            bind_action_target(self, self._custom_action)
+        elif self._policy is not None:
             self._instance()  # a missing item is a 404, and nothing for a validator to see
         validate(self._options, request, self, self._is_for_model)
 
     def _is_for_model(self: Any, name: str) -> bool:
         """Whether a standard action reads this name, which is then not for `strict` to refuse."""
-        if self._guard is None or (self._custom_action and not self._custom_action.on_collection):
+        if self._policy is None or (self._custom_action and not self._custom_action.on_collection):
             return False
-        schema, stem = self._guard.schema, _FIELD_OF_PARAMETER.split(name)[0]
+        schema, stem = self._policy.schema, _FIELD_OF_PARAMETER.split(name)[0]
         return stem in (
             *schema.shown,
             *schema.hidden,

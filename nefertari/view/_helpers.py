@@ -69,23 +69,27 @@ class ESAggregator:
         """Raise a 403 if the request names a field that the caller may not read."""
         from nefertari.search._aggregations import parse_aggregations
 
-        guard = self.view._guard
-        most = guard.access.app.parser.max_buckets
-        parse_aggregations([guard.schema], aggregations_params, guard.access.may_read, most)
+        policy = self.view._policy
+        most = policy.access.app.parser.max_buckets
+        parse_aggregations([policy.schema], aggregations_params, policy.access.may_read, most)
 
     def stub_wrappers(self) -> None:
         """Send the result as it is, with no envelope."""
         self.view._after_calls["index"] = []
 
-    def aggregate(self, members: Sequence[_multi_model.Member] | None = None) -> dict[str, Any]:
-        view, guard = self.view, self.view._guard
+    def aggregate(
+        self, members: Sequence[_multi_model.CollectionQuery] | None = None
+    ) -> dict[str, Any]:
+        view, policy = self.view, self.view._policy
         if not AGGREGATIONS(view.request.registry.settings):
             raise _refusal(f"is switched off; the setting is {AGGREGATIONS.name}")
-        if guard is None or not guard.schema.is_indexed:
+        if policy is None or not policy.schema.is_indexed:
             raise _refusal("works only on an indexed model")
         spec = self.pop_aggregations_params()
         self.stub_wrappers()
-        members = members or [_multi_model.Member(guard.schema, view._query_params, guard)]
+        members = members or [
+            _multi_model.CollectionQuery(policy.schema, view._query_params, policy)
+        ]
         return _multi_model.aggregate_collections(members, spec, view._public_limit)
 
 

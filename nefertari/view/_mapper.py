@@ -7,7 +7,7 @@ from typing import Any
 from pyramid.response import Response
 
 from nefertari._core.settings import Setting, boolean
-from nefertari._endpoints._replies import REPLY, conclude
+from nefertari._endpoints._replies import REPLY, apply_status_and_headers
 from nefertari._endpoints._serving import serve_with
 from nefertari._http.body import read_body
 from nefertari._rendering import renderers
@@ -16,8 +16,8 @@ from nefertari.acl._permissions import access_of
 from nefertari.backend._collections import LAG_HEADER
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
+from nefertari.view._bulk_create import create_all
 from nefertari.view._endpoint_options import class_for
-from nefertari.view._lists import create_all
 from nefertari.view._pipeline import refuse_method, run
 from nefertari.view._replying import respond, shaped
 
@@ -68,7 +68,9 @@ class ViewMapper:
             response = respond(view)
         # They refer to the view, which would keep its data until a garbage collection.
         view._after_calls = defaultdict(list)
-        return conclude(request, response) if REPLY in request.__dict__ else response
+        return (
+            apply_status_and_headers(request, response) if REPLY in request.__dict__ else response
+        )
 
     def _rendered(self, view_class: Any, context: Any, request: Any) -> Response:
         """Filters need a response, which Pyramid would make only after this mapper's turn."""

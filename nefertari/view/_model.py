@@ -2,20 +2,25 @@
 
 from typing import Any
 
-from nefertari._core.overrides import overrides, standard
+from nefertari._core.overrides import default_impl, overrides
 from nefertari.backend._collections import read_collection
-from nefertari.backend._serialization import fetch_documents, members
-from nefertari.backend._validation import duplicate, own_values, parse_values, refusal
-from nefertari.backend._value_formats import restyle
+from nefertari.backend._serialization import fetch_serialized, members
+from nefertari.backend._validation import (
+    duplicate_error,
+    own_values,
+    parse_values,
+    validation_error,
+)
+from nefertari.backend._value_formats import format_values
 from nefertari.backend._writes import update_problems
-from nefertari.errors import Problem, missing
+from nefertari.errors import Problem, not_found_error
 from nefertari.fields import Relationship
 from nefertari.query import Query, all_of
 from nefertari.schema import Key
 from nefertari.utils import DataProxy
 from nefertari.view._base import BaseView
-from nefertari.view._guard import Guard
 from nefertari.view._parents import url_key
+from nefertari.view._policy import ViewPolicy
 
 _ITEM_ACTIONS = ("show", "update", "replace", "delete")
 
@@ -25,18 +30,18 @@ class ModelView(BaseView):
 
     _check_parent = True
     _reports_problems = True
-    _guard: Guard
+    _policy: ViewPolicy
     _item: Any = None
 
-    @standard
+    @default_impl
     def index(self, **kwargs: Any) -> Any:
         is_seen = overrides(self, "index", "get_collection", "get_collection_es")
         if is_seen or self._after_calls["index"][:1] != [self._present]:
             return self.get_collection()
         # Only the presenter will see the hits, so they need neither proxies nor copies.
-        schema = self._guard.schema
+        schema = self._policy.schema
         return read_collection(
-            schema, self._query_params, schema.is_indexed, self._guard, bare=True
+            schema, self._query_params, schema.is_indexed, self._policy, bare=True
         )
 
     def show(self, **kwargs: Any) -> Any:
@@ -45,12 +50,12 @@ class ModelView(BaseView):
         if self._item is not None or type(self).get_item is not ModelView.get_item:
             return self._loaded_item()
         # Nothing needs the ORM's object, which costs more to build than the whole response.
-        schema, app = self._guard.schema, self._access.app
+        schema, app = self._policy.schema, self._access.app
         key = self._permitted_key()
-        found = fetch_documents(app.store, schema, [key])
+        found = fetch_serialized(app.store, schema, [key])
         if not found:
-            raise missing(schema, {schema.pk.name: key})
-        restyle(schema, found, app.iso_dates)
+            raise not_found_error(schema, {schema.pk.name: key})
+        format_values(schema, found, app.iso_dates)
         return DataProxy(found[0])
 
     def create(self, **kwargs: Any) -> Any:
@@ -82,22 +87,22 @@ class ModelView(BaseView):
 
     # Steps
 
-    @standard
+    @default_impl
     def get_collection(self) -> Any:
         """The page of hits that `_query_params` select, or with `_count` their number."""
         return self.get_collection_es()
 
     def get_bulk_keys(self) -> list[Key]:
         """The keys of the rows that a bulk action changes."""
-        guard = self._guard
-        return guard.targets(guard.select(self._query_params, guard.schema.is_indexed))
+        policy = self._policy
+        return policy.targets(policy.select(self._query_params, policy.schema.is_indexed))
 
     def get_key(self) -> Key:
         """The primary key of the item that the URL names. None if a singular resource has none."""
-        schema = self._guard.schema
+        schema = self._policy.schema
         if self._resource.is_singular:
-            visible = self._access.row_rule(schema, "view", self._guard.acl)
-            query = Query(all_of([self._guard.served, visible]), limit=1)
+            visible = self._access.row_rule(schema, "view", self._policy.acl)
+            query = Query(all_of([self._policy.base_filter, visible]), limit=1)
             return next(iter(self._access.app.store.keys(schema, query)), None)
         if isinstance(self.context, self.Model):
             return getattr(self.context, schema.pk.name)
@@ -105,7 +110,7 @@ class ModelView(BaseView):
 
     def get_item(self) -> Any:
         """The document that the URL names. Raises a 404."""
-        schema, key = self._guard.schema, self._permitted_key()
+        schema, key = self._policy.schema, self._permitted_key()
         if isinstance(self.context, self.Model) and getattr(self.context, schema.pk.name) == key:
             return self.context
         return self.Model.get_item(**{schema.pk.name: key})
@@ -131,20 +136,20 @@ class ModelView(BaseView):
         return self._item
 
     def _permitted_key(self) -> Key:
-        guard, key = self._guard, self.get_key()
-        schema = guard.schema
-        if key is None or not self._access.permitted(schema, [key], guard.served):
-            raise missing(schema, {} if key is None else {schema.pk.name: key})
-        was_checked_by_acl = isinstance(self.context, self.Model) and guard.acl is not None
+        policy, key = self._policy, self.get_key()
+        schema = policy.schema
+        if key is None or not self._access.permitted(schema, [key], policy.base_filter):
+            raise not_found_error(schema, {} if key is None else {schema.pk.name: key})
+        was_checked_by_acl = isinstance(self.context, self.Model) and policy.acl is not None
         if not (was_checked_by_acl and getattr(self.context, schema.pk.name) == key):
-            self._access.require_key(schema, key, guard.acl)
+            self._access.require_key(schema, key, policy.acl)
         return key
 
     def _raise_problems(self, is_new: bool) -> None:
         """Report the keys that name no row, together with whatever else is wrong."""
         if not self._problems:
             return
-        schema = self._guard.schema
+        schema = self._policy.schema
         values = own_values(schema, self._json_params)
         others = (
             parse_values(schema, values, is_new=True)[1]
@@ -154,28 +159,28 @@ class ModelView(BaseView):
         named = {problem.name for problem in self._problems}
         keys = schema.foreign_keys.values()
         named.update(k.name for k in keys if k.relationship and k.relationship.name in named)
-        raise refusal(schema, self._problems + [p for p in others if p.name not in named])
+        raise validation_error(schema, self._problems + [p for p in others if p.name not in named])
 
     # Creating under a parent
 
     def _require_vacancy(self) -> None:
-        guard, store = self._guard, self._access.app.store
-        if guard.parent_link and guard.parent:
+        policy, store = self._policy, self._access.app.store
+        if policy.parent_link and policy.parent:
             self._parent_document()  # locked, so that two requests cannot both find it vacant
-        if store.count(guard.schema, guard.served):
-            raise duplicate(guard.schema, ())
+        if store.count(policy.schema, policy.base_filter):
+            raise duplicate_error(policy.schema, ())
 
     def _parent_document(self, lock: bool = True) -> Any:
-        link, parent, store = self._guard.parent_link, self._guard.parent, self._access.app.store
+        link, parent, store = self._policy.parent_link, self._policy.parent, self._access.app.store
         assert link is not None and parent is not None
         schema = link.parent.model.__schema__
         found = (store.lock if lock else store.load)(schema, [parent[schema.pk.name]])
         if not found:
-            raise missing(schema, {schema.pk.name: parent[schema.pk.name]})
+            raise not_found_error(schema, {schema.pk.name: parent[schema.pk.name]})
         return found[0]
 
     def _name_parent(self) -> None:
-        link, parent, values = self._guard.parent_link, self._guard.parent, self._json_params
+        link, parent, values = self._policy.parent_link, self._policy.parent, self._json_params
         if link is None or parent is None or (field := link.child_field) is None:
             return
         key_name = field.target_field.name
@@ -196,7 +201,7 @@ class ModelView(BaseView):
             self._problems.append(Problem("body", field.name, "is not the parent in the URL"))
 
     def _join_parent(self, item: Any) -> None:
-        link = self._guard.parent_link
+        link = self._policy.parent_link
         if link is None or link.child_field is not None or (field := link.parent_field) is None:
             return
         parent = self._parent_document()

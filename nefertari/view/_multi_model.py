@@ -10,8 +10,8 @@ from nefertari.acl._permissions import Access
 from nefertari.backend import _collections
 from nefertari.backend._app import current_app
 from nefertari.backend._collections import Page
-from nefertari.backend._row_policy import RowPolicy, acting_guard
-from nefertari.backend._serialization import Document
+from nefertari.backend._row_policy import RowPolicy, current_row_policy
+from nefertari.backend._serialization import SerializedRow
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest
 from nefertari.query import EVERYTHING, NOTHING, In, Query, Sort
@@ -22,19 +22,19 @@ from nefertari.utils import DataProxy, split_strip
 _NAME_LISTS = ("_sort", "_fields", "_search_fields")
 
 
-class Member(NamedTuple):
+class CollectionQuery(NamedTuple):
     """One collection of a read."""
 
     schema: Schema
     params: Mapping[str, Any]
-    guard: RowPolicy | None = None
+    policy: RowPolicy | None = None
 
 
-def selections_of(members: Sequence[Member]) -> list[Selection]:
+def selections_of(members: Sequence[CollectionQuery]) -> list[Selection]:
     """A model that lacks a filter's field has no match. It is a 400 only if all of them do."""
     if len(members) == 1:
-        schema, params, guard = members[0]
-        return [_collections.select(schema, params, True, guard=guard)]
+        schema, params, policy = members[0]
+        return [_collections.select(schema, params, True, policy=policy)]
     _check_name_lists(members)
     selections, refusals = [], []
     for member in members:
@@ -45,9 +45,9 @@ def selections_of(members: Sequence[Member]) -> list[Selection]:
         if params.get("_fields") == "" and not str(member.params["_fields"]).startswith("-"):
             params["_fields"] = "_pk"
         try:
-            if member.guard:
-                member.guard.check_params(params)
-            selection = _collections.select(member.schema, params, True, guard=member.guard)
+            if member.policy:
+                member.policy.check_params(params)
+            selection = _collections.select(member.schema, params, True, policy=member.policy)
         except JHTTPBadRequest as refusal:
             refusals.append(refusal)
             selection = Selection(Query(NOTHING, limit=0))
@@ -59,15 +59,15 @@ def selections_of(members: Sequence[Member]) -> list[Selection]:
     return selections
 
 
-def _knows(member: Member, listed: str) -> bool:
+def _knows(member: CollectionQuery, listed: str) -> bool:
     name = listed.lstrip("+-").partition("^")[0]
     path = member.schema.paths.get(name)
     if path is None:
         return name in ("_pk", "_type", "_self")
-    return member.guard is None or member.guard.access.may_read(path)
+    return member.policy is None or member.policy.access.may_read(path)
 
 
-def _check_name_lists(members: Sequence[Member]) -> None:
+def _check_name_lists(members: Sequence[CollectionQuery]) -> None:
     params = members[0].params
     problems = [
         Problem("querystring", option, f"{name!r} is not a field of any of these collections")
@@ -81,7 +81,7 @@ def _check_name_lists(members: Sequence[Member]) -> None:
         raise bad_request(problems)
 
 
-def read_many(members: Sequence[Member]) -> Page | int:
+def read_many(members: Sequence[CollectionQuery]) -> Page | int:
     """One page of several indexed models. Ties go by the order of the models, then by key."""
     started = time.perf_counter()
     selections = selections_of(members)
@@ -95,7 +95,7 @@ def read_many(members: Sequence[Member]) -> Page | int:
     end = None if None in limits else start + max(limit or 0 for limit in limits)
 
     total = 0
-    rows: list[tuple[Schema, Selection, Document]] = []
+    rows: list[tuple[Schema, Selection, SerializedRow]] = []
     for member, selection in zip(members, selections, strict=True):
         from_first = selection._replace(query=replace(selection.query, start=0, limit=end))
         matches, found = _collections.find(member.schema, from_first, True)
@@ -116,7 +116,7 @@ def read_many(members: Sequence[Member]) -> Page | int:
     return page
 
 
-def order_rows(rows: list[tuple[Schema, Selection, Document]], sort: list[Sort]) -> None:
+def order_rows(rows: list[tuple[Schema, Selection, SerializedRow]], sort: list[Sort]) -> None:
     if not sort:
         rows.sort(key=lambda row: -(row[2]["_score"] or 0))
     for key in reversed(sort):
@@ -127,7 +127,7 @@ def order_rows(rows: list[tuple[Schema, Selection, Document]], sort: list[Sort])
 
 
 def _sort_value(
-    schema: Schema, selection: Selection, document: Document, name: str
+    schema: Schema, selection: Selection, document: SerializedRow, name: str
 ) -> tuple[str, Any] | None:
     """The value with the name of its type, since two models may give one field two types."""
     name = schema.pk.name if name == "_pk" else name
@@ -145,16 +145,17 @@ def _sort_value(
 
 
 def aggregate_collections(
-    members: Sequence[Member], spec: Mapping[str, Any], most_rows: int | None = None
+    members: Sequence[CollectionQuery], spec: Mapping[str, Any], most_rows: int | None = None
 ) -> dict[str, Any]:
     """Run aggregations over the matches; with `most_rows`, over the first so many by key."""
     from nefertari.search._aggregations import parse_aggregations
 
     app = current_app()
     members = [
-        member._replace(guard=member.guard or acting_guard(member.schema)) for member in members
+        member._replace(policy=member.policy or current_row_policy(member.schema))
+        for member in members
     ]
-    access = next((member.guard.access for member in members if member.guard), None)
+    access = next((member.policy.access for member in members if member.policy), None)
     may_read = access.may_read if access else lambda path: path.is_indexed
     schemas = [member.schema for member in members]
     aggregations = parse_aggregations(schemas, dict(spec), may_read, app.parser.max_buckets)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.acl._permissions import Access
-from nefertari.errors import missing
+from nefertari.errors import not_found_error
 from nefertari.fields import ForeignKeyField, Invalid, Reference, Relationship
 from nefertari.query import EVERYTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Record, Schema, schema_of
@@ -87,7 +87,7 @@ def url_key(access: Access, resource: Any, placeholder: str) -> Key:
             segment = acl.item_db_id(segment)
         return schema.pk.convert(segment)
     except Invalid:
-        raise missing(schema, {schema.pk.name: segment}) from None
+        raise not_found_error(schema, {schema.pk.name: segment}) from None
 
 
 def _view_rule(access: Access, resource: Any) -> Condition:
@@ -103,7 +103,7 @@ def require_visible_ancestors(access: Access, resource: Any) -> None:
         if (rule := _view_rule(access, above)) != EVERYTHING:
             schema, key = schema_of(above.model), url_key(access, above, above.ancestor_id_name)
             if not access.permitted(schema, [key], rule):
-                raise missing(schema, {schema.pk.name: key})
+                raise not_found_error(schema, {schema.pk.name: key})
 
 
 def parent_record(access: Access, link: ParentLink) -> Record:
@@ -119,7 +119,7 @@ def parent_record(access: Access, link: ParentLink) -> Record:
         parts.append(children_of(parent.parent_link, parent_record(access, parent.parent_link)))
     found = access.app.store.select(schema, Query(all_of(parts), limit=1))
     if not found:
-        raise missing(schema, named)
+        raise not_found_error(schema, named)
     return found[0]
 
 

@@ -19,7 +19,7 @@ from nefertari.view import _events, _preconditions
 from nefertari.view._endpoint_options import class_for_member
 
 
-class client_mistakes:
+class translate_input_errors:
     """As in 0.7, a KeyError or ValueError in an app's own code means that the input was bad."""
 
     def __enter__(self) -> None:
@@ -61,7 +61,7 @@ def make_view(view_class: Any, resource: Any, context: Any, request: Any, **attr
 
 def run(view_class: Any, resource: Any, context: Any, request: Any) -> Any:
     """Run the request's action. Returns the view, whose `_response` has the outcome."""
-    with client_mistakes():
+    with translate_input_errors():
         view = make_view(view_class, resource, context, request)
         fire_before(view)
         _preconditions.check_if_match(view)
@@ -86,8 +86,8 @@ def fire_before(view: Any) -> None:
     for call in view._before_calls.get(view._action, ()):
         call(request=view.request)
     _events.trigger_before_events(view)
-    if view.request.method == "PUT" and view._guard is not None:
-        _mark_as_whole(view._json_params, view._guard.schema.columns)
+    if view.request.method == "PUT" and view._policy is not None:
+        _mark_as_whole(view._json_params, view._policy.schema.columns)
 
 
 def _mark_as_whole(values: dict[str, Any], columns: Mapping[str, Any]) -> None:
@@ -99,7 +99,7 @@ def _mark_as_whole(values: dict[str, Any], columns: Mapping[str, Any]) -> None:
 
 def _act(view: Any) -> Any:
     request = view.request
-    request.__dict__[_row_policy.ATTRIBUTE] = view._guard
+    request.__dict__[_row_policy.ATTRIBUTE] = view._policy
     try:
         return getattr(view, request.action)(**(request.matchdict or {}))
     finally:
@@ -113,5 +113,5 @@ def after_calls(view: Any, result: Any) -> Any:
 
 
 def fire_after(view: Any) -> None:
-    with client_mistakes():
+    with translate_input_errors():
         _events.trigger_after_events(view)

@@ -55,10 +55,13 @@ def _read(offered: dict[str, Any], request: Any) -> Any:
         return rows
 
     request.action = "index"
-    with _pipeline.client_mistakes():
+    with _pipeline.translate_input_errors():
         # Each collection's own view and Before handlers get their say on what it contributes.
         views = [_member_view(resource, request) for resource in resources]
-        members = [_multi_model.Member(v._guard.schema, v._query_params, v._guard) for v in views]
+        members = [
+            _multi_model.CollectionQuery(v._policy.schema, v._query_params, v._policy)
+            for v in views
+        ]
         first = views[0]
         first._schemas = [member.schema for member in members]
         aggregator = ESAggregator(first)

@@ -76,7 +76,7 @@ def check_if_match(view: Any) -> None:
 
 
 def _item_to_change(view: Any) -> Any:
-    if view._guard is None or view._guard.is_bulk:
+    if view._policy is None or view._policy.is_bulk:
         return None
     if (item := view._own_instance()) is not None or not view._defines("show"):
         return item

@@ -8,7 +8,7 @@ from nefertari._rendering.presenter import Envelope, Presenter
 from nefertari.acl._permissions import Access
 from nefertari.errors import Problem, bad_request, forbidden
 from nefertari.fields import Invalid
-from nefertari.query._spelling import whole_number
+from nefertari.query._param_syntax import whole_number
 from nefertari.schema import Schema, schema_of
 
 _PAGING = ("_limit", "_start", "_page")

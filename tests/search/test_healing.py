@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from pyramid.exceptions import ConfigurationError
 
-from nefertari.search import _members, _site
+from nefertari.search import _location, _process_registry
 from tests.search.library import add_books, generation, health, indexed, titles
 from tests.support.processes import until
 
@@ -157,7 +157,7 @@ def test_a_restored_index_is_not_believed(start, index, tmp_path):
 
 
 def move_to_another_host(monkeypatch):
-    for module in (_site, _members):
+    for module in (_location, _process_registry):
         monkeypatch.setattr(module, "machine", lambda: "another kernel")
     monkeypatch.setattr("socket.gethostname", lambda: "elsewhere")
 

@@ -6,7 +6,7 @@ import types
 import pytest
 from pyramid.exceptions import ConfigurationError
 
-from nefertari.search import _trouble
+from nefertari.search import _backoff
 from nefertari.search._contract import IndexUnavailable
 from tests.search.library import add_books, generation, health, indexed, titles
 from tests.support.processes import until
@@ -138,9 +138,9 @@ def test_throttling_partial_failures_and_time_outs_are_retried(start, proxy):
 
 def test_pauses_double_up_to_a_limit_and_an_outage_is_one_line(monkeypatch, caplog):
     clock = types.SimpleNamespace(now=0.0)
-    monkeypatch.setattr(_trouble, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
+    monkeypatch.setattr(_backoff, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
     caplog.set_level(logging.INFO, "nefertari.search")
-    trouble, pauses = _trouble.Trouble(), []
+    trouble, pauses = _backoff.Trouble(), []
     for _ in range(8):
         trouble.failed("a task", IndexUnavailable("down"))
         failed_at = clock.now

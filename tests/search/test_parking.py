@@ -2,7 +2,7 @@
 
 import pytest
 
-from nefertari.search import _keeper
+from nefertari.search import _maintenance_thread
 from tests.search import library
 from tests.search.library import add_books, health, titles
 from tests.support.processes import until
@@ -42,8 +42,8 @@ def test_a_row_whose_document_cannot_be_made(start, nefertari):
 
 @pytest.mark.local
 def test_parked_rows_are_tried_again_unasked(start, monkeypatch):
-    monkeypatch.setattr(_keeper, "_RETRY_PARKED", 0)
-    monkeypatch.setattr(_keeper, "_SURVEY", 0)
+    monkeypatch.setattr(_maintenance_thread, "_RETRY_PARKED", 0)
+    monkeypatch.setattr(_maintenance_thread, "_SURVEY", 0)
     api = start("hooked")
     library.hooks.append(choke)
     add_books(api, "poison")

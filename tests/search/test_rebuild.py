@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from nefertari.search import _keeper, _runtime
+from nefertari.search import _maintenance_thread, _runtime
 from tests.search import library
 from tests.search.library import add_books, generation, health, indexed, schema, titles
 from tests.support.processes import until
@@ -123,7 +123,7 @@ def test_an_index_built_ahead_of_its_code_keeps_up_until_the_restart(start, spaw
 def test_rows_that_only_new_code_embeds_are_right_once_the_old_code_is_gone(
     start, gunicorn, monkeypatch
 ):
-    monkeypatch.setattr(_keeper, "_SURVEY", 0)
+    monkeypatch.setattr(_maintenance_thread, "_SURVEY", 0)
     old = gunicorn(edition="shallow")
     for path, body in (
         ("/countries", {"id": 1, "name": "Chile"}),

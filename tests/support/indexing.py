@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from nefertari.backend._serialization import documents
+from nefertari.backend._serialization import serialize_records
 from nefertari.query import EVERYTHING, Query, Sort
 from nefertari.schema import schema_of
 from nefertari.search._backends import open_backend
@@ -36,10 +36,12 @@ class Bench:
         self.put(rows)
         return self
 
-    def documents(self, rows):
+    def serialize_records(self, rows):
         blank = {name: field.empty() for name, field in self.schema.fields.items()}
         records = [blank | row for row in rows]
-        return list(map(self.layout.document, records, documents(None, self.schema, records)))
+        return list(
+            map(self.layout.document, records, serialize_records(None, self.schema, records))
+        )
 
     def put(self, rows, deleted=(), into=None, version=None):
         index = into or self.live

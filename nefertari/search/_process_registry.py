@@ -10,9 +10,9 @@ import orjson
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.search._contract import IndexUnavailable
-from nefertari.search._feeds import read_feeds, unsubscribe
+from nefertari.search._location import Site, machine
 from nefertari.search._plan import Plan
-from nefertari.search._site import Site, machine
+from nefertari.search._subscriptions import read_feeds, unsubscribe
 
 log = logging.getLogger("nefertari.search")
 

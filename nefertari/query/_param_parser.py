@@ -19,9 +19,7 @@ from nefertari.query._names import (
     worded_paths,
 )
 from nefertari.query._nodes import EVERYTHING, Condition, Exists, Not, Query, Sort, all_of, any_of
-from nefertari.query._searching import Scope, Searcher, count_clauses
-from nefertari.query._selection import Selection
-from nefertari.query._spelling import (
+from nefertari.query._param_syntax import (
     FARTHEST,
     METADATA,
     has_filters,
@@ -34,6 +32,8 @@ from nefertari.query._spelling import (
     unsigned,
     whole_number,
 )
+from nefertari.query._selection import Selection
+from nefertari.query._text_query import Scope, Searcher, count_clauses
 from nefertari.query._values import comma_list, either, equals, listed, repeats, with_suffix
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class ParserOptions(Protocol):
     needs_every_word: bool
 
 
-class Reading:
+class ParamParser:
     def __init__(
         self,
         parser: ParserOptions,

@@ -9,13 +9,13 @@ from collections.abc import Iterator
 
 from nefertari.backend import Outbox
 from nefertari.schema import Schema
+from nefertari.search._backoff import Trouble
 from nefertari.search._contract import IndexDamaged
 from nefertari.search._generations import Generation, Generations
 from nefertari.search._indexer import Indexer, Stopped
-from nefertari.search._keeper import Keeper
+from nefertari.search._maintenance_thread import Keeper
 from nefertari.search._options import Options
 from nefertari.search._plan import Plan
-from nefertari.search._trouble import Trouble
 
 #: Seconds between looks for entries that other processes left.
 _POLL = 1.0

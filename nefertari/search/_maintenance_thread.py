@@ -9,14 +9,14 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend import Store
 from nefertari.schema import Schema
-from nefertari.search import _parking
-from nefertari.search._feeds import read_feeds
+from nefertari.search import _dead_letters
+from nefertari.search._backoff import Trouble
 from nefertari.search._generations import Generations
 from nefertari.search._indexer import Indexer, Stopped
-from nefertari.search._members import LIFETIME, Membership
 from nefertari.search._plan import Plan
+from nefertari.search._process_registry import LIFETIME, Membership
 from nefertari.search._rebuild import Rebuilder
-from nefertari.search._trouble import Trouble
+from nefertari.search._subscriptions import read_feeds
 
 SURVEY_TASK = "survey the index"
 
@@ -117,10 +117,10 @@ class Keeper:
         self.release_parked()
 
     def release_parked(self) -> None:
-        parked = _parking.read_parked(self._store)
+        parked = _dead_letters.read_parked(self._store)
         for schema, layout in self._plan.layouts.items():
             if parked and (generation := self._generations.current(schema)):
-                _parking.release(self._store, layout, generation.index, parked)
+                _dead_letters.release(self._store, layout, generation.index, parked)
 
     def _survey(self) -> None:
         self._checkpoint()
@@ -136,7 +136,7 @@ class Keeper:
         self._surveyed = time.monotonic()
 
     def _retry_parked(self) -> None:
-        parked = _parking.read_parked(self._store)
+        parked = _dead_letters.read_parked(self._store)
         if own := [(item.model, item.key) for item in parked if item.model in self._plan.tracked]:
             self._store.outbox.add(own)
         self._retried = time.monotonic()

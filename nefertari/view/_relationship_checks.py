@@ -49,7 +49,7 @@ def _resolve_one(
             return problems[0]
         values[name] = parsed[name]
         documents = list(members(field, parsed[name]))
-    if access.is_admin and not access.is_ruled(field):
+    if access.is_admin and not access.has_row_filter(field):
         return None
     return _check(access, field, documents, item())
 
@@ -76,7 +76,7 @@ def _by_value(field: Reference, held: Any) -> dict[Any, Any]:
 
 def _within(access: Access, field: Reference, values: Collection[Any], permission: str) -> set[Any]:
     """Those of the field's values whose rows the row rules open to this permission."""
-    rule = access.reach(field.target, permission)
+    rule = access.row_filter(field.target, permission)
     if rule == EVERYTHING or not values:
         return set(values)
     among = In(field.target_field.name, tuple(values))
@@ -110,7 +110,7 @@ def keep_links(
     PUT fills in.
     """
     name, is_exclusive = field.name, _changes_target(field)
-    if access.reach(field.target, "update" if is_exclusive else "view") == EVERYTHING:
+    if access.row_filter(field.target, "update" if is_exclusive else "view") == EVERYTHING:
         return
     wanted = _by_value(field, values[name])
     dropped = {

@@ -7,23 +7,23 @@ from typing import Any
 
 from nefertari import RESERVED_PARAMS
 from nefertari._core.cached_property import cached_property
-from nefertari._core.overrides import is_standard
+from nefertari._core.overrides import is_default_impl
 from nefertari._http.method_override import TUNNELLED
 from nefertari.acl import _related_rows
 from nefertari.acl._permissions import Access, exact_condition
 from nefertari.backend import _collections
-from nefertari.errors import Problem, bad_request, missing
+from nefertari.errors import Problem, bad_request, not_found_error
 from nefertari.fields import Invalid
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
+from nefertari.query._param_syntax import has_filters
 from nefertari.query._selection import Selection
-from nefertari.query._spelling import has_filters
 from nefertari.schema import Key, Record, Schema
-from nefertari.view import _attaching, _parents
+from nefertari.view import _parents, _relationship_checks
 
 _BULK_PERMISSIONS = {"update_many": "update", "delete_many": "delete"}
 
 
-class Guard:
+class ViewPolicy:
     """Making one raises a 404 or 403 if the URL names a row that is closed to the request."""
 
     def __init__(self, view: Any, schema: Schema, access: Access) -> None:
@@ -60,11 +60,11 @@ class Guard:
         return self.parent_link and _parents.parent_record(self.access, self.parent_link)
 
     @cached_property
-    def served(self) -> Condition:
+    def base_filter(self) -> Condition:
         """The rows that this URL serves to anyone."""
-        if self.parent_link is None and is_standard(self.view.get_filters):
+        if self.parent_link is None and is_default_impl(self.view.get_filters):
             return EVERYTHING
-        filters = self.access.unguarded(self.view.get_filters)
+        filters = self.access.call_without_policy(self.view.get_filters)
         own = (
             exact_condition(self.schema, filters, self.view.__class__.__name__)
             if filters
@@ -73,9 +73,11 @@ class Guard:
         return all_of([own, _parents.children_of(self.parent_link, self.parent)])
 
     @cached_property
-    def scope(self) -> Condition:
+    def effective_filter(self) -> Condition:
         """The rows that this request may list, or change in bulk."""
-        return all_of([self.served, self.access.reach(self.schema, self.permission, self.acl)])
+        return all_of(
+            [self.base_filter, self.access.row_filter(self.schema, self.permission, self.acl)]
+        )
 
     def _check_item(self) -> None:
         """Hold an item's URL to the rules, however the factory and the view look the item up."""
@@ -86,7 +88,7 @@ class Guard:
             return
         if segment is None or hasattr(view, "get_key"):  # whose answer is checked where it is used
             return
-        rule = access.reach(schema, view._resource.permission_for(view.request), self.acl)
+        rule = access.row_filter(schema, view._resource.permission_for(view.request), self.acl)
         children = _parents.children_of(self.parent_link, self.parent)
         if rule == children == EVERYTHING:
             return
@@ -94,7 +96,7 @@ class Guard:
         if (item := schema.model.get_item(_raise_on_empty=False, **named)) is None:
             return  # the view may mean something else by the segment
         if not access.permitted(schema, [getattr(item, schema.pk.name)], children):
-            raise missing(schema, named)
+            raise not_found_error(schema, named)
         access.require_row(item, self.acl, segment)
 
     # Reading
@@ -103,7 +105,7 @@ class Guard:
         """Refuse the client's own parameters where they name what the client may not read."""
         if params is not self.client_params:
             params = {n: value for n, value in params.items() if n in self.client_params}
-        self.access.app.parser.check_client(self.schema, params, self.access.clearance.may_read)
+        self.access.app.parser.check_client(self.schema, params, self.access.field_privacy.may_read)
 
     def select(
         self, params: Mapping[str, Any], use_index: bool, lenient: bool = False
@@ -117,23 +119,23 @@ class Guard:
             self.schema,
             params,
             words=use_index,
-            may_read=access.clearance.may_read,
+            may_read=access.field_privacy.may_read,
             may_search=access.may_search,
             for_write=self.is_bulk,
             lenient=lenient,
         )
-        if any(map(access.is_ruled, self._reachable_references())):
+        if any(map(access.has_row_filter, self._reachable_references())):
             selection = self._confined(selection, params, use_index)
         if access.request.environ.get(_collections.NEEDS_NO_TOTAL):
             selection = selection._replace(needs_total=False)
-        return _collections.narrowed(selection, self.scope)
+        return _collections.narrowed(selection, self.effective_filter)
 
     def _reachable_references(self) -> list[Any]:
         cache = self.schema.cache
-        if Guard not in cache:
+        if ViewPolicy not in cache:
             fields = (path.field for path in self.schema.paths.values())
-            cache[Guard] = list({f.target: f for f in fields if hasattr(f, "target")}.values())
-        return cache[Guard]
+            cache[ViewPolicy] = list({f.target: f for f in fields if hasattr(f, "target")}.values())
+        return cache[ViewPolicy]
 
     def _confined(
         self, selection: Selection, params: Mapping[str, Any], use_index: bool
@@ -186,7 +188,9 @@ class Guard:
             return documents
         key_name = self.schema.pk.name
         keys = [getattr(document, key_name) for document in documents]
-        kept = self.access.permitted(self.schema, keys, all_of([self.scope, self._recheck]))
+        kept = self.access.permitted(
+            self.schema, keys, all_of([self.effective_filter, self._recheck])
+        )
         is_checked = self.access.has_acl_for(self.access.resource, self.schema.model)
         return [
             document
@@ -210,4 +214,4 @@ class Guard:
         for name, field in self.schema.references.items():
             if name in values and name in self.client_values:
                 is_filled_in = self.view._action == "replace" and name not in self.view._read_body()
-                _attaching.keep_links(self.access, field, document, values, is_filled_in)
+                _relationship_checks.keep_links(self.access, field, document, values, is_filled_in)
