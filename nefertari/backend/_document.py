@@ -1,7 +1,7 @@
 """The wrapper API: the methods that every model has, on every engine."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 from nefertari import RESERVED_PARAMS
 from nefertari._core.overrides import default_impl
@@ -14,6 +14,9 @@ from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
 
 D = TypeVar("D", bound="DocumentMixin")
+
+#: What `row_rule` returns.
+RowRule: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | bool | None
 
 
 class DocumentMixin:
@@ -46,6 +49,26 @@ class DocumentMixin:
     @default_impl
     def _before_write(self, changed: Any, is_new: bool) -> None:
         """Set derived fields. Runs before each insert and update is checked."""
+
+    @classmethod
+    @default_impl
+    def row_rule(cls, request: Any, permission: str) -> RowRule:
+        """The rows that the caller of `request` may reach with `permission`. Override it.
+
+        The rule holds throughout a request: at every URL of the model, in services and in the
+        model's methods. A row that is created or changed must pass it afterwards, or the write is
+        a 403. On create, a field that the rule pins to one value is filled in if it is left out.
+
+        Return a dict of filters that must all match, a list of such dicts of which one must,
+        None for every row, or False (or `[]`) for none. `{}` is an error. Keys take the filter
+        suffixes, and paths through to-one relationships, such as `project.tenant`::
+
+            @classmethod
+            def row_rule(cls, request, permission):
+                mine = {"owner": request.authenticated_userid}
+                return [mine, {"published": True}] if permission == "view" else mine
+        """
+        return None
 
     @property
     def _type(self) -> str:

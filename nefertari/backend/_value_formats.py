@@ -6,7 +6,7 @@ from typing import Any
 
 from nefertari.backend._serialization import SerializedRow, members
 from nefertari.fields import Field, Kind
-from nefertari.schema import Schema
+from nefertari.schema import Schema, per_schema
 
 Formatter = Callable[[Any], Any]
 
@@ -23,21 +23,23 @@ _AS_IN_0_7: dict[Kind, Formatter] = {
 }
 
 
+@per_schema
+def _formatters(schema: Schema, iso: bool) -> list[tuple[Field, Formatter | None]]:
+    styles = _EXACT if iso else _AS_IN_0_7
+    return [
+        (field, styles.get(field.kind))
+        for name, field in schema.shown.items()
+        if field.kind in styles or name in schema.nested
+    ]
+
+
 def format_values(schema: Schema, documents: list[SerializedRow], iso: bool) -> None:
     """Change the documents in place."""
-    key = (format_values, iso)
-    if key not in schema.cache:
-        styles = _EXACT if iso else _AS_IN_0_7
-        schema.cache[key] = [
-            (field, styles.get(field.kind))
-            for name, field in schema.shown.items()
-            if field.kind in styles or name in schema.nested
-        ]
-    for field, style in schema.cache[key]:
+    for field, style in _formatters(schema, iso):
         if field.name in schema.nested:
             held = (m for d in documents for m in members(field, d.get(field.name)))
             if embedded := [member for member in held if isinstance(member, dict)]:
-                format_values(field.target, embedded, iso)
+                format_values(schema.nested[field.name].target, embedded, iso)
                 continue
         if style is not None:
             _apply(field, style, documents)

@@ -3,8 +3,9 @@
 import copy
 import enum
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
+
+from nefertari._core.cached_property import cached_property
 
 if TYPE_CHECKING:
     from nefertari.schema import Schema

@@ -1,16 +1,19 @@
 """One model's fields, and what follows from them."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.cached_property import cached_property
 from nefertari.fields import Field, ForeignKeyField, Reference, Relationship
 
 if TYPE_CHECKING:
     from nefertari.schema._catalog import Catalog
+
+C = TypeVar("C", bound=Callable[..., Any])
 
 #: A primary key, in the Python type of its field's kind.
 Key: TypeAlias = Any
@@ -66,15 +69,16 @@ class Schema:
         self.fields.setdefault(self.pk.name, self.pk)
         #: Models of which every new row of this one gets a row, with the field that points here.
         self.companions: list[tuple[Any, str]] = []
-        #: For anything else that is computed from the models alone. Emptied when they change.
-        self.cache: dict[Any, Any] = {}
+        #: The results of `per_schema` functions.
+        self._memo: dict[object, Any] = {}
+        self.cache = self._memo
 
     def __repr__(self) -> str:
         return f"<Schema {self.name}>"
 
     def forget_derived(self) -> None:
         """Drop what was computed, because a later model may have added a backref."""
-        self.cache.clear()
+        self._memo.clear()
         for name, attribute in vars(Schema).items():
             if isinstance(attribute, cached_property):
                 self.__dict__.pop(name, None)
@@ -177,3 +181,23 @@ def schema_of(model: Any) -> Schema:
     if schema.catalog.pending:
         schema.catalog.configure()
     return schema
+
+
+def per_schema(compute: C) -> C:
+    """Memoize `compute(schema, *args)`, whose result depends only on the models.
+
+    Results are kept on the schema, and dropped when another model is declared. The other
+    arguments must be positional, hashable and few in number: each combination is kept.
+    """
+
+    @functools.wraps(compute)
+    def memoized(schema: Schema, *args: Any) -> Any:
+        key = (compute, args) if args else compute
+        try:
+            return schema._memo[key]
+        except KeyError:
+            pass
+        result = schema._memo[key] = compute(schema, *args)
+        return result
+
+    return cast(C, memoized)
