@@ -1,7 +1,6 @@
 """Where an index lives, and what depends on that: its locks, its versions and its seal."""
 
 import contextlib
-import fcntl
 import os
 import socket
 import time
@@ -11,6 +10,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+from nefertari._core.file_lock import file_lock
 from nefertari.backend import Store
 from nefertari.search._backends import (
     INDEX_NAME,
@@ -21,7 +21,6 @@ from nefertari.search._backends import (
 )
 from nefertari.search._contract import IndexUnavailable
 
-_LOCK_POLL = 0.002
 _WRITE_WAIT = 60.0
 _FOLDER_NOTE = "search:folder"
 
@@ -90,19 +89,10 @@ class _Folder(Site):
 
     @contextlib.contextmanager
     def lock(self, name: str, timeout: float) -> Iterator[bool]:
-        deadline = time.monotonic() + timeout
-        # Opened anew each time, since the folder may have been deleted.
-        with self._file_errors():
-            self._own.mkdir(parents=True, exist_ok=True)
-            descriptor = os.open(self._own / f"{name}.lock", os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            while not (held := _try_lock(descriptor)) and time.monotonic() < deadline:
-                time.sleep(_LOCK_POLL)
+        with contextlib.ExitStack() as stack:
+            with self._file_errors():
+                held = stack.enter_context(file_lock(self._own / f"{name}.lock", timeout))
             yield held
-        finally:
-            # Closing would not be enough: a forked child may have the descriptor too.
-            fcntl.flock(descriptor, fcntl.LOCK_UN)
-            os.close(descriptor)
 
     def version(self) -> int:
         return 0
@@ -132,14 +122,6 @@ class _Folder(Site):
             yield
         except OSError as error:
             raise IndexUnavailable(f"{error}: check search.path") from error
-
-
-def _try_lock(descriptor: int) -> bool:
-    try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return False
-    return True
 
 
 class _Server(Site):
@@ -178,11 +160,10 @@ def _next_in_file(path: Path) -> int:
 
     It follows the clock, so it goes on growing when the file is lost.
     """
-    with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b", buffering=0) as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
-        try:
+    with file_lock(path, _WRITE_WAIT) as held:
+        if not held:
+            raise IndexUnavailable(f"another process has kept {path} locked for a minute")
+        with open(path, "r+b", buffering=0) as file:
             version = max(int.from_bytes(file.read(8), "big") + 1, time.time_ns() // 1000)
             os.pwrite(file.fileno(), version.to_bytes(8, "big"), 0)
-        finally:
-            fcntl.flock(file, fcntl.LOCK_UN)
     return version
