@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
+from nefertari.query._operators import OPERATORS
+
 if TYPE_CHECKING:
     from nefertari.schema import Path, Schema
 
@@ -10,24 +12,13 @@ if TYPE_CHECKING:
 Permit: TypeAlias = Callable[["Path"], bool]
 
 PRESENCE = ("_exists_", "_missing_")
-SUFFIXES = frozenset(
-    {"exact", "ne", "in", "nin", "all", "bool"}
-    | {"gt", "gte", "lt", "lte", "startswith", "contains"}
-)
+SUFFIXES = frozenset(OPERATORS)
 
 
 def find_path(schema: "Schema", name: str) -> "Path | None":
     if path := schema.paths.get(name):
         return path
     return schema.paths.get(schema.pk.name if name == "_pk" else schema.aliases.get(name, name))
-
-
-def split_suffix(schema: "Schema", name: str) -> tuple[str, str]:
-    """A filter's field name, and its suffix or ""."""
-    stem, _, suffix = name.rpartition("__")
-    if stem and suffix in SUFFIXES and name not in schema.paths:
-        return stem, suffix
-    return name, ""
 
 
 def is_readable(path: "Path", may_read: Permit | None) -> bool:

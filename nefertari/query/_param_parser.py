@@ -15,10 +15,10 @@ from nefertari.query._names import (
     Permit,
     find_path,
     is_readable,
-    split_suffix,
     worded_paths,
 )
 from nefertari.query._nodes import EVERYTHING, Condition, Exists, Not, Query, Sort, all_of, any_of
+from nefertari.query._operators import operator_for, split_suffix, url_filter
 from nefertari.query._param_syntax import (
     FARTHEST,
     METADATA,
@@ -34,7 +34,7 @@ from nefertari.query._param_syntax import (
 )
 from nefertari.query._selection import Selection
 from nefertari.query._text_query import Scope, Searcher, count_clauses
-from nefertari.query._values import comma_list, either, equals, listed, repeats, with_suffix
+from nefertari.query._values import comma_list, either, equals, repeats
 
 if TYPE_CHECKING:
     from nefertari.schema import Path, Schema
@@ -150,10 +150,12 @@ class ParamParser:
         field_name, suffix = split_suffix(self.schema, name)
         if not (path := self._queryable(name, field_name)):
             return EVERYTHING
-        if self.for_write and suffix == "nin" and not listed(path, given):
+        operator = operator_for(path, suffix)
+        values = operator.values(path, given)
+        if self.for_write and operator.negated and not values:
             raise Invalid("a bulk write does not take an empty filter")
         if suffix or not self.words or not is_readable(path, None):
-            return with_suffix(path, suffix, given, self.parser.limits)
+            return url_filter(path, suffix, values, self.parser.limits)
         if isinstance(given, str):
             return self._searcher.filter(path, check_text(given))
         return either(

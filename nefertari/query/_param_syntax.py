@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import nefertari
 from nefertari.errors import Problem
 from nefertari.fields._base import Invalid, shown
-from nefertari.query._names import PRESENCE, split_suffix
+from nefertari.query._names import PRESENCE
+from nefertari.query._operators import split_suffix
 from nefertari.query._values import comma_list, repeats
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from nefertari.query._analysis import spans, tokens
-from nefertari.query._names import SUFFIXES
+from nefertari.query._operators import OPERATORS
 from tests.query.library import COLUMNS
 
 FIELDS = [*COLUMNS, "id", "sold", "rating", "seen", "opens", "loan", "extras", "author.name"]
@@ -22,7 +22,7 @@ texts = st.lists(st.sampled_from(PIECES) | letters, max_size=9).map("".join)
 values = texts | st.sampled_from(PIECES)
 names = st.one_of(
     st.sampled_from(FIELDS),
-    st.builds("{}__{}".format, st.sampled_from(FIELDS), st.sampled_from(sorted(SUFFIXES))),
+    st.builds("{}__{}".format, st.sampled_from(FIELDS), st.sampled_from(sorted(OPERATORS))),
     st.sampled_from(["_sort", "_fields", "_limit", "_start", "_page", "_cursor", "_search_fields"]),
     texts,
 )
