@@ -13,6 +13,7 @@ from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._config.environment import expand_settings
 from nefertari._config.excepthook import report_briefly
 from nefertari._core.settings import Setting
 
@@ -22,8 +23,13 @@ _APP = Setting("nefertari.app", "", str)
 
 
 def main(global_config: dict[str, Any], **settings: Any) -> Any:
-    """A PasteDeploy app factory that calls the one that `nefertari.app` names."""
+    """A PasteDeploy app factory that calls the one that the setting `nefertari.app` names.
+
+    It first puts the ini file's folder on `sys.path` and, with `nefertari.defaults = 1.1`, replaces
+    `${NAME}` in the settings. Returns the WSGI app, or raises ConfigurationError.
+    """
     report_briefly()
+    expand_settings(settings)
     if not re.fullmatch(r"\w[\w.]*:\w[\w.]*", name := _APP(settings)):
         raise ConfigurationError(f"Setting {_APP.name} must name a function, as in my_project:main")
     if (folder := global_config.get("here")) and folder not in sys.path:

@@ -9,6 +9,7 @@ from click.testing import CliRunner
 from pyramid.exceptions import ConfigurationError
 
 from nefertari import project
+from nefertari._config.environment import expand_settings
 from nefertari.scripts.pcreate import command
 from tests.support.projects import edit_ini, pserve, run
 
@@ -22,7 +23,9 @@ def pcreate(tmp_path, monkeypatch):
 
 
 def settings_of(folder):
-    return plaster.get_settings(str(folder / "local.ini"), "app:api")
+    settings = dict(plaster.get_settings(str(folder / "local.ini"), "app:api"))
+    expand_settings(settings)
+    return settings
 
 
 def check_items(client):
@@ -42,7 +45,26 @@ def test_a_new_project_runs_as_it_is(tmp_path):
         assert "built a new index of 1 row" in run(folder, "nefertari", "index", "--recreate")
         run(folder, "nefertari", "check")
         assert client.get("/api/items?q=lamp").json["total"] == 1
-    assert "Ran 3 tests" in run(folder, "python", "-m", "unittest")
+    (folder / ".env").unlink()
+    assert "3 passed" in run(folder, "pytest", "--disable-plugin-autoload")
+
+
+def test_any_wsgi_server_can_load_a_project(pcreate, tmp_path):
+    pcreate("shop")
+    code = "import webtest, wsgi; print(webtest.TestApp(wsgi.application).get('/api/items').status)"
+    assert "200 OK" in run(tmp_path / "shop", "python", "-c", code)
+
+
+@pytest.mark.parametrize("program", [("pserve", "local.ini"), ("nefertari", "migrate")])
+def test_a_fresh_clone_says_what_to_set(pcreate, tmp_path, program):
+    pcreate("shop", "--database-url", "postgresql://ann:swordfish@localhost/shop")
+    folder = tmp_path / "shop"
+    (folder / ".env").unlink()
+    assert not any("swordfish" in path.read_text() for path in folder.rglob("*") if path.is_file())
+    assert run(folder, *program, status=1).splitlines()[-1] == (
+        "Error: Set SHOP_DATABASE_URL (for sqlalchemy.url) and SHOP_SECRET (for auth_tkt_secret, "
+        f"such as the output of `openssl rand -hex 32`) in the environment or in {folder}/.env"
+    )
 
 
 def test_a_project_grows_as_its_readme_says(pcreate, tmp_path):
@@ -79,9 +101,12 @@ def test_default_settings(pcreate, tmp_path):
     assert (one["nefertari.dates"], one["nefertari.explorer"]) == ("iso", "true")
     assert len(one["auth_tkt_secret"]) == 64
     assert one["auth_tkt_secret"] != two["auth_tkt_secret"]
-    assert stat.S_IMODE((tmp_path / "one" / "local.ini").stat().st_mode) == 0o600
-    assert "local.ini" in (tmp_path / "one" / ".gitignore").read_text().splitlines()
-    assert '["nefertari>=1"]' in (tmp_path / "one" / "pyproject.toml").read_text()
+    assert one["nefertari.defaults"] == "1.1"
+    assert one["auth_tkt_secret"] not in (tmp_path / "one" / "local.ini").read_text()
+    assert stat.S_IMODE((tmp_path / "one" / ".env").stat().st_mode) == 0o600
+    ignored = (tmp_path / "one" / ".gitignore").read_text().splitlines()
+    assert ".env" in ignored and "local.ini" not in ignored
+    assert '["nefertari>=1.1"]' in (tmp_path / "one" / "pyproject.toml").read_text()
 
 
 @pytest.mark.parametrize(
@@ -91,13 +116,14 @@ def test_default_settings(pcreate, tmp_path):
         ("--engine mongodb", "mongodb.url", "mongodb://localhost/shop", "mongodb"),
         ("--database-url mongodb://db/x", "nefertari.engine", "nefertari_mongodb", "mongodb"),
         ("--database-url postgres://a:%40@db", "sqlalchemy.url", "postgres://a:%40@db", "postgres"),
+        ("--elasticsearch a:'\\${b}#@c", "elasticsearch.hosts", "a:'\\${b}#@c", "elasticsearch"),
         ("--elasticsearch es:9200", "elasticsearch.hosts", "es:9200", "elasticsearch"),
     ],
 )
 def test_options_become_settings(pcreate, tmp_path, options, setting, value, extras):
     pcreate("shop", *options.split())
     assert settings_of(tmp_path / "shop")[setting] == value
-    assert f'"nefertari[{extras}]>=1"' in (tmp_path / "shop" / "pyproject.toml").read_text()
+    assert f'"nefertari[{extras}]>=1.1"' in (tmp_path / "shop" / "pyproject.toml").read_text()
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ _ENGINE_SETTINGS = ("sqlalchemy.", "sqlite.", "mongodb.")
 
 
 def includeme(config: Any) -> None:
+    config.include("nefertari._config.environment")
     config.include("nefertari.engine")
     config.include("nefertari.tweens")
     config.include("nefertari.renderers")

@@ -9,6 +9,7 @@ from pyramid.exceptions import ConfigurationError
 from pyramid.interfaces import IAuthenticationPolicy, ISecurityPolicy
 from zope.interface import implementer
 
+from nefertari._config.environment import SECRET
 from nefertari._core.overrides import overrides
 from nefertari._core.settings import Setting, count, one_of
 from nefertari.acl._principals import id_principals
@@ -18,7 +19,6 @@ from nefertari.authentication.models import create_apikey_model
 
 __all__ = ["ApiKeyAuthenticationPolicy", "SecurityPolicy"]
 
-_SECRET = Setting("auth_tkt_secret", "", str)
 _COOKIE_NAME = Setting("auth.cookie_name", "auth_tkt", str)
 _COOKIE_MAX_AGE = Setting("auth.cookie_max_age", 0, count)
 _COOKIE_SAMESITE = Setting("auth.cookie_samesite", "lax", one_of("lax", "strict", "none"))
@@ -31,7 +31,7 @@ class SecurityPolicy:
     """What `auth = true` installs: cookie and token logins, and ACLs."""
 
     def __init__(self, user_model: Any, settings: Mapping[str, Any]) -> None:
-        if not _SECRET(settings).strip():
+        if not SECRET(settings).strip():
             raise ConfigurationError(
                 "auth = true needs the setting auth_tkt_secret: give it a long random value, "
                 "such as the output of `openssl rand -hex 32`"
@@ -112,7 +112,7 @@ class SecurityPolicy:
 def _cookie_helper(settings: Mapping[str, Any], secure: bool) -> AuthTktCookieHelper:
     lifetime, samesite = _COOKIE_MAX_AGE(settings) or None, _COOKIE_SAMESITE(settings)
     return _tickets.CookieHelper(
-        _SECRET(settings),
+        SECRET(settings),
         cookie_name=_COOKIE_NAME(settings),
         secure=secure or samesite == "none",  # browsers refuse it otherwise
         http_only=True,

@@ -14,26 +14,28 @@ SCAFFOLDS = {"nefertari_starter": "A searchable /api/items, with its tests"}
 
 _NAME = re.compile(r"[A-Za-z]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
 _RESERVED = {"nefertari", "nefertari_sqla", "nefertari_mongodb", "test", "tests"}
-#: Template paths that differ from the project's. Packaging tools skip hidden files.
-_GITIGNORE, _PACKAGE = "gitignore", "package"
-_SECRET_FILES = {"local.ini"}
+#: Templates have no dot, because packaging tools skip hidden files.
+_HIDDEN_FILES = {"gitignore": ".gitignore", "env": ".env"}
 
 
-class Refused(Exception):
+class ScaffoldError(Exception):
     """The project cannot be made, and nothing was written."""
 
 
 def package_name(project: str) -> str:
+    """The Python package of a project. Raises ScaffoldError if it could not be imported."""
     if not _NAME.fullmatch(project):
-        raise Refused(
+        raise ScaffoldError(
             f"{project!r} cannot name a project: use up to 63 ASCII letters, digits, '_', '-' "
             "and '.', from a letter to a letter or digit, as in my_project"
         )
     package = re.sub(r"[.-]", "_", project).lower()
     if keyword.iskeyword(package):
-        raise Refused(f"{package!r} is a Python keyword: choose another name")
+        raise ScaffoldError(f"{package!r} is a Python keyword: choose another name")
     if package in _RESERVED or package in sys.stdlib_module_names or _is_installed(package):
-        raise Refused(f"The project would hide the Python module {package!r}: choose another name")
+        raise ScaffoldError(
+            f"The project would hide the Python module {package!r}: choose another name"
+        )
     return package
 
 
@@ -52,8 +54,8 @@ def render(scaffold: str, values: Mapping[str, Any]) -> dict[Path, str]:
         keep_trailing_newline=True,
         trim_blocks=True,
     )
-    environment.filters["ini"] = lambda text: text.replace("%", "%%")
-    renamed = {_GITIGNORE: ".gitignore", _PACKAGE: values["package"]}
+    environment.filters.update(ini=lambda text: text.replace("%", "%%"), env=_quoted_for_env_file)
+    renamed = {**_HIDDEN_FILES, "package": values["package"]}
     files = {}
     for template in environment.list_templates(extensions=["jinja"]):
         parts = template.removesuffix(".jinja").split("/")
@@ -62,14 +64,19 @@ def render(scaffold: str, values: Mapping[str, Any]) -> dict[Path, str]:
     return files
 
 
+def _quoted_for_env_file(text: str) -> str:
+    return text if text.isalnum() else "'" + re.sub(r"(['\\])", r"\\\1", text) + "'"
+
+
 def write(folder: Path, files: Mapping[Path, str]) -> None:
+    """Create the files, with `.env` readable by its owner alone. Nothing is overwritten."""
     _check_free(folder, {path.parts[0] for path in files} - {".gitignore"})
     for path, text in files.items():
         target = folder / path
-        if target.exists():  # a virtualenv's own .gitignore
+        if target.exists():  # a virtualenv's own .gitignore, which ignores everything
             continue
         target.parent.mkdir(parents=True, exist_ok=True)
-        target.touch(0o600 if target.name in _SECRET_FILES else 0o666)
+        target.touch(0o600 if target.name == ".env" else 0o666)
         target.write_text(text, encoding="utf-8")
 
 
@@ -78,7 +85,9 @@ def _check_free(folder: Path, names: set[str]) -> None:
     if not folder.exists():
         return
     if not folder.is_dir():
-        raise Refused(f"{folder} exists and is not a folder")
+        raise ScaffoldError(f"{folder} exists and is not a folder")
     present = {entry.name for entry in folder.iterdir()} - {".git", ".venv", "venv"}
     if taken := sorted(names & present if "pyvenv.cfg" in present else present):
-        raise Refused(f"{folder} already exists and holds {taken[0]}: choose a new or empty folder")
+        raise ScaffoldError(
+            f"{folder} already exists and holds {taken[0]}: choose a new or empty folder"
+        )

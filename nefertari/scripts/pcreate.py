@@ -5,6 +5,7 @@ import os
 import secrets
 import shlex
 from pathlib import Path
+from typing import TypeGuard
 
 import click
 
@@ -85,6 +86,12 @@ def command(
         package = _project.package_name(target.name)
         if database_url is None and database in _LOCAL_SERVERS:
             database_url = _LOCAL_SERVERS[database] + package
+        variables: dict[str, str] = {}
+        secret = _from_environment(f"{package}_SECRET", secrets.token_hex(32), variables)
+        if _has_credentials(database_url):
+            database_url = _from_environment(f"{package}_DATABASE_URL", database_url, variables)
+        if _has_credentials(hosts):
+            hosts = _from_environment(f"{package}_ELASTICSEARCH_HOSTS", hosts, variables)
         values = {
             "project": target.name,
             "package": package,
@@ -92,10 +99,11 @@ def command(
             "database_url": database_url,
             "hosts": hosts,
             "extras": extras,
-            "secret": secrets.token_hex(32),
+            "secret": secret,
+            "variables": variables,
         }
         _project.write(target, _project.render(scaffold, values))
-    except _project.Refused as error:
+    except _project.ScaffoldError as error:
         raise click.ClickException(str(error)) from None
     except OSError as error:
         raise click.ClickException(f"Cannot write {error.filename}: {error.strerror}") from None
@@ -103,6 +111,17 @@ def command(
     if missing := [name for name in extras if not importlib.util.find_spec(_DRIVERS[name])]:
         click.echo(f"    pip install '.[{','.join(missing)}]'  # in Nefertari's source folder")
     click.echo(f"    cd {shlex.quote(folder)}\n    pserve local.ini")
+
+
+def _has_credentials(url: str | None) -> TypeGuard[str]:
+    # A query may hold a password too.
+    return url is not None and any(mark in url for mark in "@?")
+
+
+def _from_environment(name: str, value: str, variables: dict[str, str]) -> str:
+    """Add a variable for `.env`, and give the setting that reads it."""
+    variables[name.upper()] = value
+    return f"${{{name.upper()}}}"
 
 
 def _database(engine: str | None, url: str | None) -> str:

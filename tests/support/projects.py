@@ -14,12 +14,12 @@ from webtest import TestApp
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 
 
-def run(folder, program, *arguments):
-    """What one of the environment's commands prints. It must succeed."""
+def run(folder, program, *arguments, status=0):
+    """What one of the environment's commands prints. It must exit with `status`."""
     done = subprocess.run(
         [SCRIPTS / program, *arguments], cwd=folder, capture_output=True, text=True, timeout=170
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.returncode == status, done.stdout + done.stderr
     return done.stdout + done.stderr
 
 
