@@ -9,21 +9,21 @@ from pymongo import DeleteMany, UpdateMany, UpdateOne
 
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
-from nefertari_mongodb._layout import ABSENT, Stored, layout_of, link_of
-from nefertari_mongodb._links import Links, link_entries, list_updates
+from nefertari_mongodb._links import LinkPlanner, link_entries, list_updates
+from nefertari_mongodb._mapping import ABSENT, RawDocument, link_of, mapping_of
 from nefertari_mongodb._reader import chunks
-from nefertari_mongodb._state import outdate_links
-from nefertari_mongodb._work import Work
+from nefertari_mongodb._state import expire_links
+from nefertari_mongodb._unit_of_work import UnitOfWork
 
 
-class Changes:
+class CollectionChanges:
     """What happens to the rows of one model."""
 
     def __init__(self, schema: Schema) -> None:
-        self.layout = layout_of(schema)
-        self.inserts: dict[Key, Stored] = {}
-        self.assignments: dict[Key, Stored] = defaultdict(dict)
-        self.list_updates: list[tuple[Key, Stored]] = []
+        self.mapping = mapping_of(schema)
+        self.inserts: dict[Key, RawDocument] = {}
+        self.assignments: dict[Key, RawDocument] = defaultdict(dict)
+        self.list_updates: list[tuple[Key, RawDocument]] = []
         #: The rows that `list_updates` concerns, by the path of the list.
         self.listed: dict[str, set[Key]] = defaultdict(set)
         self.deletes: set[Key] = set()
@@ -33,51 +33,55 @@ class Changes:
 
     def requests(self) -> list[Any]:
         """The deletes and updates."""
-        layout = self.layout
+        mapping = self.mapping
         # Rows that give a value up go first, since another may be taking it under a unique index.
         ordered = sorted(self.assignments.items(), key=lambda item: ABSENT not in item[1].values())
         updates = [(key, update_for(entries)) for key, entries in ordered] + self.list_updates
-        alike: dict[bytes, tuple[Stored, list[Key]]] = {}
+        alike: dict[bytes, tuple[RawDocument, list[Key]]] = {}
         for key, update in updates:
             alike.setdefault(bson.encode(update), (update, []))[1].append(key)
-        requests: list[Any] = [DeleteMany(layout.among(part)) for part in chunks(self.deletes)]
+        requests: list[Any] = [
+            DeleteMany(mapping.key_filter(part)) for part in chunks(self.deletes)
+        ]
         # $pull and $addToSet refuse a null, which a native update may have put in a list's place.
         for path, rows in self.listed.items():
             null = {path: {"$type": "null", "$not": {"$type": "array"}}}
-            emptied: Stored = {"$set": {path: []}}
-            requests += [UpdateMany(layout.among(part) | null, emptied) for part in chunks(rows)]
+            emptied: RawDocument = {"$set": {path: []}}
+            requests += [
+                UpdateMany(mapping.key_filter(part) | null, emptied) for part in chunks(rows)
+            ]
         for update, keys in alike.values():
             if len(keys) == 1:
-                requests.append(UpdateOne({"_id": layout.key.encode(keys[0])}, update))
+                requests.append(UpdateOne({"_id": mapping.key.encode(keys[0])}, update))
             else:
-                requests += [UpdateMany(layout.among(part), update) for part in chunks(keys)]
+                requests += [UpdateMany(mapping.key_filter(part), update) for part in chunks(keys)]
         return requests
 
 
-def present(entries: Stored) -> Stored:
+def present(entries: RawDocument) -> RawDocument:
     return {path: value for path, value in entries.items() if value is not ABSENT}
 
 
-def update_for(entries: Stored) -> Stored:
+def update_for(entries: RawDocument) -> RawDocument:
     absent = {path: True for path, value in entries.items() if value is ABSENT}
     parts = {"$set": present(entries), "$unset": absent}
     return {operator: part for operator, part in parts.items() if part}
 
 
-class Batch(dict[Schema, Changes]):
-    def __init__(self, work: Work) -> None:
+class WriteBatch(dict[Schema, CollectionChanges]):
+    def __init__(self, work: UnitOfWork) -> None:
         self._work = work
 
-    def __missing__(self, schema: Schema) -> Changes:
-        return self.setdefault(schema, Changes(schema))
+    def __missing__(self, schema: Schema) -> CollectionChanges:
+        return self.setdefault(schema, CollectionChanges(schema))
 
-    def _inserted(self, schema: Schema, key: Key) -> Stored | None:
-        family = (self[member] for member in layout_of(schema).family if member in self)
-        return next((changes.inserts[key] for changes in family if key in changes.inserts), None)
+    def _inserted(self, schema: Schema, key: Key) -> RawDocument | None:
+        hierarchy = (self[member] for member in mapping_of(schema).hierarchy if member in self)
+        return next((changes.inserts[key] for changes in hierarchy if key in changes.inserts), None)
 
-    def add_links(self, links: Links) -> None:
+    def add_links(self, links: LinkPlanner) -> None:
         for field, rows in links.changes.items():
-            outdate_links(field.schema, rows)
+            expire_links(field.schema, rows)
             changes = self[field.schema]
             for key, members in rows.items():
                 if key in changes.deletes:
@@ -106,13 +110,13 @@ class Batch(dict[Schema, Changes]):
 
 
 def track_reordered(
-    work: Work, schema: Schema, keys: Collection[Key], paths: Iterable[str]
+    work: UnitOfWork, schema: Schema, keys: Collection[Key], paths: Iterable[str]
 ) -> None:
     """A list with `order_by` changes when a member's value does."""
-    columns = layout_of(schema).columns
+    columns = mapping_of(schema).columns
     for field in schema.referrers:
         order = link_of(field).order if field.many else ()  # type: ignore[arg-type]
         if any(columns[sort.field].path in paths for sort in order):
             holders = work.store.keys(field.schema, Query(In(field.name, tuple(keys))))
             work.track({field.schema: holders})
-            outdate_links(field.schema, holders)
+            expire_links(field.schema, holders)

@@ -9,7 +9,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari.fields import Field, ObjectIdText, Relationship
 from nefertari.schema import Catalog, Schema
 from nefertari_mongodb._descriptors import descriptor_for, foreign_key_property
-from nefertari_mongodb._query_set import extended
+from nefertari_mongodb._query_set import with_outbox_support
 
 
 def _attach(model: Any, name: str, field: Field) -> None:
@@ -53,7 +53,7 @@ class DocumentMetaclass(TopLevelDocumentMetaclass):
         attributes["__declared_fields__"] = declared
         meta = attributes["meta"] = dict(attributes.get("meta") or {})
         if custom := meta.get("queryset_class"):
-            meta["queryset_class"] = extended(name, custom)
+            meta["queryset_class"] = with_outbox_support(name, custom)
         if meta.get("abstract") or namespace.get("__abstract__"):
             meta["abstract"] = True
             return super().__new__(mcs, name, bases, attributes)

@@ -53,7 +53,7 @@ def as_decimal(expression: Any) -> dict[str, Any]:
     return {"$convert": {"input": expression, "to": "decimal", "onError": None}}
 
 
-class Codec:
+class BSONCodec:
     """One non-null value of a kind. This base is for values that BSON holds as they are."""
 
     #: Matches every stored value and no null, in the form that a partial index takes.
@@ -79,11 +79,11 @@ class Codec:
         return expression
 
 
-class _Boolean(Codec):
+class _Boolean(BSONCodec):
     present = {"$gte": False}
 
 
-class _Integer(Codec):
+class _Integer(BSONCodec):
     present = {"$gte": float("-inf")}
 
     def decode(self, stored: Any) -> Any:
@@ -95,7 +95,7 @@ class _Float(_Integer):
         return float(stored)
 
 
-class _ObjectId(Codec):
+class _ObjectId(BSONCodec):
     present = {"$gte": ObjectId(b"\0" * 12)}
 
     def encode(self, value: Any) -> Any:
@@ -105,7 +105,7 @@ class _ObjectId(Codec):
         return str(stored)
 
 
-class _DateOrTime(Codec):
+class _DateOrTime(BSONCodec):
     """ISO text, which sorts as the values do."""
 
     def encode(self, value: Any) -> Any:
@@ -126,10 +126,10 @@ class _Interval(_Integer):
         return self.field.convert(str(stored))
 
 
-class DateTimeCodec(Codec):
+class DateTimeCodec(BSONCodec):
     """A BSON date, or microseconds since 1970 when milliseconds are too coarse.
 
-    Only keys and list items take the second form; see `MomentColumn` for plain fields.
+    Only keys and list items take the second form; see `DateTimeMapping` for plain fields.
     """
 
     present = {"$gte": dt.datetime.min}
@@ -162,7 +162,7 @@ class DecimalCodec(_Integer):
         scale = field.options.get("scale")
         self._step = None if scale is None else Decimal(1).scaleb(-scale)
         if self._as_text:
-            self.present = Codec.present
+            self.present = BSONCodec.present
 
     def encode(self, value: Any) -> Any:
         short = value.normalize(_WIDE)
@@ -212,7 +212,7 @@ def nearest_decimal128(value: Decimal) -> tuple[Decimal128, Decimal]:
     return Decimal128(rounded), rounded
 
 
-class _Binary(Codec):
+class _Binary(BSONCodec):
     present = {"$type": "binData"}
 
     def decode(self, stored: Any) -> Any:
@@ -229,7 +229,7 @@ class _Pickle(_Binary):
         return self.field.loads(bytes(stored))
 
 
-class _Dict(Codec):
+class _Dict(BSONCodec):
     """A subdocument. Keys that start with `$` are escaped, since drivers and servers read them."""
 
     present = {"$type": "object"}
@@ -252,8 +252,8 @@ class _Dict(Codec):
         return int(stored) if isinstance(stored, int) else json_codec.plain(stored, iso=True)
 
 
-_CODECS: dict[Kind, type[Codec]] = {
-    Kind.TEXT: Codec,
+_CODECS: dict[Kind, type[BSONCodec]] = {
+    Kind.TEXT: BSONCodec,
     Kind.OBJECT_ID: _ObjectId,
     Kind.INTEGER: _Integer,
     Kind.FLOAT: _Float,
@@ -269,5 +269,5 @@ _CODECS: dict[Kind, type[Codec]] = {
 }
 
 
-def codec_for(field: Field) -> Codec:
+def codec_for(field: Field) -> BSONCodec:
     return _CODECS[field.kind](field.scalar)

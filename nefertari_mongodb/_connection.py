@@ -29,7 +29,7 @@ OUTBOX = "nefertari_outbox"
 #: Notes, counters, leases and the format version.
 STATE = "nefertari_state"
 #: So that a result takes one round trip, up to the server's 16 MB.
-WHOLE_RESULT = 1_000_000
+CURSOR_BATCH_SIZE = 1_000_000
 
 _ALIAS = mongoengine.DEFAULT_CONNECTION_NAME
 _SCHEMES = ("mongodb://", "mongodb+srv://")
@@ -44,7 +44,7 @@ _DEFAULTS: dict[str, Any] = {
 _CLOCK_CHECK_INTERVAL = 30
 
 
-class Address:
+class ServerAddress:
     """Where the database is. Making one checks the settings, and connects to nothing."""
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
@@ -101,42 +101,42 @@ def _url_of(host: str, port: int) -> str:
     return f"mongodb://{host}" if has_port else f"mongodb://{host}:{port}"
 
 
-class Connection:
+class MongoConnection:
     """A client, and what it has learnt about the server. It serves one process."""
 
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: ServerAddress) -> None:
         self.pid = os.getpid()
         self.database = address.connect()
         self.client = self.database.client
         #: The same database, without what a fail-over could still undo.
-        self.settled = self.database
+        self.majority = self.database
         if self.database.write_concern.document.get("w") == "majority":
-            self.settled = self.database.with_options(read_concern=ReadConcern("majority"))
+            self.majority = self.database.with_options(read_concern=ReadConcern("majority"))
         #: For bookkeeping that is worthless after a crash, and so does not wait for the disk.
-        self.hasty = self.database.with_options(write_concern=WriteConcern(w=1, j=False))
+        self.unjournaled = self.database.with_options(write_concern=WriteConcern(w=1, j=False))
         self._has_transactions: bool | None = None
         self._clock_offset = 0.0
-        self._greeted_at = 0.0
+        self._checked_at = 0.0
         self._lock = threading.Lock()
 
     @property
     def has_transactions(self) -> bool:
         if self._has_transactions is None:
-            self._greet()
+            self._refresh_server_info()
         return bool(self._has_transactions)
 
     def time(self) -> float:
         """The server's clock, which every host agrees on."""
-        is_due = time.monotonic() - self._greeted_at > _CLOCK_CHECK_INTERVAL
+        is_due = time.monotonic() - self._checked_at > _CLOCK_CHECK_INTERVAL
         if is_due or self._has_transactions is None:
-            self._greet()
+            self._refresh_server_info()
         return time.monotonic() + self._clock_offset
 
     def date(self, seconds_ahead: float = 0) -> dt.datetime:
         return dt.datetime(1970, 1, 1) + dt.timedelta(seconds=self.time() + seconds_ahead)
 
-    def _greet(self) -> None:
-        self._greeted_at = sent = time.monotonic()
+    def _refresh_server_info(self) -> None:
+        self._checked_at = sent = time.monotonic()
         hello = self.client.admin.command("hello")
         received = time.monotonic()
         told = hello["localTime"].replace(tzinfo=dt.timezone.utc).timestamp()
@@ -149,23 +149,23 @@ class Connection:
             self._has_transactions = "setName" in hello or hello.get("msg") == "isdbgrid"
 
 
-class Connections:
+class ConnectionFactory:
     """Call it for this process's connection, which is opened on first use and after a fork."""
 
-    def __init__(self, address: Address) -> None:
+    def __init__(self, address: ServerAddress) -> None:
         self.address = address
-        self._open: dict[int, Connection] = {}
+        self._open: dict[int, MongoConnection] = {}
         self._registered: Any = None
 
-    def __call__(self) -> Connection:
+    def __call__(self) -> MongoConnection:
         pid = os.getpid()
         if (connection := self._open.get(pid)) is None:
-            made = Connection(self.address)
+            made = MongoConnection(self.address)
             if (connection := self._open.setdefault(pid, made)) is not made:
                 made.client.close()
         return connection
 
-    def offer_to_mongoengine(self) -> None:
+    def register_default_connection(self) -> None:
         """Plain MongoEngine documents use this database, as in 0.7, unless the app chose one."""
         if _ALIAS not in _connection_settings:
             self.address.register()

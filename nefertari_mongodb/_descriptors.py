@@ -9,9 +9,9 @@ from mongoengine.queryset import STRING_OPERATORS
 from nefertari.backend._serialization import members
 from nefertari.fields import Field, Invalid, Kind, Relationship
 from nefertari.schema import schema_of
-from nefertari_mongodb._codecs import Codec
-from nefertari_mongodb._layout import Column, layout_of, stored_name
-from nefertari_mongodb._related import key_of, stored_keys, value_of
+from nefertari_mongodb._codecs import BSONCodec
+from nefertari_mongodb._lazy_loading import key_of, stored_keys, value_of
+from nefertari_mongodb._mapping import FieldMapping, mapping_of, stored_name
 
 _LIST_WRITES = ("push", "pushAll", "addToSet")
 _RAW_OPERANDS = ("match", "elemMatch")
@@ -29,12 +29,12 @@ class ValueField(BaseField):
         self.options = declared.options
 
     @property
-    def column(self) -> Column:
-        return layout_of(schema_of(self.owner_document)).columns[self.name]
+    def column(self) -> FieldMapping:
+        return mapping_of(schema_of(self.owner_document)).columns[self.name]
 
     def __set__(self, document: Any, value: Any) -> None:
         document._data[self.name] = value
-        document._adopt()
+        document._make_current()
 
     def to_mongo(self, value: Any) -> Any:
         return self.column.encode(self._checked(self.column.field.parse, value))
@@ -75,7 +75,7 @@ class ValueField(BaseField):
 
 
 class _DictMember(BaseField):
-    def __init__(self, name: str, codec: Codec) -> None:
+    def __init__(self, name: str, codec: BSONCodec) -> None:
         super().__init__(db_field=name)
         self._codec = codec
 

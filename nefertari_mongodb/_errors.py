@@ -14,8 +14,8 @@ from pyramid.exceptions import ConfigurationError
 from nefertari.backend import duplicate_error
 from nefertari.errors import Problem, TransientError, bad_request, unavailable
 from nefertari.schema import Schema
-from nefertari_mongodb._connection import Address
-from nefertari_mongodb._layout import layout_of
+from nefertari_mongodb._connection import ServerAddress
+from nefertari_mongodb._mapping import mapping_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,7 +32,7 @@ _OUTAGES = {6, 7, 50, 64, 89, 91, 189, 262, 9001, 11600, 11601, 11602, 14031}
 
 
 @contextmanager
-def translated(schema: Schema | None = None) -> Iterator[None]:
+def translate_errors(schema: Schema | None = None) -> Iterator[None]:
     try:
         yield
     except (driver.PyMongoError, BSONError, mongoengine.OperationError) as error:
@@ -43,10 +43,10 @@ def translated(schema: Schema | None = None) -> Iterator[None]:
         raise translation from cause
 
 
-def translating(method: F) -> F:
+def translates_errors(method: F) -> F:
     @functools.wraps(method)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with translated():
+        with translate_errors():
             return method(*args, **kwargs)
 
     return cast(F, call)
@@ -65,7 +65,7 @@ def _translate(error: BaseException, schema: Schema | None) -> Exception | None:
     code = details.get("code")
     if code == DUPLICATE_KEY and schema is not None:
         paths = details.get("keyPattern") or ()
-        columns = layout_of(schema).columns.values()
+        columns = mapping_of(schema).columns.values()
         return duplicate_error(schema, [column.name for column in columns if column.path in paths])
     if isinstance(error, driver.DocumentTooLarge) or code in _TOO_LARGE:
         return bad_request([Problem("body", "", "The data is larger than MongoDB can take.")])
@@ -83,7 +83,7 @@ def _translate(error: BaseException, schema: Schema | None) -> Exception | None:
     return None
 
 
-def start_up_error(address: Address, error: driver.PyMongoError) -> ConfigurationError:
+def start_up_error(address: ServerAddress, error: driver.PyMongoError) -> ConfigurationError:
     details = _details(error)
     if details.get("code") == _WRONG_LOGIN:
         reason = "refused the user name or password (is authSource right?)"

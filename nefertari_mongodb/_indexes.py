@@ -11,7 +11,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari.backend import duplicate_error
 from nefertari.fields import Field, Relationship
 from nefertari.schema import Key, Schema
-from nefertari_mongodb._layout import ABSENT, Column, Stored, layout_of, stored_paths
+from nefertari_mongodb._mapping import ABSENT, FieldMapping, RawDocument, mapping_of, stored_paths
 from nefertari_mongodb._reader import MongoReader, chunks
 
 #: Starts the name of each index that follows from a field. `migrate` drops no others.
@@ -23,8 +23,8 @@ def _is_unique(field: Field) -> bool:
     return field.unique or bool(key and key.unique and key.relationship is field)
 
 
-def unique_groups(schema: Schema) -> list[list[Column]]:
-    columns = layout_of(schema).columns
+def unique_groups(schema: Schema) -> list[list[FieldMapping]]:
+    columns = mapping_of(schema).columns
     groups = []
     for name, field in schema.fields.items():
         others = field.options.get("unique_with") or []
@@ -46,7 +46,7 @@ def _own_index(paths: list[str], **options: Any) -> IndexModel:
 
 
 def wanted_indexes(schema: Schema) -> list[IndexModel]:
-    layout, model = layout_of(schema), schema.model
+    mapping, model = mapping_of(schema), schema.model
     indexes = [
         # Partial, so that any number of rows may be null.
         _own_index(
@@ -56,7 +56,7 @@ def wanted_indexes(schema: Schema) -> list[IndexModel]:
         )
         for group in unique_groups(schema)
     ]
-    for column in layout.columns.values():
+    for column in mapping.columns.values():
         field = column.field
         # A delete looks for the rows that point at it, except in lists that have another side.
         is_searched = isinstance(field, Relationship) and not (field.many and field.inverse)
@@ -74,11 +74,11 @@ def wanted_indexes(schema: Schema) -> list[IndexModel]:
 def check_unique(
     reader: MongoReader,
     schema: Schema,
-    inserts: Mapping[Key, Stored],
-    assignments: Mapping[Key, Stored],
+    inserts: Mapping[Key, RawDocument],
+    assignments: Mapping[Key, RawDocument],
 ) -> None:
     """Raise the 409 for the duplicates that can be foreseen. The indexes catch the rest."""
-    layout = layout_of(schema)
+    mapping = mapping_of(schema)
     if inserts and reader.find_keys(schema, inserts, {"_id": 1}):
         raise duplicate_error(schema, [schema.pk.name])
     for group in unique_groups(schema):
@@ -89,23 +89,25 @@ def check_unique(
         if not touched and not inserts:
             continue
         projection = dict.fromkeys(paths, 1)
-        rows = {layout.key.read(r): r for r in reader.find_keys(schema, touched, projection)}
+        rows = {mapping.key.read(r): r for r in reader.find_keys(schema, touched, projection)}
         rows = {key: {**row, **touched[key]} for key, row in rows.items()} | dict(inserts)
-        claims = [row for row in rows.values() if _claim(group, row) is not None]
-        taken = {_claim(group, row) for row in claims}
+        keyed_rows = [row for row in rows.values() if _unique_values(group, row) is not None]
+        taken = {_unique_values(group, row) for row in keyed_rows}
         others = [
             other
-            for part in chunks(claims)
+            for part in chunks(keyed_rows)
             for other in reader.find(
                 schema, {c.path: {"$in": [row[c.path] for row in part]} for c in group}, projection
             )
-            if layout.key.read(other) not in rows
+            if mapping.key.read(other) not in rows
         ]
-        if len(taken) < len(claims) or any(_claim(group, other) in taken for other in others):
+        if len(taken) < len(keyed_rows) or any(
+            _unique_values(group, other) in taken for other in others
+        ):
             raise duplicate_error(schema, [column.name for column in group])
 
 
-def _claim(group: list[Column], row: Stored) -> tuple[Any, ...] | None:
+def _unique_values(group: list[FieldMapping], row: RawDocument) -> tuple[Any, ...] | None:
     """The values that no other row may have, or None when one of them is null."""
     stored = {
         path: row[path] for path in stored_paths(group) if row.get(path, ABSENT) is not ABSENT

@@ -13,7 +13,7 @@ _SESSION_METHODS = (
 )
 
 
-class JoinedCollection(Collection[Any]):
+class TransactionalCollection(Collection[Any]):
     """A PyMongo collection whose calls belong to the transaction under way, if there is one."""
 
     def __init__(self, store: Any, plain: Collection[Any]) -> None:
@@ -22,17 +22,19 @@ class JoinedCollection(Collection[Any]):
         self._store = store
 
     def with_options(self, *args: Any, **kwargs: Any) -> Any:
-        return JoinedCollection(self._store, super().with_options(*args, **kwargs))
+        return TransactionalCollection(self._store, super().with_options(*args, **kwargs))
 
 
-def _joined(method: Callable[..., Any]) -> Callable[..., Any]:
+def _with_session(method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
-    def call(self: JoinedCollection, *args: Any, **kwargs: Any) -> Any:
-        kwargs["session"] = kwargs.get("session") or self._store.transactions.lend_session()
+    def call(self: TransactionalCollection, *args: Any, **kwargs: Any) -> Any:
+        kwargs["session"] = (
+            kwargs.get("session") or self._store.transactions.session_for_native_call()
+        )
         return method(self, *args, **kwargs)
 
     return call
 
 
 for _name in _SESSION_METHODS.split():
-    setattr(JoinedCollection, _name, _joined(getattr(Collection, _name)))
+    setattr(TransactionalCollection, _name, _with_session(getattr(Collection, _name)))

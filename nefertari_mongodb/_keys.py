@@ -13,9 +13,9 @@ from nefertari.errors import Problem, bad_request, conflict
 from nefertari.fields import ForeignKeyField, Invalid, Kind
 from nefertari.schema import Key, Schema, schema_of
 from nefertari_mongodb._connection import STATE
-from nefertari_mongodb._errors import translating
-from nefertari_mongodb._layout import layout_of
-from nefertari_mongodb._related import key_of
+from nefertari_mongodb._errors import translates_errors
+from nefertari_mongodb._lazy_loading import key_of
+from nefertari_mongodb._mapping import mapping_of
 
 if TYPE_CHECKING:
     from nefertari_mongodb._store import MongoStore
@@ -62,7 +62,7 @@ def _share_key(key: ForeignKeyField, document: Any) -> None:
         setattr(document, field.name, document.pk)
 
 
-@translating
+@translates_errors
 def new_keys(
     store: "MongoStore", schema: Schema, count: int, supplied: Collection[Key] = ()
 ) -> list[Key]:
@@ -70,7 +70,7 @@ def new_keys(
     if schema.pk.kind is not Kind.INTEGER:
         is_object_id = schema.pk.kind is Kind.OBJECT_ID
         return [str(ObjectId()) for _ in range(count if is_object_id else 0)]
-    database, collection = store.connections().hasty, layout_of(schema).collection
+    database, collection = store.connections().unjournaled, mapping_of(schema).collection
     # Rows from 0.7 or from other programs never passed through the counter.
     last = count and database[collection].find_one({}, {"_id": 1}, sort=[("_id", -1)])
     floor = max([0, *supplied, last["_id"] if last else 0])

@@ -17,8 +17,8 @@ from typing import Any
 from pymongo.collection import Collection
 from pymongo.errors import DuplicateKeyError, PyMongoError
 
-from nefertari_mongodb._connection import STATE, Connections
-from nefertari_mongodb._errors import translating
+from nefertari_mongodb._connection import STATE, ConnectionFactory
+from nefertari_mongodb._errors import translates_errors
 
 log = logging.getLogger("nefertari.mongodb")
 
@@ -30,9 +30,9 @@ class LocalLocks:
     """A lock for each name, so that this process's threads queue instead of polling the server."""
 
     def __init__(self) -> None:
-        self._start_afresh()
+        self._reset()
 
-    def _start_afresh(self) -> None:
+    def _reset(self) -> None:
         self._pid = os.getpid()
         self._locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
         self._guard = threading.Lock()
@@ -40,7 +40,7 @@ class LocalLocks:
     def acquire(self, name: Hashable, timeout: float) -> Any:
         """The lock, for the caller to keep and release, or None."""
         if self._pid != os.getpid():
-            self._start_afresh()
+            self._reset()
         with self._guard:
             lock = self._locks.setdefault(name, threading.Lock())
         return lock if lock.acquire(timeout=min(max(timeout, 0), threading.TIMEOUT_MAX)) else None
@@ -67,7 +67,7 @@ def _is_dead(pid: int) -> bool:
 class Leases:
     """Named leases in the database. A thread renews those that this process holds."""
 
-    def __init__(self, connections: Connections) -> None:
+    def __init__(self, connections: ConnectionFactory) -> None:
         self._connections = connections
         self._local = LocalLocks()
         self._held: dict[str, tuple[str, Any]] = {}
@@ -77,7 +77,7 @@ class Leases:
 
     @property
     def _state(self) -> Collection[Any]:
-        return self._connections().hasty[STATE]
+        return self._connections().unjournaled[STATE]
 
     @contextlib.contextmanager
     def hold(self, name: str, timeout: float) -> Iterator[bool]:
@@ -88,7 +88,7 @@ class Leases:
             if token is not None:
                 self.release(token)
 
-    @translating
+    @translates_errors
     def acquire(self, name: str, timeout: float) -> str | None:
         """A token for `release`, or None when the time ran out."""
         if self._pid != os.getpid():  # a forked child holds nothing of its parent's

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Relationship
 from nefertari.schema import Key, Schema
-from nefertari_mongodb._layout import ABSENT, Stored, layout_of, link_of
-from nefertari_mongodb._work import Work
+from nefertari_mongodb._mapping import ABSENT, RawDocument, link_of, mapping_of
+from nefertari_mongodb._unit_of_work import UnitOfWork
 
 
 class LinkEdit(NamedTuple):
@@ -21,10 +21,10 @@ class LinkEdit(NamedTuple):
     leaving: Collection[Key] | None = None
 
 
-class Links:
+class LinkPlanner:
     """Works out every row that some edits change, on both sides, from the stored links."""
 
-    def __init__(self, work: Work, new_rows: Collection[tuple[str, Key]] = ()) -> None:
+    def __init__(self, work: UnitOfWork, new_rows: Collection[tuple[str, Key]] = ()) -> None:
         self._work = work
         self._new_rows = new_rows
         #: For each relationship and row: which members join (True) and which leave (False).
@@ -49,7 +49,7 @@ class Links:
             self._link(field, key, member)
 
     def _stored_only(self, schema: Schema, keys: Iterable[Key]) -> set[Key]:
-        collection = layout_of(schema).collection
+        collection = mapping_of(schema).collection
         return {key for key in keys if (collection, key) not in self._new_rows}
 
     def _read(self, field: Relationship, keys: Iterable[Key]) -> None:
@@ -62,13 +62,13 @@ class Links:
         if not (members := self._stored_only(target, members)):
             return
         if inverse is None:  # nothing else would make a concurrent delete notice the new link
-            self._work.hold(target, members)
+            self._work.lock_rows(target, members)
         if inverse is not None and not inverse.many:
             self._read(inverse, members)
             found = set(self._stored[inverse])
         else:
             rows = self._work.store.find_keys(target, members, {"_id": 1})
-            found = set(map(layout_of(target).key.read, rows))
+            found = set(map(mapping_of(target).key.read, rows))
         if missing := members - found:
             text = f"there is no {target.name} {target.key_text(min(missing))}"
             raise bad_request([Problem("body", field.name, text)])
@@ -82,8 +82,8 @@ class Links:
         for side, holder, held in ((field, key, member), (field.inverse, member, key)):
             if side is None:
                 continue
-            for rival in () if side.many else self._members(side, holder) - {held}:
-                self.unlink(side, holder, rival)
+            for previous in () if side.many else self._members(side, holder) - {held}:
+                self.unlink(side, holder, previous)
             self.changes[side].setdefault(holder, {})[held] = True
 
     def unlink(self, field: Relationship, key: Key, member: Key) -> None:
@@ -97,20 +97,20 @@ class Links:
 
     def orphans(self) -> dict[Schema, set[Key]]:
         """Rows that `cascade="delete-orphan"` dooms. Raises a 400 if a required link is lost."""
-        doomed: dict[Schema, set[Key]] = defaultdict(set)
+        deleted: dict[Schema, set[Key]] = defaultdict(set)
         for field, rows in list(self.changes.items()):
             cascade = str(field.inverse.options.get("cascade")) if field.inverse else ""
             if field.many or not (field.required or "delete-orphan" in cascade):
                 continue
-            bereft = {key for key, changes in rows.items() if not any(changes.values())}
+            orphaned = {key for key, changes in rows.items() if not any(changes.values())}
             if "delete-orphan" in cascade:
-                doomed[field.schema] |= bereft
-            elif bereft and self._work.store.find_keys(field.schema, bereft, {"_id": 1}):
+                deleted[field.schema] |= orphaned
+            elif orphaned and self._work.store.find_keys(field.schema, orphaned, {"_id": 1}):
                 raise bad_request([Problem("body", field.name, "is required")])
-        return doomed
+        return deleted
 
 
-def link_entries(field: Relationship, changes: dict[Key, bool]) -> Stored:
+def link_entries(field: Relationship, changes: dict[Key, bool]) -> RawDocument:
     """A relationship's whole stored value, for a new row or a to-one field."""
     link = link_of(field)
     joined = [link.codec.encode(member) for member, joins in changes.items() if joins]

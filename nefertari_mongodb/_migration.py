@@ -14,20 +14,20 @@ from pymongo.errors import PyMongoError
 from nefertari._core.batching import batched
 from nefertari.fields import Relationship
 from nefertari.schema import Catalog, Key, Schema
-from nefertari_mongodb._batch import Batch
-from nefertari_mongodb._errors import start_up_error, translated
-from nefertari_mongodb._layout import Column, Stored, layout_of, link_of, stored_paths
-from nefertari_mongodb._links import Links
-from nefertari_mongodb._preparing import read_format, wanted_collections
+from nefertari_mongodb._batch import WriteBatch
+from nefertari_mongodb._errors import start_up_error, translate_errors
+from nefertari_mongodb._links import LinkPlanner
+from nefertari_mongodb._mapping import FieldMapping, RawDocument, link_of, mapping_of, stored_paths
+from nefertari_mongodb._setup import read_format, wanted_collections
 from nefertari_mongodb._store import MongoStore
 from nefertari_mongodb._stored_indexes import (
-    LONGEST_CHANGE,
+    MAINTENANCE_TIMEOUT,
     build_indexes,
     missing_indexes,
     obsolete_indexes,
     present_indexes,
 )
-from nefertari_mongodb._work import Work
+from nefertari_mongodb._unit_of_work import UnitOfWork
 
 _BATCH_SIZE = 1000
 _PLAIN_KEY = r"^[^$.][^.]*$"  # an update would read any other as a path
@@ -53,7 +53,7 @@ def migrate(
     except PyMongoError as error:
         raise start_up_error(store.connections.address, error) from None
     for schema in app.catalog.schemas.values():
-        for column in layout_of(schema).values.values():
+        for column in mapping_of(schema).values.values():
             if column.field.has_default:
                 lines += _fill_default(store, schema, column, dry_run)
         for field in schema.relationships.values():
@@ -71,10 +71,10 @@ def _counted(count: int, noun: str) -> str:
 def _known_paths(catalog: Catalog) -> dict[str, set[str]]:
     """By collection, which several models may share."""
     known: dict[str, set[str]] = defaultdict(lambda: {"_cls"})
-    for layout in map(layout_of, catalog.schemas.values()):
-        known[layout.collection].update(
-            stored_paths(layout.columns.values()),
-            (field.db_field for field in layout.extras.values()),
+    for mapping in map(mapping_of, catalog.schemas.values()):
+        known[mapping.collection].update(
+            stored_paths(mapping.columns.values()),
+            (field.db_field for field in mapping.native_fields.values()),
         )
     return known
 
@@ -82,15 +82,15 @@ def _known_paths(catalog: Catalog) -> dict[str, set[str]]:
 def _drop_unknown_keys(
     collection: Collection[Any], known: set[str], dry_run: bool
 ) -> Iterator[str]:
-    census: list[Stored] = [
+    pipeline: list[RawDocument] = [
         {"$project": {"entry": {"$objectToArray": "$$ROOT"}}},
         {"$unwind": "$entry"},
         {"$group": {"_id": "$entry.k", "count": {"$sum": 1}}},
         {"$match": {"_id": {"$nin": list(known), "$regex": _PLAIN_KEY}}},
         {"$sort": {"_id": 1}},
     ]
-    with translated(), pymongo.timeout(LONGEST_CHANGE):
-        found = {key["_id"]: key["count"] for key in collection.aggregate(census)}
+    with translate_errors(), pymongo.timeout(MAINTENANCE_TIMEOUT):
+        found = {key["_id"]: key["count"] for key in collection.aggregate(pipeline)}
         if found and not dry_run:
             collection.update_many({}, {"$unset": dict.fromkeys(found, True)})
     for key, count in found.items():
@@ -114,27 +114,27 @@ def _align_indexes(
         yield f"Drop index {name} on {collection.name}"
 
 
-def _commit(store: MongoStore, operation: Callable[[Work], Any]) -> Any:
+def _commit(store: MongoStore, operation: Callable[[UnitOfWork], Any]) -> Any:
     # The app's `main` may have begun a transaction, which nobody would commit.
-    return store.transactions.by_itself(lambda work: work.run(operation, ()))
+    return store.transactions.run_standalone(lambda work: work.run(operation, ()))
 
 
 def _fill_default(
-    store: MongoStore, schema: Schema, column: Column, dry_run: bool
+    store: MongoStore, schema: Schema, column: FieldMapping, dry_run: bool
 ) -> Iterator[str]:
-    layout, field = layout_of(schema), column.field
+    mapping, field = mapping_of(schema), column.field
 
     def lacking(where: dict[str, Any]) -> list[Key]:
         rows = store.find(schema, {column.path: {"$exists": False}, **where}, {"_id": 1})
-        return [layout.key.read(row) for row in rows]
+        return [mapping.key.read(row) for row in rows]
 
-    def fill(work: Work, keys: list[Key]) -> None:
-        batch = Batch(work)
-        for key in lacking(layout.among(keys)):
+    def fill(work: UnitOfWork, keys: list[Key]) -> None:
+        batch = WriteBatch(work)
+        for key in lacking(mapping.key_filter(keys)):
             batch[schema].assignments[key] = column.entries(field.parse(field.default()))
         batch.send()
 
-    if keys := lacking(layout.scope):
+    if keys := lacking(mapping.scope):
         for part in () if dry_run else batched(keys, _BATCH_SIZE):
             _commit(store, partial(fill, keys=part))
         yield f"Set the default of {schema.name}.{field.name} in {_counted(len(keys), 'document')}"
@@ -142,11 +142,11 @@ def _fill_default(
 
 def _repair_links(store: MongoStore, field: Relationship, dry_run: bool) -> Iterator[str]:
     """Drop the keys of deleted rows, which 0.7 left behind, and complete one-sided links."""
-    layout, link = layout_of(field.schema), link_of(field)
-    rows = store.find(field.schema, {link.path: {"$ne": None}, **layout.scope}, {"_id": 1})
+    mapping, link = mapping_of(field.schema), link_of(field)
+    rows = store.find(field.schema, {link.path: {"$ne": None}, **mapping.scope}, {"_id": 1})
 
-    def repair(work: Work, keys: list[Key]) -> int:
-        links, batch = Links(work), Batch(work)
+    def repair(work: UnitOfWork, keys: list[Key]) -> int:
+        links, batch = LinkPlanner(work), WriteBatch(work)
         count = _plan_repairs(store, field, keys, links)
         if not dry_run:
             batch.add_links(links)
@@ -155,18 +155,20 @@ def _repair_links(store: MongoStore, field: Relationship, dry_run: bool) -> Iter
 
     count = sum(
         _commit(store, partial(repair, keys=part))
-        for part in batched(map(layout.key.read, rows), _BATCH_SIZE)
+        for part in batched(map(mapping.key.read, rows), _BATCH_SIZE)
     )
     if count:
         yield f"Repair {_counted(count, 'link')} of {field.schema.name}.{field.name}"
 
 
-def _plan_repairs(store: MongoStore, field: Relationship, keys: list[Key], links: Links) -> int:
+def _plan_repairs(
+    store: MongoStore, field: Relationship, keys: list[Key], links: LinkPlanner
+) -> int:
     held = store.linked_keys(field, keys)
     members, inverse = {member for own in held.values() for member in own}, field.inverse
     if inverse is None:
         rows = store.find_keys(field.target, members, {"_id": 1})
-        holders: dict[Key, set[Key]] = {layout_of(field.target).key.read(r): set() for r in rows}
+        holders: dict[Key, set[Key]] = {mapping_of(field.target).key.read(r): set() for r in rows}
     else:
         holders = {key: set(own) for key, own in store.linked_keys(inverse, members).items()}
     count = 0

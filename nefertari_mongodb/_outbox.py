@@ -9,10 +9,10 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from nefertari.backend import Entry, Outbox
-from nefertari_mongodb._connection import OUTBOX, WHOLE_RESULT, Connections, insert_into
-from nefertari_mongodb._errors import translating
-from nefertari_mongodb._layout import Stored
+from nefertari_mongodb._connection import CURSOR_BATCH_SIZE, OUTBOX, ConnectionFactory, insert_into
+from nefertari_mongodb._errors import translates_errors
 from nefertari_mongodb._leases import Leases
+from nefertari_mongodb._mapping import RawDocument
 
 WRITER_LEASE = "nefertari.writer"
 
@@ -20,12 +20,12 @@ _TIME_DIGITS = 14
 
 
 class MongoOutbox(Outbox):
-    def __init__(self, connections: Connections, leases: Leases) -> None:
+    def __init__(self, connections: ConnectionFactory, leases: Leases) -> None:
         self._connections = connections
         self._leases = leases
         self._last_tick = 0
 
-    def entries(self, changes: Iterable[tuple[str, str]], **extra: str) -> list[Stored]:
+    def entries(self, changes: Iterable[tuple[str, str]], **extra: str) -> list[RawDocument]:
         """Documents to insert. An id is the server's time in microseconds, then random digits."""
         changes = list(changes)
         first = max(int(self._connections().time() * 1e6), self._last_tick + 1)
@@ -36,15 +36,15 @@ class MongoOutbox(Outbox):
             for tick, (model, key) in enumerate(changes, first)
         ]
 
-    def _visible(self, where: Stored, direction: int, limit: int) -> list[Stored]:
-        outbox = self._connections().settled[OUTBOX]
+    def _visible(self, where: RawDocument, direction: int, limit: int) -> list[RawDocument]:
+        outbox = self._connections().majority[OUTBOX]
         unfinished: list[str] = []
         while True:
             found = outbox.find(
                 {**where, "writer": {"$nin": unfinished}} if unfinished else where,
                 sort=[("_id", direction)],
                 limit=limit,
-                batch_size=WHOLE_RESULT,
+                batch_size=CURSOR_BATCH_SIZE,
             ).to_list()
             # The lease is read second: a writer that is gone by then has made its changes.
             writers = {entry["writer"] for entry in found if "writer" in entry}
@@ -52,17 +52,17 @@ class MongoOutbox(Outbox):
                 return found
             unfinished.append(str(active))
 
-    @translating
+    @translates_errors
     def read(self, models: Collection[str], limit: int, up_to: Any = None) -> list[Entry]:
         where = _of(models) if up_to is None else {**_of(models), "_id": {"$lte": up_to}}
         found = self._visible(where, 1, limit) if limit else []
         return [Entry(entry["_id"], entry["model"], entry["key"]) for entry in found]
 
-    @translating
+    @translates_errors
     def newest(self, models: Collection[str]) -> Any:
         return next((entry["_id"] for entry in self._visible(_of(models), -1, 1)), None)
 
-    @translating
+    @translates_errors
     def backlog(self, models: Collection[str]) -> tuple[int, float]:
         connection = self._connections()
         if not (oldest := self._visible(_of(models), 1, 1)):
@@ -71,20 +71,20 @@ class MongoOutbox(Outbox):
         if not connection.has_transactions and (active := self._leases.holder(WRITER_LEASE)):
             where["writer"] = {"$ne": active}
         written = int(oldest[0]["_id"][:_TIME_DIGITS], 16) / 1e6
-        size = connection.settled[OUTBOX].count_documents(where)
+        size = connection.majority[OUTBOX].count_documents(where)
         return size, max(0.0, connection.time() - written)
 
-    @translating
+    @translates_errors
     def remove(self, ids: Collection[Any], *, wait: bool = True) -> bool:
         # Reads see only what a majority has, so after a hasty removal they would repeat its work.
         if ids:
             self._connections().database[OUTBOX].delete_many({"_id": {"$in": list(ids)}})
         return True
 
-    @translating
+    @translates_errors
     def add(self, changes: Iterable[tuple[str, str]]) -> None:
         insert_into(self._connections().database[OUTBOX], self.entries(changes))
 
 
-def _of(models: Collection[str]) -> Stored:
+def _of(models: Collection[str]) -> RawDocument:
     return {"model": {"$in": list(models)}}

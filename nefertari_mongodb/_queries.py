@@ -28,42 +28,44 @@ from nefertari_mongodb._codecs import (
     nearest_decimal128,
     whole_milliseconds,
 )
-from nefertari_mongodb._layout import Column, Layout, MomentColumn, Stored
+from nefertari_mongodb._mapping import CollectionMapping, DateTimeMapping, FieldMapping, RawDocument
 
-_LONGEST_PATTERN = 2000  # characters; the server refuses a long regular expression
+_MAX_PATTERN_LENGTH = 2000  # characters; the server refuses a long regular expression
 _LAST_CHARACTER = "\U0010ffff"
 
 
-def compile_filter(layout: Layout, where: Condition) -> Stored:
-    return _all([layout.scope, _condition(layout, where)])
+def compile_filter(mapping: CollectionMapping, where: Condition) -> RawDocument:
+    return _all([mapping.scope, _condition(mapping, where)])
 
 
-def _all(filters: list[Stored]) -> Stored:
+def _all(filters: list[RawDocument]) -> RawDocument:
     filters = [part for part in filters if part]
     return {"$and": filters} if len(filters) > 1 else dict(*filters)
 
 
-def _any(filters: list[Stored]) -> Stored:
+def _any(filters: list[RawDocument]) -> RawDocument:
     if not filters:
         return {"_id": {"$in": []}}
     return {"$or": filters} if len(filters) > 1 else filters[0]
 
 
-def _condition(layout: Layout, where: Condition) -> Stored:
+def _condition(mapping: CollectionMapping, where: Condition) -> RawDocument:
     if isinstance(where, And):
-        return _all([_condition(layout, part) for part in where.parts])
+        return _all([_condition(mapping, part) for part in where.parts])
     if isinstance(where, Or):
-        return _any([_condition(layout, part) for part in where.parts])
+        return _any([_condition(mapping, part) for part in where.parts])
     if isinstance(where, Not):
-        return {"$nor": [_condition(layout, where.part)]}
-    column = layout.columns[where.field]
+        return {"$nor": [_condition(mapping, where.part)]}
+    column = mapping.columns[where.field]
     alternatives = _alternatives(column, where)
-    if any(_holds(where, value) for value in members(column.field, column.assumed)):
+    if any(
+        _matches_default(where, value) for value in members(column.field, column.implicit_default)
+    ):
         alternatives.append({column.path: {"$exists": False}})
     return _any(alternatives)
 
 
-def _alternatives(column: Column, leaf: Leaf) -> list[Stored]:
+def _alternatives(column: FieldMapping, leaf: Leaf) -> list[RawDocument]:
     if isinstance(leaf, Exists):
         if column.field.many:
             return [{f"{column.path}.0": {"$exists": True}}]
@@ -71,18 +73,18 @@ def _alternatives(column: Column, leaf: Leaf) -> list[Stored]:
     if isinstance(leaf, StartsWith):
         return [_one_value(column, _prefix(leaf.text))]
     if isinstance(leaf, Contains):
-        if len(leaf.text) <= _LONGEST_PATTERN:
+        if len(leaf.text) <= _MAX_PATTERN_LENGTH:
             return [_one_value(column, {"$regex": re.escape(leaf.text)})]
         position = {"$indexOfBytes": ["$$this", {"$literal": leaf.text}]}
         return [_one_text(column, {"$gte": [position, 0]})]
     if isinstance(leaf, In):
-        if isinstance(column, MomentColumn):
-            return _moments_equal(column, leaf.values)
+        if isinstance(column, DateTimeMapping):
+            return _datetimes_equal(column, leaf.values)
         return [_one_value(column, operators) for operators in column.codec.equal(leaf.values)]
     if not isinstance(leaf, Range):
         raise TypeError(f"Only an index can answer {leaf!r}")
-    if isinstance(column, MomentColumn):
-        return _moments_between(column, leaf)
+    if isinstance(column, DateTimeMapping):
+        return _datetimes_between(column, leaf)
     alternatives = [_one_value(column, operators) for operators in column.codec.between(leaf)]
     if isinstance(column.codec, DecimalCodec):
         limits = bounds(leaf, nearest_decimal128).items()
@@ -91,13 +93,13 @@ def _alternatives(column: Column, leaf: Leaf) -> list[Stored]:
     return alternatives
 
 
-def _one_value(column: Column, operators: Operators) -> Stored:
+def _one_value(column: FieldMapping, operators: Operators) -> RawDocument:
     # Without $elemMatch, each operator could be satisfied by a different item.
     needs_one_item = column.field.many and len(operators) > 1
     return {column.path: {"$elemMatch": operators} if needs_one_item else operators}
 
 
-def _one_text(column: Column, test: Stored) -> Stored:
+def _one_text(column: FieldMapping, test: RawDocument) -> RawDocument:
     """An expression about `$$this` holds for one stored string."""
     value = f"${column.path}"
     items = {"$cond": [{"$isArray": value}, value, [value]]}
@@ -116,10 +118,10 @@ def _prefix(text: str) -> Operators:
     return {"$gte": text, "$lt": stem[:-1] + following}
 
 
-def _moments_equal(column: MomentColumn, moments: Sequence[dt.datetime]) -> list[Stored]:
+def _datetimes_equal(column: DateTimeMapping, moments: Sequence[dt.datetime]) -> list[RawDocument]:
     whole = [moment for moment in moments if not moment.microsecond % 1000]
     finer = [moment for moment in moments if moment.microsecond % 1000]
-    alternatives: list[Stored] = []
+    alternatives: list[RawDocument] = []
     if whole:
         alternatives.append({column.path: {"$in": whole}, "$nor": [_has_microseconds(column)]})
     if finer:
@@ -133,7 +135,7 @@ def _moments_equal(column: MomentColumn, moments: Sequence[dt.datetime]) -> list
     return alternatives
 
 
-def _moments_between(column: MomentColumn, span: Range) -> list[Stored]:
+def _datetimes_between(column: DateTimeMapping, span: Range) -> list[RawDocument]:
     by_date, by_microseconds = column.codec.between(span)
     limits = (("$gte", span.lower), ("$lte", span.upper))
     nearby = {operator: whole_milliseconds(moment) for operator, moment in limits if moment}
@@ -145,7 +147,7 @@ def _moments_between(column: MomentColumn, span: Range) -> list[Stored]:
     return [{column.path: nearby, "$or": either}]
 
 
-def _has_microseconds(column: MomentColumn) -> Stored:
+def _has_microseconds(column: DateTimeMapping) -> RawDocument:
     date = {"$convert": {"input": f"${column.path}", "to": "long", "onError": None}}
     excess = {"$subtract": [f"${column.exact_path}", {"$multiply": [date, 1000]}]}
     return {
@@ -154,7 +156,7 @@ def _has_microseconds(column: MomentColumn) -> Stored:
     }
 
 
-def _holds(leaf: Leaf, value: Any) -> bool:
+def _matches_default(leaf: Leaf, value: Any) -> bool:
     """Whether a field's default, which old documents lack, meets a condition."""
     if isinstance(leaf, In):
         return value in leaf.values
@@ -172,23 +174,25 @@ def _holds(leaf: Leaf, value: Any) -> bool:
 
 
 def page_stages(
-    layout: Layout, sort: Sequence[Sort], start: int, limit: int | None
-) -> list[Stored]:
+    mapping: CollectionMapping, sort: Sequence[Sort], start: int, limit: int | None
+) -> list[RawDocument]:
     """The stages that order and cut a result. They may add keys that start with `_sort`."""
-    computed: Stored = {}
+    computed: RawDocument = {}
     order: dict[str, int] = {}
-    for number, (name, descending) in enumerate([*sort, Sort(layout.key.name)]):
-        column = layout.columns[name]
+    for number, (name, descending) in enumerate([*sort, Sort(mapping.key.name)]):
+        column = mapping.columns[name]
         value: Any = f"${column.path}"
-        if column.assumed is not None and column is not layout.key:
+        if column.implicit_default is not None and column is not mapping.key:
             is_absent = {"$eq": [{"$type": value}, "missing"]}
-            value = {"$cond": [is_absent, {"$literal": column.encode(column.assumed)}, value]}
+            value = {
+                "$cond": [is_absent, {"$literal": column.encode(column.implicit_default)}, value]
+            }
         paths = [column.path]
-        if isinstance(column, MomentColumn):
+        if isinstance(column, DateTimeMapping):
             paths.append(column.exact_path)
         else:
             value = column.codec.sortable(value)
-        if not descending and column is not layout.key:  # MongoDB puts nulls first
+        if not descending and column is not mapping.key:  # MongoDB puts nulls first
             computed[f"_sort_null_{number}"] = {"$lte": [value, None]}
             order[f"_sort_null_{number}"] = 1
         if not isinstance(value, str):
@@ -196,9 +200,9 @@ def page_stages(
             computed[paths[0]] = value
         for path in paths:
             order.setdefault(path, -1 if descending else 1)
-        if column is layout.key:
+        if column is mapping.key:
             break
-    stages: list[Stored] = [{"$addFields": computed}] if computed else []
+    stages: list[RawDocument] = [{"$addFields": computed}] if computed else []
     stages.append({"$sort": order})
     if start:
         stages.append({"$skip": start})

@@ -11,16 +11,16 @@ from nefertari._core.batching import batched
 from nefertari.backend import current_app
 from nefertari.query import Query, Sort
 from nefertari.schema import Key, schema_of
-from nefertari_mongodb._connection import WHOLE_RESULT
-from nefertari_mongodb._errors import translated, translating
+from nefertari_mongodb._connection import CURSOR_BATCH_SIZE
+from nefertari_mongodb._errors import translate_errors, translates_errors
 from nefertari_mongodb._keys import new_keys
-from nefertari_mongodb._layout import Layout, Stored, layout_of
+from nefertari_mongodb._mapping import CollectionMapping, RawDocument, mapping_of
 from nefertari_mongodb._native_writes import update_rows
 from nefertari_mongodb._queries import compile_filter, page_stages
 from nefertari_mongodb._state import documents_from
-from nefertari_mongodb._work import Work
+from nefertari_mongodb._unit_of_work import UnitOfWork
 
-_COHORT_SIZE = 1000
+_PREFETCH_SIZE = 1000
 _END = object()
 
 
@@ -36,8 +36,8 @@ class QuerySet(mongoengine.QuerySet):
         return current_app().store
 
     @property
-    def _layout(self) -> Layout:
-        return layout_of(schema_of(self._document))
+    def _mapping(self) -> CollectionMapping:
+        return mapping_of(schema_of(self._document))
 
     def _clone_into(self, other: Any) -> Any:
         cursor, self._cursor_obj = self._cursor_obj, None  # it may belong to an ended transaction
@@ -47,18 +47,18 @@ class QuerySet(mongoengine.QuerySet):
         finally:
             self._cursor_obj = cursor
 
-    def _narrowed(self, query: Query) -> "QuerySet":
-        layout, base = self._layout, self
+    def _apply_query(self, query: Query) -> "QuerySet":
+        mapping, base = self._mapping, self
         if self._skip or self._limit:
             base = self._only_keys(self._keys())
-        where = compile_filter(layout, query.where)
+        where = compile_filter(mapping, query.where)
         narrowed = base.filter(__raw__={"$and": [where]}) if where else base.clone()
         if query.sort or (narrowed._ordering is None and narrowed._sorting is None):
-            narrowed._ordering, narrowed._sorting = None, query.sort or layout.ordering
+            narrowed._ordering, narrowed._sorting = None, query.sort or mapping.ordering
         return narrowed._window(query.start, query.limit)
 
     def _only_keys(self, keys: list[Key]) -> "QuerySet":
-        narrowed = self.filter(__raw__={"$and": [self._layout.among(keys)]})
+        narrowed = self.filter(__raw__={"$and": [self._mapping.key_filter(keys)]})
         narrowed._skip = narrowed._limit = None
         return narrowed
 
@@ -73,38 +73,38 @@ class QuerySet(mongoengine.QuerySet):
         window._empty = self._empty or limit == 0
         return window
 
-    def _pipeline(self) -> list[Stored] | None:
+    def _pipeline(self) -> list[RawDocument] | None:
         if self._sorting is None or self._ordering is not None or self._where_clause:
             return None
-        stages = page_stages(self._layout, self._sorting, self._skip or 0, self._limit or None)
+        stages = page_stages(self._mapping, self._sorting, self._skip or 0, self._limit or None)
         added = [name for stage in stages for name in stage.get("$addFields", ())]
         return [{"$match": self._query}, *stages, *([{"$unset": added}] if added else [])]
 
-    def _rows(self) -> Iterator[Stored]:
+    def _rows(self) -> Iterator[RawDocument]:
         if self._none or self._empty:
             return iter(())
         if (pipeline := self._pipeline()) is not None:
             projection = self._cursor_args.get("projection")
             stages = [*pipeline, {"$project": projection}] if projection else pipeline
-            return iter(self._store.aggregate(self._layout.schema, stages))
-        cursor = self.clone()._cursor.batch_size(self._batch_size or WHOLE_RESULT)
+            return iter(self._store.aggregate(self._mapping.schema, stages))
+        cursor = self.clone()._cursor.batch_size(self._batch_size or CURSOR_BATCH_SIZE)
         # A cursor dies with its transaction, and the caller may commit while iterating.
         return iter(cursor.to_list()) if self._store.transactions.session() else cursor
 
-    @translating
+    @translates_errors
     def _keys(self) -> list[Key]:
-        return [self._layout.key.read(row) for row in self.all_fields().only("pk")._rows()]
+        return [self._mapping.key.read(row) for row in self.all_fields().only("pk")._rows()]
 
     def _stream(self) -> Iterator[Any]:
-        schema = self._layout.schema
-        for batch in batched(self._rows(), _COHORT_SIZE):
+        schema = self._mapping.schema
+        for batch in batched(self._rows(), _PREFETCH_SIZE):
             if self._as_pymongo:
                 yield from batch
                 continue
             documents = documents_from(schema, batch, is_partial=bool(self._loaded_fields))
             yield from map(self._get_scalar, documents) if self._scalar else documents
 
-    @translating
+    @translates_errors
     def __next__(self) -> Any:
         if self._results is None:
             self._results = self._stream()
@@ -132,7 +132,7 @@ class QuerySet(mongoengine.QuerySet):
             return result
         raise IndexError("The query set has no such item")
 
-    @translating
+    @translates_errors
     def count(self, with_limit_and_skip: bool = False) -> int:
         if self._none or self._empty:
             return 0
@@ -149,9 +149,9 @@ class QuerySet(mongoengine.QuerySet):
         return self._collection.aggregate([*own, *pipeline], **options)
 
     def in_bulk(self, object_ids: Any) -> dict[Any, Any]:
-        column = self._layout.key
+        column = self._mapping.key
         keys = [column.field.convert(key) for key in object_ids]
-        found = super().in_bulk(self._layout.ids(keys))
+        found = super().in_bulk(self._mapping.ids(keys))
         by_key = {column.codec.decode(stored): value for stored, value in found.items()}
         return {given: by_key[k] for given, k in zip(object_ids, keys, strict=True) if k in by_key}
 
@@ -174,9 +174,9 @@ class QuerySet(mongoengine.QuerySet):
         return results[0] if is_one else results
 
     def delete(self, *ignored: Any, **also_ignored: Any) -> int:
-        def delete(work: Work) -> int:
+        def delete(work: UnitOfWork) -> int:
             keys = self._keys()
-            self._store.delete(self._layout.schema, keys)
+            self._store.delete(self._mapping.schema, keys)
             return len(keys)
 
         return self._store.transactions.run(delete)
@@ -185,16 +185,16 @@ class QuerySet(mongoengine.QuerySet):
         self, one: bool, upsert: bool, update: dict[str, Any], send: Callable[[Any], Any]
     ) -> Any:
         """Fix the rows first, so that the outbox and the other side of links can follow."""
-        schema = self._layout.schema
+        schema = self._mapping.schema
         is_pipeline = isinstance(update.get("__raw__"), list)
         operators = None if is_pipeline else transform.update(self._document, **update)
 
-        def operation(work: Work) -> Any:
+        def operation(work: UnitOfWork) -> Any:
             keys = (self._window(0, 1) if one else self)._keys()
             if upsert and not keys:
                 keys = [self._key_to_upsert()]
             targets = self._only_keys(keys) if not upsert else self._with_key(keys)
-            with translated(schema):
+            with translate_errors(schema):
                 return update_rows(work, schema, keys, operators, lambda: send(targets))
 
         return self._store.transactions.run(operation)
@@ -205,12 +205,12 @@ class QuerySet(mongoengine.QuerySet):
         return self.clone() if "_id" in self._query else self.filter(pk=keys[0])
 
     def _key_to_upsert(self) -> Key:
-        layout, given = self._layout, self._query.get("_id")
+        mapping, given = self._mapping, self._query.get("_id")
         if given is not None and not isinstance(given, dict):
-            return layout.key.codec.decode(given)
-        if given is not None or not layout.schema.pk.is_generated:
-            raise mongoengine.OperationError(f"An upsert must filter on one {layout.key.name}")
-        return new_keys(self._store, layout.schema, 1)[0]
+            return mapping.key.codec.decode(given)
+        if given is not None or not mapping.schema.pk.is_generated:
+            raise mongoengine.OperationError(f"An upsert must filter on one {mapping.key.name}")
+        return new_keys(self._store, mapping.schema, 1)[0]
 
     def update(self, upsert: bool = False, multi: bool = True, **update: Any) -> Any:
         names = ("write_concern", "read_concern", "full_result", "array_filters")
@@ -231,11 +231,11 @@ class QuerySet(mongoengine.QuerySet):
 
     def _remove_first(self) -> Any:
         if (document := self.first()) is not None:
-            self._store.delete(self._layout.schema, [document.pk])
+            self._store.delete(self._mapping.schema, [document.pk])
         return document
 
 
-def extended(model_name: str, custom: type) -> type:
+def with_outbox_support(model_name: str, custom: type) -> type:
     """A model's own `queryset_class`, put on top of ours."""
     if issubclass(custom, QuerySet):
         return custom

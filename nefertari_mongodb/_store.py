@@ -11,20 +11,20 @@ from pymongo.errors import PyMongoError
 from nefertari.backend import Reader, Store
 from nefertari.query import Query
 from nefertari.schema import Catalog, Key, Record, Schema, schema_of
-from nefertari_mongodb._connection import Address, Connections
+from nefertari_mongodb._connection import ConnectionFactory, ServerAddress
 from nefertari_mongodb._deleting import delete_rows
-from nefertari_mongodb._errors import start_up_error, translating
-from nefertari_mongodb._layout import Stored, layout_of
+from nefertari_mongodb._errors import start_up_error, translates_errors
+from nefertari_mongodb._kv import MongoKeyValueStore
 from nefertari_mongodb._leases import Leases, LocalLocks
-from nefertari_mongodb._notes import MongoNotes
+from nefertari_mongodb._mapping import RawDocument, mapping_of
 from nefertari_mongodb._outbox import MongoOutbox
-from nefertari_mongodb._preparing import prepare_database, read_format
 from nefertari_mongodb._query_set import QuerySet
 from nefertari_mongodb._reader import MongoReader, chunks
-from nefertari_mongodb._saving import save_documents
-from nefertari_mongodb._state import documents_from, gather, refresh, twins_of
-from nefertari_mongodb._transactions import Transactions, begun_transaction
-from nefertari_mongodb._work import Work
+from nefertari_mongodb._setup import prepare_database, read_format
+from nefertari_mongodb._state import documents_from, group_for_prefetch, identity_entry, refresh
+from nefertari_mongodb._transactions import Transactions, active_transaction
+from nefertari_mongodb._unit_of_work import UnitOfWork
+from nefertari_mongodb._writes import save_documents
 
 log = logging.getLogger("nefertari.mongodb")
 
@@ -34,14 +34,14 @@ class MongoStore(MongoReader, Store):
 
     def __init__(self, catalog: Catalog, settings: Mapping[str, Any]) -> None:
         self.catalog = catalog
-        self.connections = connections = Connections(Address(settings))
+        self.connections = connections = ConnectionFactory(ServerAddress(settings))
         self.transactions = Transactions(self)
         self.leases = Leases(connections)
         self.row_locks = LocalLocks()
         self.outbox = MongoOutbox(connections, self.leases)
-        self.notes = MongoNotes(connections)
-        self.transaction_notes = MongoNotes(connections, self.transactions)
-        self._committed = MongoReader(lambda: connections().settled, lambda: None)
+        self.notes = MongoKeyValueStore(connections)
+        self.transaction_notes = MongoKeyValueStore(connections, self.transactions)
+        self._committed = MongoReader(lambda: connections().majority, lambda: None)
         self._warnings: set[str] = set()
         super().__init__(lambda: connections().database, self.transactions.session)
 
@@ -57,7 +57,7 @@ class MongoStore(MongoReader, Store):
             outdated = prepare_database(connection.database, self.catalog)
         except PyMongoError as error:
             raise start_up_error(self.connections.address, error) from None
-        self.connections.offer_to_mongoengine()
+        self.connections.register_default_connection()
         if is_stand_alone:
             self._warn_once(
                 f"MongoDB at {self.connections.address.hosts} is a stand-alone server, so requests "
@@ -76,7 +76,7 @@ class MongoStore(MongoReader, Store):
             self._warnings.add(message)
             log.warning("%s", message)
 
-    @translating
+    @translates_errors
     def identity(self) -> str:
         database = self.connections().database
         if (found := read_format(database)) is None:
@@ -100,7 +100,7 @@ class MongoStore(MongoReader, Store):
 
     def query_set(self, schema: Schema, query: Query, within: Any = None) -> Any:
         base = within if isinstance(within, QuerySet) else schema.model._query_set()
-        return base._narrowed(query)
+        return base._apply_query(query)
 
     def keys_of(self, query_set: Any) -> tuple[Schema, list[Key]] | None:
         if not isinstance(query_set, BaseQuerySet):
@@ -113,17 +113,17 @@ class MongoStore(MongoReader, Store):
     def lock(self, schema: Schema, keys: Collection[Key]) -> list[Any]:
         if not keys:
             return []
-        layout, scope = layout_of(schema), begun_transaction()
+        mapping, scope = mapping_of(schema), active_transaction()
 
-        def hold(work: Work) -> list[Stored]:
+        def hold(work: UnitOfWork) -> list[RawDocument]:
             for part in chunks(keys):
-                work.hold(schema, part)
-            return self.find_keys(schema, keys, layout.without_lists)
+                work.lock_rows(schema, part)
+            return self.find_keys(schema, keys, mapping.projection_without_lists)
 
         rows = self.transactions.run(hold, ((schema, key) for key in keys))
         documents, unknown = [], []
         for row in rows:
-            document = twins_of(layout, layout.key.read(row)).chosen(scope)
+            document = identity_entry(mapping, mapping.key.read(row)).current_document(scope)
             if isinstance(document, schema.model) and not document._is_created():
                 refresh(document, row)
                 document._state.reader = self
@@ -131,7 +131,7 @@ class MongoStore(MongoReader, Store):
             else:
                 unknown.append(row)
         documents += documents_from(schema, unknown, self)
-        gather(documents)
+        group_for_prefetch(documents)
         return documents
 
     def save(self, documents: Sequence[Any]) -> None:

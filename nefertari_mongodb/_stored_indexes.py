@@ -9,15 +9,15 @@ from pymongo.errors import DuplicateKeyError, OperationFailure
 from pyramid.exceptions import ConfigurationError
 
 from nefertari_mongodb._indexes import OWN_PREFIX
-from nefertari_mongodb._layout import Stored
+from nefertari_mongodb._mapping import RawDocument
 
 #: Seconds allowed for a command that visits a whole collection.
-LONGEST_CHANGE = 24 * 3600
+MAINTENANCE_TIMEOUT = 24 * 3600
 
 _INDEX_CLASHES = (85, 86)
 
 
-def _stands_in(present: Stored, wanted: Stored) -> bool:
+def _is_equivalent(present: RawDocument, wanted: RawDocument) -> bool:
     """Whether someone else's index does the work of one of ours, as a unique one of 0.7 does."""
     paths = [path for path in wanted["key"] if not path.startswith("_us_")]
     is_ours = wanted["name"].startswith(OWN_PREFIX) and not present["name"].startswith(OWN_PREFIX)
@@ -25,11 +25,11 @@ def _stands_in(present: Stored, wanted: Stored) -> bool:
     return is_ours and list(present["key"]) == paths and bool(is_strict_enough)
 
 
-def present_indexes(collection: Collection[Any]) -> list[Stored]:
+def present_indexes(collection: Collection[Any]) -> list[RawDocument]:
     return [dict(index) for index in collection.list_indexes()]
 
 
-def obsolete_indexes(present: list[Stored], wanted: list[IndexModel]) -> list[Stored]:
+def obsolete_indexes(present: list[RawDocument], wanted: list[IndexModel]) -> list[RawDocument]:
     names = {index.document["name"] for index in wanted}
     return [
         index
@@ -39,20 +39,20 @@ def obsolete_indexes(present: list[Stored], wanted: list[IndexModel]) -> list[St
     ]
 
 
-def _is_from_07(present: Stored, wanted: list[IndexModel]) -> bool:
+def _is_from_07(present: RawDocument, wanted: list[IndexModel]) -> bool:
     """A unique index that allows one null only, where ours would allow many."""
     is_whole = present.get("unique") and not {"partialFilterExpression", "collation"} & set(present)
     return bool(is_whole) and any(
-        index.document.get("unique") and _stands_in(present, index.document) for index in wanted
+        index.document.get("unique") and _is_equivalent(present, index.document) for index in wanted
     )
 
 
-def missing_indexes(present: list[Stored], wanted: list[IndexModel]) -> list[IndexModel]:
+def missing_indexes(present: list[RawDocument], wanted: list[IndexModel]) -> list[IndexModel]:
     return [
         index
         for index in wanted
         if not any(
-            other["name"] == index.document["name"] or _stands_in(other, index.document)
+            other["name"] == index.document["name"] or _is_equivalent(other, index.document)
             for other in present
         )
     ]
@@ -60,7 +60,7 @@ def missing_indexes(present: list[Stored], wanted: list[IndexModel]) -> list[Ind
 
 def build_indexes(collection: Collection[Any], indexes: list[IndexModel]) -> None:
     try:
-        with pymongo.timeout(LONGEST_CHANGE):
+        with pymongo.timeout(MAINTENANCE_TIMEOUT):
             collection.create_indexes(indexes)
     except DuplicateKeyError as error:
         names = " and ".join((error.details or {}).get("keyPattern") or ["a unique field"])

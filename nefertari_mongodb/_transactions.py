@@ -11,8 +11,15 @@ from pymongo.client_session import ClientSession
 from nefertari._core.context import current_request
 from nefertari.backend import current_transaction_manager
 from nefertari.errors import TransientError
-from nefertari_mongodb._errors import translating
-from nefertari_mongodb._work import PATIENCE, Row, Transaction, Turn, Work, pause
+from nefertari_mongodb._errors import translates_errors
+from nefertari_mongodb._unit_of_work import (
+    LOCK_TIMEOUT,
+    LeasedUnitOfWork,
+    RowId,
+    TransactionalUnitOfWork,
+    UnitOfWork,
+    pause,
+)
 
 if TYPE_CHECKING:
     from nefertari_mongodb._store import MongoStore
@@ -22,7 +29,7 @@ T = TypeVar("T")
 _CONTENDED = "nefertari.mongodb.contended"
 
 
-def begun_transaction() -> Any:
+def active_transaction() -> Any:
     """The transaction that pyramid_tm or the caller began, or None.
 
     `manager.get()` would begin one, and scripts written for 0.7 never commit on MongoDB.
@@ -31,10 +38,10 @@ def begun_transaction() -> Any:
     return getattr(getattr(manager, "manager", manager), "_txn", None)
 
 
-class _DataManager:
+class _UnitOfWorkDataManager:
     """Commits in the vote and sorts last, as any one-phase resource does."""
 
-    def __init__(self, work: Work) -> None:
+    def __init__(self, work: UnitOfWork) -> None:
         self.work = work
         self.transaction_manager = current_transaction_manager()
 
@@ -62,10 +69,10 @@ class Transactions:
         self._store = store
         self._thread = threading.local()
 
-    def current(self) -> Work | None:
+    def current(self) -> UnitOfWork | None:
         """The work under way, if something has been written or locked."""
         work = getattr(self._thread, "work", None)
-        if work is None and (transaction := begun_transaction()) is not None:
+        if work is None and (transaction := active_transaction()) is not None:
             try:
                 return transaction.data(self)
             except KeyError:
@@ -76,33 +83,33 @@ class Transactions:
         work = self.current()
         return work.session if work else None
 
-    def lend_session(self) -> ClientSession | None:
+    def session_for_native_call(self) -> ClientSession | None:
         """The session for a command of the app's own, which may change any row."""
         if work := self.current():
             work.inserted.clear()
         return work.session if work else None
 
-    def run(self, operation: Callable[[Work], T], rows: Iterable[Row] = ()) -> T:
+    def run(self, operation: Callable[[UnitOfWork], T], rows: Iterable[RowId] = ()) -> T:
         """Run a write in the current transaction, or else in one of its own."""
         rows = list(itertools.islice(rows, 1000))
         return self.atomic(lambda work: work.run(operation, rows))
 
-    def atomic(self, steps: Callable[[Work], T]) -> T:
+    def atomic(self, steps: Callable[[UnitOfWork], T]) -> T:
         """Make several operations one transaction, unless they already are in one."""
         if work := self.current():
             return steps(work)
-        if (transaction := begun_transaction()) is None:
-            return self.by_itself(steps)
+        if (transaction := active_transaction()) is None:
+            return self.run_standalone(steps)
         request = current_request()
         work = self._new_work(getattr(request, "environ", {}).setdefault(_CONTENDED, set()))
-        transaction.join(_DataManager(work))
+        transaction.join(_UnitOfWorkDataManager(work))
         transaction.set_data(self, work)
         return steps(work)
 
-    def by_itself(self, steps: Callable[[Work], T]) -> T:
+    def run_standalone(self, steps: Callable[[UnitOfWork], T]) -> T:
         """Run the steps in a transaction that commits now, and again after a conflict."""
-        deadline = time.monotonic() + 4 * PATIENCE
-        contended: set[Row] = set()
+        deadline = time.monotonic() + 4 * LOCK_TIMEOUT
+        contended: set[RowId] = set()
         attempt = 0
         while True:
             work = self._thread.work = self._new_work(contended)
@@ -119,9 +126,11 @@ class Transactions:
             else:
                 return result
 
-    @translating
-    def _new_work(self, contended: set[Row]) -> Work:
+    @translates_errors
+    def _new_work(self, contended: set[RowId]) -> UnitOfWork:
         store = self._store
         return (
-            Transaction(store, contended) if store.connections().has_transactions else Turn(store)
+            TransactionalUnitOfWork(store, contended)
+            if store.connections().has_transactions
+            else LeasedUnitOfWork(store)
         )

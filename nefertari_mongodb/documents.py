@@ -12,12 +12,12 @@ from nefertari.backend import DocumentMixin, current_app, initial_values
 from nefertari.backend._es_mapping import types_map
 from nefertari.schema import schema_of
 from nefertari_mongodb._catalog import DocumentMetaclass, ESMetaclass, catalog
-from nefertari_mongodb._joined import JoinedCollection
-from nefertari_mongodb._layout import layout_of
+from nefertari_mongodb._joined import TransactionalCollection
+from nefertari_mongodb._lazy_loading import is_changed, stored_keys
+from nefertari_mongodb._mapping import mapping_of
 from nefertari_mongodb._query_set import QuerySet
-from nefertari_mongodb._related import is_changed, stored_keys
-from nefertari_mongodb._state import State, documents_from, fill
-from nefertari_mongodb._transactions import begun_transaction
+from nefertari_mongodb._state import DocumentState, documents_from, fill
+from nefertari_mongodb._transactions import active_transaction
 
 __all__ = ["TYPES_MAP", "BaseDocument", "BaseMixin", "ESBaseDocument", "ESMetaclass"]
 
@@ -37,7 +37,7 @@ def _atomic(method: Callable[..., Any]) -> Any:
         def steps(work: Any) -> Any:
             if not isinstance(self, type):
                 work.remember(self)
-                self._adopt()
+                self._make_current()
             return method(self, *args, **kwargs)
 
         return _store().transactions.atomic(steps)
@@ -49,20 +49,20 @@ class BaseMixin(DocumentMixin):
     """The wrapper API on MongoEngine."""
 
     _data: dict[str, Any]
-    _state: State
+    _state: DocumentState
 
     def _is_created(self) -> bool:
-        return self._state.marks is None
+        return self._state.snapshots is None
 
     def _modified_fields(self) -> set[str]:
         schema = schema_of(self)
         links = {name for name, field in schema.relationships.items() if is_changed(self, field)}
-        return links | self._state.changed_values(self, layout_of(schema))
+        return links | self._state.changed_values(self, mapping_of(schema))
 
-    def _adopt(self) -> None:
+    def _make_current(self) -> None:
         """Become the document that `lock` refreshes, among those of the same row."""
-        if self._state.marks is not None:
-            self._state.attach(self, layout_of(self.__schema__), begun_transaction())
+        if self._state.snapshots is not None:
+            self._state.attach(self, mapping_of(self.__schema__), active_transaction())
 
     save = _atomic(DocumentMixin.save)
     update = _atomic(DocumentMixin.update)
@@ -99,9 +99,9 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
     __setattr__ = object.__setattr__
 
     def __init__(self, **values: Any) -> None:
-        extras = layout_of(schema_of(self)).extras
+        native_fields = mapping_of(schema_of(self)).native_fields
         self._start()
-        for name in extras:
+        for name in native_fields:
             setattr(self, name, values.pop(name, None))
         if "pk" in values:
             values[self.pk_field()] = values.pop("pk")
@@ -110,13 +110,13 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
 
     def _start(self) -> None:
         self._data = {}
-        self._state = State()
+        self._state = DocumentState()
         self._changed_fields: list[str] = []
         self._dynamic_fields: dict[str, Any] = {}
         self._initialised = self._created = True
 
     @classmethod
-    def _blank(cls) -> "BaseDocument":
+    def _new_empty(cls) -> "BaseDocument":
         document = cls.__new__(cls)
         document._start()
         return document
@@ -125,7 +125,7 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
     def _from_son(cls, son: Any, _auto_dereference: bool = True, created: bool = False) -> Any:
         if "_id" in son:
             return documents_from(schema_of(cls), [son], is_partial=True)[0]
-        columns = layout_of(schema_of(cls)).columns
+        columns = mapping_of(schema_of(cls)).columns
         return cls(**{name: c.read(son) for name, c in columns.items() if c.path in son})
 
     @classmethod
@@ -134,7 +134,7 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
 
     @classmethod
     def _get_collection(cls) -> Any:
-        return JoinedCollection(_store(), cls._get_db()[cls._get_collection_name()])
+        return TransactionalCollection(_store(), cls._get_db()[cls._get_collection_name()])
 
     @classmethod
     def _query_set(cls) -> QuerySet:
@@ -158,7 +158,7 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
 
     def to_mongo(self, use_db_field: bool = True, fields: Any = None) -> Any:
         stored = super().to_mongo(use_db_field, fields)
-        for name, link in layout_of(schema_of(self)).links.items():
+        for name, link in mapping_of(schema_of(self)).links.items():
             if (not fields or name in fields) and not is_changed(self, link.field):
                 path, keys = link.path if use_db_field else name, stored_keys(self, link.field)
                 stored.pop(path, None)
@@ -169,20 +169,22 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
     def reload(self, *fields: Any, **ignored: Any) -> "BaseDocument":
         """Read the row again, or only these fields, dropping unsaved changes to them."""
         schema, state = schema_of(self), self._state
-        layout = layout_of(schema)
+        mapping = mapping_of(schema)
         rows = (
-            [] if self.pk is None else _store().find_keys(schema, [self.pk], layout.without_lists)
+            []
+            if self.pk is None
+            else _store().find_keys(schema, [self.pk], mapping.projection_without_lists)
         )
         if not rows:
             raise self.DoesNotExist("Document does not exist")
         names = {name for name in fields if isinstance(name, str)} or set(self._fields)
-        kept = {n: self._data.get(n) for n in state.changed_values(self, layout) - names}
-        fill(self, layout, rows[0])
+        kept = {n: self._data.get(n) for n in state.changed_values(self, mapping) - names}
+        fill(self, mapping, rows[0])
         self._data.update(kept)
-        for name in names.intersection(layout.links):
+        for name in names.intersection(mapping.links):
             state.assigned.discard(name)
             self._data.pop(name, None)
-        self._adopt()
+        self._make_current()
         return self
 
     def modify(self, query: Any = None, **update: Any) -> bool:
@@ -213,13 +215,22 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
     def __getstate__(self) -> dict[str, Any]:
         state, links = self._state, schema_of(self).relationships
         data = {n: v for n, v in self._data.items() if n not in links or n in state.assigned}
-        return {"data": data, "marks": state.marks, "key": state.key, "assigned": state.assigned}
+        return {
+            "data": data,
+            "marks": state.snapshots,
+            "key": state.key,
+            "assigned": state.assigned,
+        }
 
     def __setstate__(self, saved: dict[str, Any]) -> None:
         self._start()
         self._data, state = saved["data"], self._state
-        state.marks, state.key, state.assigned = saved["marks"], saved["key"], {*saved["assigned"]}
-        self._created = state.marks is None
+        state.snapshots, state.key, state.assigned = (
+            saved["marks"],
+            saved["key"],
+            {*saved["assigned"]},
+        )
+        self._created = state.snapshots is None
 
 
 class ESBaseDocument(BaseDocument, metaclass=ESMetaclass):

@@ -17,8 +17,8 @@ from nefertari.fields import (
 )
 from nefertari.schema import Catalog, Schema
 from nefertari_sqla._columns import column_type
-from nefertari_sqla._mutable import WatchedDict, WatchedList
-from nefertari_sqla._tables import Link, Pointer, column_of, ensure_info, table_of
+from nefertari_sqla._mutable import TrackedDict, TrackedList
+from nefertari_sqla._tables import KeyColumn, LinkColumns, column_of, ensure_info, table_of
 
 _KEY_OPTIONS = ("name", "use_alter", "deferrable", "initially", "match")
 _JOIN_OPTIONS = ("primaryjoin", "secondaryjoin")
@@ -52,43 +52,43 @@ class SQLCatalog(Catalog):
         super().__init__()
         self.registry = orm.registry()
         self.metadata = self.registry.metadata
-        self.links: dict[Relationship, Link] = {}
+        self.links: dict[Relationship, LinkColumns] = {}
 
     def map(self, schemas: list[Schema], relationships: list[Relationship]) -> None:
         for schema in schemas:
             ensure_info(table_of(schema)).schema = schema
-            _watch_containers(schema)
+            _track_containers(schema)
             for key in schema.foreign_keys.values():
                 _declare_key(key)
         # The side that holds the column goes first: it may have to make one.
         for field in sorted(relationships, key=lambda field: field.storage is not Storage.OWN):
             if field not in self.links:
-                self._place(field)
+                self._locate_link(field)
         # A mapper that is in use sets a new property up at once, and then needs its other side.
         for field in sorted(relationships, key=lambda f: f.schema.model.__mapper__.configured):
             field.schema.model.__mapper__.add_property(field.name, self._property(field))
 
-    def _place(self, field: Relationship) -> None:
+    def _locate_link(self, field: Relationship) -> None:
         if field.storage is Storage.JUNCTION:
             owner, member = self._junction_columns(field)
             is_plain = True
         else:
-            pointer = _pointer_of(field)
+            key_column = _key_column_of(field)
             key = column_of(field.target.pk if field.storage is Storage.TARGET else field.schema.pk)
-            owner, member = key, pointer.column
+            owner, member = key, key_column.column
             if field.storage is Storage.TARGET:
                 owner, member = member, owner
-            is_plain = pointer.target_field.primary_key
+            is_plain = key_column.target_field.primary_key
         for side, columns in ((field, (owner, member)), (field.inverse, (member, owner))):
             if side is None:
                 continue
             has_join = any(_join_option(side, option) is not None for option in _JOIN_OPTIONS)
-            self.links[side] = Link(*columns, is_plain and not has_join)
+            self.links[side] = LinkColumns(*columns, is_plain and not has_join)
             if side.storage is not Storage.OWN:
-                pointer = ensure_info(columns[0].table).pointers[columns[0].key]
-                pointer.is_listed = True
+                key_column = ensure_info(columns[0].table).key_columns[columns[0].key]
+                key_column.has_inverse = True
                 if side.storage is Storage.TARGET and not side.many and not has_join:
-                    pointer.is_exclusive = True
+                    key_column.is_exclusive = True
 
     def _junction_columns(self, field: Relationship) -> tuple[sa.Column[Any], sa.Column[Any]]:
         # The side that names the table must not depend on the order of imports.
@@ -103,7 +103,7 @@ class SQLCatalog(Catalog):
                 table = self._make_junction(name, first)
         owner, member = _declared_junction_columns(table, first)
         for column, schema in ((owner, first.schema), (member, first.target)):
-            ensure_info(table).pointers.setdefault(column.key, Pointer(column, schema.pk))
+            ensure_info(table).key_columns.setdefault(column.key, KeyColumn(column, schema.pk))
         return (owner, member) if first is field else (member, owner)
 
     def _make_junction(self, name: str, field: Relationship) -> sa.Table:
@@ -113,8 +113,8 @@ class SQLCatalog(Catalog):
         return sa.Table(
             name,
             self.metadata,
-            _key_column(owner_name, field.schema, "CASCADE", primary_key=True),
-            _key_column(member_name, field.target, "CASCADE", primary_key=True, index=True),
+            _make_key_column(owner_name, field.schema, "CASCADE", primary_key=True),
+            _make_key_column(member_name, field.target, "CASCADE", primary_key=True, index=True),
         )
 
     def _property(self, field: Relationship) -> Any:
@@ -130,7 +130,7 @@ class SQLCatalog(Catalog):
             )
         else:
             column = member if field.storage is Storage.OWN else owner
-            referred = column_of(ensure_info(column.table).pointers[column.key].target_field)
+            referred = column_of(ensure_info(column.table).key_columns[column.key].target_field)
             options.update(
                 primaryjoin=referred == column,
                 foreign_keys=[column],
@@ -174,11 +174,11 @@ def _naming_rank(side: Relationship) -> tuple[Any, ...]:
     return side.is_backref, side.options.get("secondary") is None, side.schema.name, side.name
 
 
-def _watch_containers(schema: Schema) -> None:
+def _track_containers(schema: Schema) -> None:
     for name, field in schema.columns.items():
         if not isinstance(field, ForeignKeyField) and (field.many or field.kind is Kind.DICT):
-            watched = WatchedList if field.many else WatchedDict
-            watched.associate_with_attribute(getattr(schema.model, name))
+            tracked = TrackedList if field.many else TrackedDict
+            tracked.associate_with_attribute(getattr(schema.model, name))
 
 
 def _declare_key(key: ForeignKeyField) -> None:
@@ -191,7 +191,7 @@ def _declare_key(key: ForeignKeyField) -> None:
     column.table.append_constraint(
         sa.ForeignKeyConstraint([column], [column_of(referred)], **options)
     )
-    ensure_info(column.table).pointers[column.key] = Pointer(column, referred, key.name)
+    ensure_info(column.table).key_columns[column.key] = KeyColumn(column, referred, key.name)
 
 
 def _root_of(field: Field) -> Field:
@@ -199,23 +199,27 @@ def _root_of(field: Field) -> Field:
     return _root_of(field.target_field) if isinstance(field, ForeignKeyField) else field
 
 
-def _key_column(name: str, target: Schema, ondelete: str | None, **options: Any) -> sa.Column[Any]:
+def _make_key_column(
+    name: str, target: Schema, ondelete: str | None, **options: Any
+) -> sa.Column[Any]:
     key = sa.ForeignKey(column_of(target.pk), ondelete=ondelete, onupdate="CASCADE")
     return sa.Column(name, column_type(_root_of(target.pk)), key, autoincrement=False, **options)
 
 
-def _pointer_of(field: Relationship) -> Pointer:
+def _key_column_of(field: Relationship) -> KeyColumn:
     """The column that stores a to-one link, which is made if no ForeignKeyField declares it."""
     if (key := field.foreign_key) is not None:
-        return ensure_info(table_of(key.schema)).pointers[column_of(key).key]
+        return ensure_info(table_of(key.schema)).key_columns[column_of(key).key]
     table, name = table_of(field.schema), f"{field.name}_id"
     while name in table.c:
         name += "_"
-    column = _key_column(name, field.target, None, index=True)
+    column = _make_key_column(name, field.target, None, index=True)
     table.append_column(column)
     field.schema.model.__mapper__.add_property(f"_{name}", column)
-    pointer = ensure_info(table).pointers[name] = Pointer(column, field.target.pk, field.name)
-    return pointer
+    key_column = ensure_info(table).key_columns[name] = KeyColumn(
+        column, field.target.pk, field.name
+    )
+    return key_column
 
 
 def _declared_junction_columns(table: sa.Table, field: Relationship) -> list[sa.Column[Any]]:

@@ -25,58 +25,58 @@ _FAR_FUTURE = "A"  # sorts after every year
 _COMPLEMENT = str.maketrans("0123456789", "9876543210")
 
 
-class Codec(NamedTuple):
+class SQLCodec(NamedTuple):
     """Conversions of a non-null value. None means that the driver's own is right."""
 
     write: Convert | None = None
     read: Convert | None = None
 
 
-def value_codec(field: Field, sqlite: bool) -> Codec:
+def value_codec(field: Field, sqlite: bool) -> SQLCodec:
     """For a whole column value."""
     if not field.many:
         return scalar_codec(field, sqlite)
     write, read = item_codec(field, sqlite)
     write_items, read_items = _each(write), _each(read)
     if not sqlite:
-        return Codec(write_items, read_items if read else None)
-    return Codec(
+        return SQLCodec(write_items, read_items if read else None)
+    return SQLCodec(
         lambda items: dump_json(write_items(items)),
         lambda text: read_items(_load_json(text) or ()),
     )
 
 
-def scalar_codec(field: Field, sqlite: bool) -> Codec:
+def scalar_codec(field: Field, sqlite: bool) -> SQLCodec:
     """For one value in a column of its own."""
     scalar: Any = field.scalar
     kind = field.kind
     if kind is Kind.DICT:
-        return Codec(dump_json, lambda stored: _load_json(stored) or {})
+        return SQLCodec(dump_json, lambda stored: _load_json(stored) or {})
     if kind is Kind.PICKLE:
-        return Codec(scalar.dumps, lambda stored: scalar.loads(bytes(stored)))
+        return SQLCodec(scalar.dumps, lambda stored: scalar.loads(bytes(stored)))
     if kind is Kind.DECIMAL:
-        return Codec(_write_decimal if sqlite else None, _decimal_reader(scalar))
+        return SQLCodec(_write_decimal if sqlite else None, _decimal_reader(scalar))
     if kind is Kind.DATETIME:
         return _datetime_codec(bool(scalar.options.get("timezone")), sqlite)
     if kind is Kind.INTERVAL and not sqlite and scalar.options.get("native") is False:
-        return Codec(lambda length: _EPOCH + length, lambda moment: moment - _EPOCH)
+        return SQLCodec(lambda length: _EPOCH + length, lambda moment: moment - _EPOCH)
     if kind is Kind.TIME and not sqlite and scalar.options.get("timezone"):
-        return Codec(None, scalar.convert)
-    return (_SQLITE if sqlite else _POSTGRES).get(kind, Codec())
+        return SQLCodec(None, scalar.convert)
+    return (_SQLITE if sqlite else _POSTGRES).get(kind, SQLCodec())
 
 
-def item_codec(field: Field, sqlite: bool) -> Codec:
+def item_codec(field: Field, sqlite: bool) -> SQLCodec:
     """For one item of a list, which SQLite keeps inside JSON text."""
     write, read = codec = scalar_codec(field, sqlite)
     if not sqlite:
         return codec
     if field.kind is Kind.DICT:
-        return Codec()
+        return SQLCodec()
     if field.kind is Kind.DECIMAL:
-        return Codec(format_decimal, read)
+        return SQLCodec(format_decimal, read)
     if field.kind in (Kind.BINARY, Kind.PICKLE):
         to_bytes, from_bytes = write or bytes, read or bytes
-        return Codec(
+        return SQLCodec(
             lambda item: base64.b64encode(to_bytes(item)).decode(),
             lambda text: from_bytes(base64.b64decode(text)),
         )
@@ -141,15 +141,15 @@ def number_keys(stored: Any) -> str:
     return dump_json([number_key(item) for item in _load_json(stored) or ()])
 
 
-def _datetime_codec(aware: bool, sqlite: bool) -> Codec:
+def _datetime_codec(aware: bool, sqlite: bool) -> SQLCodec:
     zone = _UTC if aware else None
 
     def in_utc(moment: dt.datetime) -> dt.datetime:
         return (moment.astimezone(_UTC) if moment.tzinfo else moment).replace(tzinfo=zone)
 
     if not sqlite:
-        return Codec(None, in_utc)
-    return Codec(_write_datetime, lambda text: in_utc(dt.datetime.fromisoformat(text)))
+        return SQLCodec(None, in_utc)
+    return SQLCodec(_write_datetime, lambda text: in_utc(dt.datetime.fromisoformat(text)))
 
 
 def _write_datetime(moment: dt.datetime) -> str:
@@ -174,9 +174,9 @@ def _read_interval(stored: str | int) -> dt.timedelta:
 
 
 _SQLITE = {
-    Kind.BOOLEAN: Codec(None, bool),
-    Kind.DATE: Codec(dt.date.isoformat, lambda text: dt.date.fromisoformat(text[:10])),
-    Kind.TIME: Codec(lambda clock: clock.isoformat("microseconds"), dt.time.fromisoformat),
-    Kind.INTERVAL: Codec(_write_interval, _read_interval),
+    Kind.BOOLEAN: SQLCodec(None, bool),
+    Kind.DATE: SQLCodec(dt.date.isoformat, lambda text: dt.date.fromisoformat(text[:10])),
+    Kind.TIME: SQLCodec(lambda clock: clock.isoformat("microseconds"), dt.time.fromisoformat),
+    Kind.INTERVAL: SQLCodec(_write_interval, _read_interval),
 }
-_POSTGRES = {Kind.BINARY: Codec(None, bytes)}
+_POSTGRES = {Kind.BINARY: SQLCodec(None, bytes)}

@@ -48,12 +48,12 @@ def make_column(name: str, field: Field) -> sa.Column[Any]:
         sa.types.NullType() if is_reference else column_type(field),
         primary_key=field.primary_key,
         nullable=not (field.required or field.primary_key),
-        autoincrement=is_numbered(field),
+        autoincrement=is_autoincrement(field),
         **options,
     )
 
 
-def is_numbered(field: Field) -> bool:
+def is_autoincrement(field: Field) -> bool:
     """Whether the database counts this key up."""
     if isinstance(field, ForeignKeyField) or field.options.get("server_default") is not None:
         return False
@@ -63,7 +63,7 @@ def is_numbered(field: Field) -> bool:
 def column_type(field: Field) -> TypeEngine[Any]:
     if field.kind in _DRIVER_KINDS and not field.many:
         return plain_type(field).evaluates_none() if _keeps_null(field) else plain_type(field)
-    return FieldType(field)
+    return CodecType(field)
 
 
 def _keeps_null(field: Field) -> bool:
@@ -112,7 +112,7 @@ def _scalar_type(scalar: Any) -> TypeEngine[Any]:
     return _SIMPLE_TYPES[kind]()
 
 
-class FieldType(TypeDecorator[Any]):
+class CodecType(TypeDecorator[Any]):
     """A column whose values go through the field's codec, in place of SQLAlchemy's conversions."""
 
     impl = sa.types.NullType

@@ -20,20 +20,20 @@ from nefertari.query import (
     StartsWith,
 )
 from nefertari_sqla._codecs import dump_json, item_codec, number_key, scalar_codec
-from nefertari_sqla._shapes import Shape, Source
+from nefertari_sqla._sql_fragments import SQLFragments, ValueSource
 
-_FEW = 32  # more values than this travel as one parameter
-_MOST_PARTS = 50  # SQLite limits the depth of an expression, and a chain counts as depth
+_MAX_INLINE_VALUES = 32  # more values than this travel as one parameter
+_MAX_CHAIN_LENGTH = 50  # SQLite limits the depth of an expression, and a chain counts as depth
 _NO_LIMIT = 2**63 - 1
 _NUMBER_KINDS = (Kind.DECIMAL, Kind.FLOAT)
 
 
-class Compiler:
+class SQLCompiler:
     """Compiles the parts of one statement, and collects its parameters in order."""
 
-    def __init__(self, shape: Shape) -> None:
-        self.shape = shape
-        self.sqlite = shape.sqlite
+    def __init__(self, fragments: SQLFragments) -> None:
+        self.fragments = fragments
+        self.sqlite = fragments.sqlite
         self.params: list[Any] = []
 
     def bind(self, value: Any) -> str:
@@ -49,13 +49,13 @@ class Compiler:
         return sql
 
     def order(self, sorts: Sequence[Sort]) -> str:
-        key_name = self.shape.schema.pk.name
+        key_name = self.fragments.schema.pk.name
         if all(sort.field != key_name for sort in sorts):
             sorts = (*sorts, Sort(key_name))
         terms = []
         for name, descending in sorts:
-            source = self.shape.sources[name]
-            term = self.shape.ordered(source.field, source.value)
+            source = self.fragments.sources[name]
+            term = self.fragments.ordered(source.field, source.value)
             if source.rows:
                 term = f"(SELECT min({term}) FROM {source.rows} WHERE {source.join})"
             # NULLS LAST would keep an index from serving the sort.
@@ -69,33 +69,37 @@ class Compiler:
             return _chain(word, [self.condition(part) for part in node.parts]) or neutral
         if isinstance(node, Not):
             return f"(({self.condition(node.part)}) IS NOT TRUE)"
-        source = self.shape.sources[node.field]
+        source = self.fragments.sources[node.field]
         test = self._test(source, node)
         if source.owner:
-            return f"{self.shape.key} IN (SELECT {source.owner} FROM {source.rows} WHERE {test})"
+            return (
+                f"{self.fragments.key} IN (SELECT {source.owner} FROM {source.rows} WHERE {test})"
+            )
         return f"EXISTS (SELECT 1 FROM {source.rows} WHERE {test})" if source.rows else test
 
-    def _test(self, source: Source, node: Condition) -> str:
+    def _test(self, source: ValueSource, node: Condition) -> str:
         field, value = source.field, source.value
         if isinstance(node, In):
-            return self.among(field, value, node.values, source.is_item)
+            return self.in_clause(field, value, node.values, source.is_item)
         if isinstance(node, Exists):
             return f"{value} IS NOT NULL"
         if isinstance(node, Range):
             return self._range(source, node)
         if isinstance(node, StartsWith | Contains):
             find = "instr" if self.sqlite else "strpos"
-            place = f"{find}({self.shape.ordered(field, value)}, {self.bind(node.text)})"
+            place = f"{find}({self.fragments.ordered(field, value)}, {self.bind(node.text)})"
             return f"{place} = 1" if isinstance(node, StartsWith) else f"{place} > 0"
         raise TypeError(f"Only an index can answer {type(node).__name__}")
 
-    def _range(self, source: Source, node: Range) -> str:
+    def _range(self, source: ValueSource, node: Range) -> str:
         field, value = source.field, source.value
         write: Callable[[Any], Any] | None
         if self.sqlite and field.kind is Kind.DECIMAL and not source.is_item:
             value, write = f"nefertari_number({value})", number_key
         else:
-            value = value if source.is_item and self.sqlite else self.shape.ordered(field, value)
+            value = (
+                value if source.is_item and self.sqlite else self.fragments.ordered(field, value)
+            )
             write = self._writer(field, source.is_item)
         bounds = (
             (node.lower, ">=" if node.include_lower else ">"),
@@ -113,15 +117,15 @@ class Compiler:
             return number_key
         return (item_codec if is_item else scalar_codec)(field, self.sqlite).write
 
-    def among(
+    def in_clause(
         self, field: Field, value: str, values: Collection[Any], is_item: bool = False
     ) -> str:
         """SQL for "`value` is one of `values`"."""
         if not values:
             return "1 = 0"
         if field.kind is Kind.TEXT and field.scalar.options.get("collation"):
-            value = self.shape.ordered(field, value)
-        is_many = len(values) > _FEW
+            value = self.fragments.ordered(field, value)
+        is_many = len(values) > _MAX_INLINE_VALUES
         write = self._writer(field, is_item)
         if is_many and self.sqlite and not is_item and field.kind in _NUMBER_KINDS:
             value, write = f"nefertari_number({value})", number_key
@@ -133,11 +137,11 @@ class Compiler:
         return f"{value} IN ({', '.join(map(self.bind, stored))})"
 
 
-class ClauseCompiler(Compiler):
+class ClauseCompiler(SQLCompiler):
     """The same SQL as a clause of a SQLAlchemy statement."""
 
-    def __init__(self, shape: Shape) -> None:
-        super().__init__(shape)
+    def __init__(self, fragments: SQLFragments) -> None:
+        super().__init__(fragments)
         self._bound: list[sa.BindParameter[Any]] = []
 
     def bind(self, value: Any) -> str:
@@ -151,7 +155,7 @@ class ClauseCompiler(Compiler):
 
 
 def _chain(word: str, parts: list[str]) -> str:
-    while len(parts) > _MOST_PARTS:
-        starts = range(0, len(parts), _MOST_PARTS)
-        parts = [_chain(word, parts[start : start + _MOST_PARTS]) for start in starts]
+    while len(parts) > _MAX_CHAIN_LENGTH:
+        starts = range(0, len(parts), _MAX_CHAIN_LENGTH)
+        parts = [_chain(word, parts[start : start + _MAX_CHAIN_LENGTH]) for start in starts]
     return f"({word.join(parts)})" if len(parts) > 1 else "".join(parts)

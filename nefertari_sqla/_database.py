@@ -18,8 +18,8 @@ from sqlalchemy import event
 from nefertari.errors import TransientError
 from nefertari_sqla._codecs import number_key, number_keys
 from nefertari_sqla._errors import first_line, is_disconnect, translate
-from nefertari_sqla._gate import Gate
-from nefertari_sqla._options import BUSY_TIMEOUT, database_url, engine_options
+from nefertari_sqla._settings import BUSY_TIMEOUT, database_url, engine_options
+from nefertari_sqla._write_lock import WriteLock
 
 Rows = list[tuple[Any, ...]]
 
@@ -60,16 +60,16 @@ class Database:
         event.listen(self.engine, "connect", self._set_up, insert=True)
         event.listen(self.engine, "handle_error", _translate_in_engine)
         self.driver_error: type[Exception] = self.engine.dialect.loaded_dbapi.Error
-        self.mark = "?" if self.sqlite else "%s"
+        self.placeholder = "?" if self.sqlite else "%s"
         self.connect_args: dict[str, Any] = arguments
         #: How many `before_cursor_execute` listeners have no use for plain SQL.
         self.own_listeners = 0
         #: SQLite's writers in this process.
-        self.gate = Gate()
+        self.write_lock = WriteLock()
         #: Descriptors that hold a lock, which a forked child must not keep alive.
         self.lock_descriptors: set[int] = set()
         self._idle: list[Any] = []
-        self._lent: set[Any] = set()
+        self._in_use: set[Any] = set()
         self._connecting = threading.Lock()
         self._is_forking = False
         _databases.add(self)
@@ -116,14 +116,14 @@ class Database:
 
     def read(self, sql: str, params: Sequence[Any] = ()) -> Rows:
         """Run a statement that is safe to repeat, outside any transaction."""
-        connection = self.borrow()
+        connection = self.acquire_connection()
         try:
             return self._execute(connection, sql, params)
         except self.driver_error as error:
             if not is_disconnect(error):
                 raise (translate(error) or error) from error
         finally:
-            self.give_back(connection)
+            self.release_connection(connection)
         self._close_idle()  # the server has restarted, so the others are dead too
         with self.connection() as fresh:
             return self.run(fresh, sql, params)
@@ -133,40 +133,40 @@ class Database:
         """A connection on which each write is committed at once."""
         if not self.sqlite:
             self.read("SELECT 1")  # a write cannot be repeated, so find dead connections first
-        elif not self.gate.acquire(self.busy_timeout if wait else 0):
+        elif not self.write_lock.acquire(self.busy_timeout if wait else 0):
             raise TransientError()
         try:
             with self.connection() as connection:
                 yield connection
         finally:
             if self.sqlite:
-                self.gate.release()
+                self.write_lock.release()
 
     @contextmanager
     def connection(self) -> Iterator[Any]:
-        connection = self.borrow()
+        connection = self.acquire_connection()
         try:
             yield connection
         finally:
-            self.give_back(connection)
+            self.release_connection(connection)
 
-    def borrow(self) -> Any:
+    def acquire_connection(self) -> Any:
         """A driver's connection in autocommit mode."""
         try:
             connection = self._idle.pop()
         except IndexError:
             connection = self._connect()
-        self._lent.add(connection)
+        self._in_use.add(connection)
         return connection
 
-    def give_back(self, connection: Any) -> None:
-        if connection not in self._lent:  # it was the parent process's
+    def release_connection(self, connection: Any) -> None:
+        if connection not in self._in_use:  # it was the parent process's
             return
         if self._is_forking or (not self.sqlite and connection.closed):
             connection.close()
         else:
             self._idle.append(connection)
-        self._lent.discard(connection)
+        self._in_use.discard(connection)
 
     def check_out(self) -> sa.PoolProxiedConnection:
         """A connection of SQLAlchemy's pool."""
@@ -205,7 +205,7 @@ class Database:
         self._is_forking = True
         deadline = time.monotonic() + _DRAIN_SECONDS
         self._close_idle()
-        while self._lent and time.monotonic() < deadline:
+        while self._in_use and time.monotonic() < deadline:
             time.sleep(0.001)
         self.close()
 
@@ -217,8 +217,13 @@ class Database:
         with open(os.devnull) as nothing:
             for descriptor in self.lock_descriptors:
                 os.dup2(nothing.fileno(), descriptor)
-        inherited.extend([self._idle, self._lent, self.engine.pool])
-        self._idle, self._lent, self.lock_descriptors, self.gate = [], set(), set(), Gate()
+        inherited.extend([self._idle, self._in_use, self.engine.pool])
+        self._idle, self._in_use, self.lock_descriptors, self.write_lock = (
+            [],
+            set(),
+            set(),
+            WriteLock(),
+        )
         self.engine.dispose(close=False)
 
 

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from nefertari.backend import deletion_plan
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
-from nefertari_sqla._tables import Pointer, column_of, ensure_info, info_of, table_of
+from nefertari_sqla._tables import KeyColumn, column_of, ensure_info, info_of, table_of
 
 if TYPE_CHECKING:
     from nefertari_sqla._session import StoreSession
@@ -17,26 +17,26 @@ if TYPE_CHECKING:
 PLANNED = "nefertari_planned"
 
 
-def clear_the_way(session: "StoreSession", schema: Schema, keys: Collection[Key]) -> set[Key]:
+def apply_delete_rules(session: "StoreSession", schema: Schema, keys: Collection[Key]) -> set[Key]:
     """Do all of a deletion but the DELETE in this model's table, whose keys it returns."""
     plan = _locked_plan(session, schema, keys)
-    for doomed, doomed_keys in plan.items():
-        _mark_neighbours(session, doomed, doomed_keys)
-    for doomed, doomed_keys in plan.items():
-        for pointer in _pointers_to(doomed):
-            _unlink(session, pointer, doomed_keys)
-    for doomed in _dependents_first(plan):
-        if doomed is not schema:
-            remove_rows(session, doomed, plan[doomed])
+    for deleted, deleted_keys in plan.items():
+        _track_linked_rows(session, deleted, deleted_keys)
+    for deleted, deleted_keys in plan.items():
+        for key_column in _key_columns_to(deleted):
+            _unlink(session, key_column, deleted_keys)
+    for deleted in _dependents_first(plan):
+        if deleted is not schema:
+            remove_rows(session, deleted, plan[deleted])
     return plan[schema]
 
 
 def remove_rows(session: "StoreSession", schema: Schema, keys: Collection[Key]) -> None:
-    where = session.among(schema.pk, column_of(schema.pk), keys)
-    session.live.execute(
+    where = session.in_clause(schema.pk, column_of(schema.pk), keys)
+    session.active_connection.execute(
         table_of(schema).delete().where(where).execution_options(**{PLANNED: True})
     )
-    session.mark_deleted(schema, keys)
+    session.track_deleted(schema, keys)
 
 
 def _locked_plan(
@@ -54,34 +54,36 @@ def _locked_plan(
             locked.setdefault(other, set()).update(new)
 
 
-def _mark_neighbours(session: "StoreSession", schema: Schema, keys: set[Key]) -> None:
+def _track_linked_rows(session: "StoreSession", schema: Schema, keys: set[Key]) -> None:
     for reference in schema.referrers:
         if reference.target_field is schema.pk:
             found = session.reader.keys(reference.schema, Query(In(reference.name, tuple(keys))))
-            session.mark(reference.schema, found)
+            session.track(reference.schema, found)
     # A row of a model that serves as a junction is a link itself.
-    where = session.among(schema.pk, column_of(schema.pk), keys)
-    for pointer in ensure_info(table_of(schema)).pointers.values():
-        if pointer.is_listed and pointer.target_field.primary_key:
-            values = session.live.scalars(sa.select(pointer.column).where(where))
-            session.mark(pointer.target, set(values) - {None})
+    where = session.in_clause(schema.pk, column_of(schema.pk), keys)
+    for key_column in ensure_info(table_of(schema)).key_columns.values():
+        if key_column.has_inverse and key_column.target_field.primary_key:
+            values = session.active_connection.scalars(sa.select(key_column.column).where(where))
+            session.track(key_column.target, set(values) - {None})
 
 
-def _pointers_to(schema: Schema) -> list[Pointer]:
+def _key_columns_to(schema: Schema) -> list[KeyColumn]:
     infos = map(info_of, table_of(schema).metadata.tables.values())
-    return [p for info in infos if info for p in info.pointers.values() if p.target is schema]
+    return [p for info in infos if info for p in info.key_columns.values() if p.target is schema]
 
 
-def _unlink(session: "StoreSession", pointer: Pointer, keys: set[Key]) -> None:
-    column, field = pointer.column, pointer.target_field
+def _unlink(session: "StoreSession", key_column: KeyColumn, keys: set[Key]) -> None:
+    column, field = key_column.column, key_column.target_field
     values: Collection[Any] = keys
     if not field.primary_key:
         values = {record[field.name] for record in session.reader.fetch(field.schema, keys)}
-    where = session.among(field, column, set(values) - {None})
+    where = session.in_clause(field, column, set(values) - {None})
     if ensure_info(column.table).schema is None:
-        session.live.execute(column.table.delete().where(where))
+        session.active_connection.execute(column.table.delete().where(where))
     elif column.nullable:
-        session.live.execute(column.table.update().where(where).values({column.key: None}))
+        session.active_connection.execute(
+            column.table.update().where(where).values({column.key: None})
+        )
 
 
 def _dependents_first(schemas: Collection[Schema]) -> list[Schema]:
@@ -93,9 +95,9 @@ def _dependents_first(schemas: Collection[Schema]) -> list[Schema]:
         if schema in seen:
             return
         seen.add(schema)
-        for pointer in _pointers_to(schema):
-            holder = ensure_info(pointer.column.table).schema
-            if holder is not None and holder in schemas and not pointer.column.nullable:
+        for key_column in _key_columns_to(schema):
+            holder = ensure_info(key_column.column.table).schema
+            if holder is not None and holder in schemas and not key_column.column.nullable:
                 visit(holder)
         ordered.append(schema)
 

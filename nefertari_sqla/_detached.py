@@ -26,15 +26,15 @@ class _Attribute(attributes.InstrumentedAttribute[Any]):
         try:
             return super().__get__(document, owner)
         except DetachedInstanceError:
-            if (twin := current_twin(current_session(), document)) is not None:
-                return getattr(twin, self.key)
+            if (attached := attached_copy(current_session(), document)) is not None:
+                return getattr(attached, self.key)
             field = schema_of(document).fields.get(self.key)
             if field is not None and field.primary_key:
                 return attributes.instance_state(document).identity[0]  # type: ignore[index]
             return field.empty() if field else None
 
 
-def read_through_twin(model: type, name: str, attribute: Any) -> None:
+def allow_detached_reads(model: type, name: str, attribute: Any) -> None:
     """A `__getattribute__` on the model would do the same, and slow every other attribute."""
     if type(attribute) is attributes.InstrumentedAttribute and attribute.impl.supports_population:
         attribute.__class__ = _Attribute
@@ -45,32 +45,32 @@ def is_detached(document: Any) -> bool:
     return state.key is not None and state.session_id is None
 
 
-def current_twin(session: orm.Session, document: Any) -> Any:
+def attached_copy(session: orm.Session, document: Any) -> Any:
     """The session's document of the same row, or None if the row is gone."""
     with session.no_autoflush:
         return session.get(type(document), attributes.instance_state(document).identity)
 
 
-def stand_in(session: orm.Session, document: Any, with_changes: bool = False) -> Any:
+def attach_to_session(session: orm.Session, document: Any, with_changes: bool = False) -> Any:
     """The document itself, unless it belongs to another transaction."""
     state = attributes.instance_state(document)
     if state.key is None or state.session is session:
         return document
-    twin = current_twin(session, document)
-    if twin is None:
+    attached = attached_copy(session, document)
+    if attached is None:
         raise JHTTPNotFound(f"This {type(document).__name__} no longer exists.")
     for name in changed_fields(document) if with_changes else ():
         value = vars(document).get(name)
-        setattr(twin, name, value.copy() if isinstance(value, list | dict) else value)
-    return twin
+        setattr(attached, name, value.copy() if isinstance(value, list | dict) else value)
+    return attached
 
 
-def copy_back(twin: Any, document: Any) -> None:
+def copy_back(attached: Any, document: Any) -> None:
     """Give a detached document the values that were written, and a clean history."""
     if not is_detached(document):
         return
     orm.make_transient(document)
     for name in document.__schema__.columns:
-        value = getattr(twin, name)
+        value = getattr(attached, name)
         setattr(document, name, value.copy() if isinstance(value, list | dict) else value)
     orm.make_transient_to_detached(document)

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from nefertari.fields import Field, IdField, Kind
-from nefertari_sqla._capacity import Capacity, capacity_of, declared_type
 from nefertari_sqla._tables import field_of, info_of
+from nefertari_sqla._type_limits import TypeLimits, declared_type, limits_of
 
 #: Nefertari 0.6 kept it on every table.
 _OLD_VERSION_COLUMN = "_version"
 
 
-class Change(enum.Enum):
+class DifferenceKind(enum.Enum):
     """The value describes the table as it is."""
 
     KEY = "has another primary key"
@@ -37,11 +37,17 @@ class Change(enum.Enum):
 
 
 #: With any of these, good requests would fail or bad ones succeed.
-BLOCKING = (Change.KEY, Change.ADD, Change.TYPE, Change.RELAX, Change.ADD_UNIQUE)
+BLOCKING = (
+    DifferenceKind.KEY,
+    DifferenceKind.ADD,
+    DifferenceKind.TYPE,
+    DifferenceKind.RELAX,
+    DifferenceKind.ADD_UNIQUE,
+)
 
 
-class Difference(NamedTuple):
-    change: Change
+class TableDifference(NamedTuple):
+    change: DifferenceKind
     columns: tuple[str, ...]
     #: The model's column, index or constraint; for one that is to go, its name.
     subject: Any = None
@@ -65,11 +71,13 @@ def quiet_reflection() -> Iterator[None]:
 
 def fingerprint(table: sa.Table) -> str:
     """Changes when the model needs another table. It is the same on every database."""
-    parts: list[Any] = [(c.name, capacity_of(declared_type(c)), c.nullable) for c in table.c]
+    parts: list[Any] = [(c.name, limits_of(declared_type(c)), c.nullable) for c in table.c]
     parts += [(_names(index), bool(index.unique)) for index in table.indexes]
     parts += [_names(rule) for rule in table.constraints if isinstance(rule, sa.UniqueConstraint)]
     parts += [(key.parent.name, key.column.table.name) for key in table.foreign_keys]
-    return hashlib.sha256(repr(sorted(map(repr, parts))).encode()).hexdigest()[:8]
+    # Databases and scripts hold fingerprints that were made under this name of the class.
+    texts = [repr(part).replace(TypeLimits.__name__, "Capacity") for part in parts]
+    return hashlib.sha256(repr(sorted(texts)).encode()).hexdigest()[:8]
 
 
 def _names(item: Any) -> tuple[str, ...]:
@@ -125,57 +133,63 @@ class StoredTable:
             default = constraint_name(self.name, constraint["column_names"], "key")
         return constraint["name"] or default
 
-    def differences(self, table: sa.Table) -> list[Difference]:
+    def differences(self, table: sa.Table) -> list[TableDifference]:
         """In an order in which they can be removed."""
         if self.key and set(self.key) != set(self._folded(_names(table.primary_key))):
-            return [Difference(Change.KEY, _names(table.primary_key))]
-        return [*self._unwanted_rules(table), *self._columns(table), *self._missing_rules(table)]
+            return [TableDifference(DifferenceKind.KEY, _names(table.primary_key))]
+        return [
+            *self._obsolete_constraints(table),
+            *self._columns(table),
+            *self._missing_constraints(table),
+        ]
 
-    def _columns(self, table: sa.Table) -> Iterator[Difference]:
+    def _columns(self, table: sa.Table) -> Iterator[TableDifference]:
         for column in table.c:
             for change in () if column.system else self._column_changes(column):
-                yield Difference(change, (column.name,), column)
+                yield TableDifference(change, (column.name,), column)
         known = {_OLD_VERSION_COLUMN, *self._folded(_names(table))}
         for name, found in self.columns.items():
             if name not in known:
                 is_filled = found["default"] or found.get("computed") or found.get("identity")
                 if not found["nullable"] and not is_filled:
-                    yield Difference(Change.RELAX, (found["name"],))
-                yield Difference(Change.LEFT_OVER, (found["name"],))
+                    yield TableDifference(DifferenceKind.RELAX, (found["name"],))
+                yield TableDifference(DifferenceKind.LEFT_OVER, (found["name"],))
 
-    def _column_changes(self, column: sa.Column[Any]) -> Iterator[Change]:
+    def _column_changes(self, column: sa.Column[Any]) -> Iterator[DifferenceKind]:
         found = self.column(column.name)
         if found is None:
-            yield Change.ADD
+            yield DifferenceKind.ADD
             return
         if change := self._type_change(column, found["type"]):
             yield change
         if column.primary_key:
             return
         if isinstance(column.server_default, sa.DefaultClause) and found["default"] is None:
-            yield Change.SERVER_DEFAULT
+            yield DifferenceKind.SERVER_DEFAULT
         if column.nullable != found["nullable"]:
-            yield Change.RELAX if column.nullable else Change.REQUIRE
+            yield DifferenceKind.RELAX if column.nullable else DifferenceKind.REQUIRE
 
     def has_kind_of(self, column: sa.Column[Any]) -> bool:
         """Whether the stored column takes this one's values, their size aside."""
         found_type = self.column(column.name)["type"]
-        found, wanted = capacity_of(found_type), capacity_of(declared_type(column))
-        is_like = found is not None and wanted is not None and found.is_like(wanted)
-        return is_like or self._type_change(column, found_type) is None
+        found, wanted = limits_of(found_type), limits_of(declared_type(column))
+        has_same_kind = found is not None and wanted is not None and found.has_same_kind(wanted)
+        return has_same_kind or self._type_change(column, found_type) is None
 
-    def _type_change(self, column: sa.Column[Any], found_type: Any) -> Change | None:
-        found, wanted = capacity_of(found_type), capacity_of(declared_type(column))
-        if found is None or wanted is None or self._is_other_form(column, found_type, wanted):
+    def _type_change(self, column: sa.Column[Any], found_type: Any) -> DifferenceKind | None:
+        found, wanted = limits_of(found_type), limits_of(declared_type(column))
+        if found is None or wanted is None or self._is_alternative_form(column, found_type, wanted):
             return None
         if not found.holds(wanted):
-            return Change.TYPE
+            return DifferenceKind.TYPE
         # A foreign key is as narrow as the key it refers to, whatever its type.
-        return None if wanted.holds(found) or column.foreign_keys else Change.NARROW
+        return None if wanted.holds(found) or column.foreign_keys else DifferenceKind.NARROW
 
-    def _is_other_form(self, column: sa.Column[Any], found_type: Any, wanted: Capacity) -> bool:
+    def _is_alternative_form(
+        self, column: sa.Column[Any], found_type: Any, wanted: TypeLimits
+    ) -> bool:
         """Whether this is how SQLite, or 0.7, stores such a field."""
-        found, field = capacity_of(found_type), _root_field(column)
+        found, field = limits_of(found_type), _root_field(column)
         assert found is not None
         if wanted.many:
             return self._sqlite and isinstance(found_type, sa.Text) and self._holds_lists(column)
@@ -184,7 +198,7 @@ class StoredTable:
         if wanted.kind is Kind.INTERVAL:
             is_emulated = self._sqlite or not getattr(declared_type(column), "native", True)
             return is_emulated and found.kind is Kind.DATETIME
-        if field is None or not found.is_like(wanted):
+        if field is None or not found.has_same_kind(wanted):
             return False
         if wanted.kind is Kind.DECIMAL:
             return found.limits == (field.options.get("precision"), 0) and not found_type.scale
@@ -196,20 +210,20 @@ class StoredTable:
         sample = self._connection.scalar(sa.select(stored).where(stored.is_not(None)).limit(1))
         return sample is None or str(sample).startswith("[") or sample == "null"
 
-    def _missing_rules(self, table: sa.Table) -> Iterator[Difference]:
+    def _missing_constraints(self, table: sa.Table) -> Iterator[TableDifference]:
         uniques = [rule for rule in table.constraints if isinstance(rule, sa.UniqueConstraint)]
         for rule in sorted([*uniques, *table.indexes], key=_names):
             is_unique = bool(getattr(rule, "unique", True))
             parts = getattr(rule, "expressions", ())
             is_plain = all(isinstance(part, sa.Column) for part in parts)
             if is_plain and not self.has_index(_names(rule), is_unique):
-                change = Change.ADD_UNIQUE if is_unique else Change.ADD_INDEX
-                yield Difference(change, _names(rule), rule)
+                change = DifferenceKind.ADD_UNIQUE if is_unique else DifferenceKind.ADD_INDEX
+                yield TableDifference(change, _names(rule), rule)
         for key in sorted(table.foreign_key_constraints, key=_names):
             if not self.reference(_names(key), key.referred_table.name):
-                yield Difference(Change.ADD_REFERENCE, _names(key), key)
+                yield TableDifference(DifferenceKind.ADD_REFERENCE, _names(key), key)
 
-    def _unwanted_rules(self, table: sa.Table) -> Iterator[Difference]:
+    def _obsolete_constraints(self, table: sa.Table) -> Iterator[TableDifference]:
         """Only those with the names that we give: the others are somebody else's."""
         links = {
             self._folded([*_names(key), key.referred_table.name])
@@ -218,7 +232,7 @@ class StoredTable:
         for key in self.references:
             name, columns = self.name_of(key), tuple(key["constrained_columns"])
             if self._link(key) not in links and name.endswith("_fkey"):
-                yield Difference(Change.DROP_REFERENCE, columns, name)
+                yield TableDifference(DifferenceKind.DROP_REFERENCE, columns, name)
         uniques = [rule for rule in table.constraints if isinstance(rule, sa.UniqueConstraint)]
         unique_indexes = [index for index in table.indexes if index.unique]
         kept = {self._folded(_names(rule)) for rule in (*uniques, *unique_indexes)}
@@ -226,19 +240,23 @@ class StoredTable:
             name, columns = self.name_of(rule), tuple(rule["column_names"])
             is_wanted = self._folded(columns) in (*kept, self.key)
             if not is_wanted and len(columns) == 1 and name.endswith("_key"):
-                yield Difference(Change.DROP_UNIQUE, columns, name)
+                yield TableDifference(DifferenceKind.DROP_UNIQUE, columns, name)
         for index in self.indexes:
             column = str(index["column_names"][0])
             is_kept = self._folded([column]) in kept
             is_ours = index["name"] == f"ix_{self.name}_{column}" and (column,) != self.key
             if is_ours and bool(index["unique"]) != is_kept:
-                yield Difference(Change.DROP_INDEX, (column,), index["name"])
+                yield TableDifference(DifferenceKind.DROP_INDEX, (column,), index["name"])
 
 
 def _root_field(column: sa.Column[Any]) -> Field | None:
     """The field that gives the column its type."""
     info = info_of(column.table)
-    field = pointer.target_field if info and (pointer := info.pointers.get(column.key)) else None
+    field = (
+        key_column.target_field
+        if info and (key_column := info.key_columns.get(column.key))
+        else None
+    )
     while hasattr(field, "target_field"):
         field = field.target_field  # type: ignore[union-attr]
     return field or field_of(column)

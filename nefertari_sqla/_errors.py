@@ -107,7 +107,7 @@ def _columns(error: Any) -> tuple[Any, list[str]]:
     if info is None or info.schema is None:
         return info, []
     names = {column_of(field).name: name for name, field in info.schema.columns.items()}
-    for pointer in info.pointers.values():
-        if pointer.name:
-            names[pointer.column.name] = pointer.name
+    for key_column in info.key_columns.values():
+        if key_column.name:
+            names[key_column.column.name] = key_column.name
     return info, [names[column] for column in columns if column in names]

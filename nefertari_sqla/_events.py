@@ -20,7 +20,7 @@ _READS = re.compile(r"\s*\(*(SELECT|PRAGMA|EXPLAIN|SHOW|VALUES|ROLLBACK|RELEASE)
 _READS_WITH = re.compile(r"\s*WITH\b(?!.*\b(INSERT|UPDATE|DELETE)\b)", re.IGNORECASE | re.DOTALL)
 
 
-class _DataManager(SessionDataManager):
+class _SessionDataManager(SessionDataManager):
     """Commits the outbox with the changes, and leaves documents readable."""
 
     _has_entries = False
@@ -76,11 +76,11 @@ class _DataManager(SessionDataManager):
 def _join(session: StoreSession, transaction: Any) -> None:
     if session.is_joined or transaction.parent is not None:
         return
-    session.store.remember(session)
+    session.store.register(session)
     # Code that runs after the request's commit may still read.
     with suppress(NoTransaction):
         if session.manager.get().status == "Active" or session.manager.isDoomed():
-            _DataManager(session)
+            _SessionDataManager(session)
             session.is_joined = True
     if (request := current_request()) is not None:
         request.add_finished_callback(lambda request: _release_if_idle(session))
@@ -95,7 +95,7 @@ def _release_if_idle(session: StoreSession) -> None:
 
 
 @event.listens_for(StoreSession, "after_begin")
-def _adopt(session: StoreSession, transaction: Any, connection: Any) -> None:
+def _tag_connection(session: StoreSession, transaction: Any, connection: Any) -> None:
     if session.current is not connection:
         session.current = connection.execution_options(**{_SESSION: session})
 
@@ -123,7 +123,7 @@ def _before_orm_statement(execution: Any) -> Any:
         return None
     if session.autoflush:
         session.flush()
-    with session.step():
+    with session.atomic():
         result = execution.invoke_statement()
         # SQLite cannot release a savepoint while a RETURNING clause has rows to give.
         has_rows = execution.statement.returning_column_descriptions
@@ -132,11 +132,11 @@ def _before_orm_statement(execution: Any) -> Any:
 
 @event.listens_for(StoreSession, "transient_to_pending")
 def _link_new_document(session: StoreSession, document: Any) -> None:
-    for name in vars(document).pop("_waiting_links", ()):
-        document._apply_waiting_link(name)
+    for name in vars(document).pop("_deferred_links", ()):
+        document._apply_deferred_link(name)
 
 
-def watch(database: Database) -> None:
+def add_listeners(database: Database) -> None:
     engine = database.engine
     event.listen(engine, "before_execute", _before_statement, retval=True)
     event.listen(engine, "after_execute", _after_statement)
@@ -152,9 +152,9 @@ def _before_statement(
         if getattr(statement, "is_dml", False):
             session.begin_writing()
             inner = getattr(statement, "element", statement)
-            tracked, sequel = track(session, inner, many or [params])
+            tracked, after_execute = track(session, inner, many or [params])
             statement = tracked if inner is statement else statement
-            session.sequel = (statement, sequel)
+            session.after_execute = (statement, after_execute)
         elif getattr(statement, "_for_update_arg", None) is not None:
             session.begin_writing()
     return statement, many, params
@@ -164,11 +164,11 @@ def _after_statement(
     connection: Any, statement: Any, many: Any, params: Any, options: Any, result: Any
 ) -> None:
     session = options.get(_SESSION)
-    if session is not None and session.sequel[0] is statement:
-        sequel, session.sequel = session.sequel[1], (None, None)
-        if sequel is not None:
-            sequel(result)
-        session.update_documents()
+    if session is not None and session.after_execute[0] is statement:
+        after_execute, session.after_execute = session.after_execute[1], (None, None)
+        if after_execute is not None:
+            after_execute(result)
+        session.expire_stale()
 
 
 def _before_sql(connection: Any, cursor: Any, sql: str, *rest: Any) -> None:

@@ -10,7 +10,7 @@ from nefertari.errors import Problem, bad_request
 from nefertari.fields import ForeignKeyField, Invalid, Storage
 from nefertari.query import In, Query
 from nefertari.schema import Schema
-from nefertari_sqla._mutable import Watched
+from nefertari_sqla._mutable import TrackedContainer
 
 if TYPE_CHECKING:
     from nefertari_sqla._session import StoreSession
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _WITHOUT_LOADING = attributes.PASSIVE_NO_INITIALIZE
 
 
-class KeyValue(NamedTuple):
+class ForeignKeyValue(NamedTuple):
     key: ForeignKeyField
     value: Any
 
@@ -27,8 +27,8 @@ def changed_fields(document: Any) -> set[str]:
     """The fields that differ from what was loaded. It loads nothing."""
     state = attributes.instance_state(document)
     for value in list(state.dict.values()):
-        if isinstance(value, Watched):
-            value.report_deep_change()
+        if isinstance(value, TrackedContainer):
+            value.detect_nested_change()
     if not state.modified:
         return set()
     return {
@@ -38,9 +38,9 @@ def changed_fields(document: Any) -> set[str]:
     }
 
 
-def prepare_documents(session: "StoreSession") -> list[KeyValue]:
+def prepare_documents(session: "StoreSession") -> list[ForeignKeyValue]:
     """Check all that is about to be written. Returns the foreign keys that were set directly."""
-    written: list[KeyValue] = []
+    written: list[ForeignKeyValue] = []
     for document in (*session.new, *session.dirty):
         schema: Schema | None = getattr(document, "__schema__", None)
         if schema is None:
@@ -51,17 +51,17 @@ def prepare_documents(session: "StoreSession") -> list[KeyValue]:
             continue
         for key in schema.foreign_keys.values():
             if key.name in changed:
-                _settle_key(session, key, document, changed)
+                _sync_foreign_key(session, key, document, changed)
         prepare_write(document, changed, is_new=is_new)
         values = vars(document)
         written += [
-            KeyValue(key, values[name])
+            ForeignKeyValue(key, values[name])
             for name, key in schema.foreign_keys.items()
             if name in changed and values.get(name) is not None
         ]
         for value in values.values():
-            if isinstance(value, Watched):
-                value.remember()
+            if isinstance(value, TrackedContainer):
+                value.snapshot()
     for document in session.deleted:
         # The ORM would unlink the children it has loaded, whatever their delete rule.
         if names := list(getattr(getattr(document, "__schema__", None), "relationships", ())):
@@ -82,7 +82,7 @@ def _own_changes(schema: Schema, document: Any) -> set[str]:
     return own | {field.name for field in held} if own or is_orphaned else set()
 
 
-def _settle_key(
+def _sync_foreign_key(
     session: "StoreSession", key: ForeignKeyField, document: Any, changed: set[str]
 ) -> None:
     """The ORM lets a changed relationship overwrite its column, even with null."""
@@ -100,22 +100,22 @@ def _settle_key(
             return  # prepare_write reports it
         found = session.reader.keys(key.target, Query(In(key.target_field.name, (value,))))
         if not found:
-            raise _not_found([KeyValue(key, value)])
+            raise _not_found([ForeignKeyValue(key, value)])
         setattr(document, field.name, session.get(key.target.model, found[0]))
 
 
-def explain_dangling(session: "StoreSession", written: list[KeyValue]) -> Exception | None:
+def explain_dangling(session: "StoreSession", written: list[ForeignKeyValue]) -> Exception | None:
     """The 400 that names the foreign keys whose rows do not exist. SQLite does not say."""
     missing = []
     for key in dict.fromkeys(key for key, _ in written):
         name = key.target_field.name
         values = tuple(value for other, value in written if other is key)
         found = {r[name] for r in session.store.select(key.target, Query(In(name, values)))}
-        missing += [KeyValue(key, value) for value in values if value not in found][:1]
+        missing += [ForeignKeyValue(key, value) for value in values if value not in found][:1]
     return _not_found(missing) if missing else None
 
 
-def _not_found(missing: list[KeyValue]) -> Exception:
+def _not_found(missing: list[ForeignKeyValue]) -> Exception:
     return bad_request(
         Problem("body", key.name, f"there is no {key.target.name} {value}")
         for key, value in missing

@@ -15,7 +15,7 @@ from nefertari._core.overrides import overrides
 from nefertari.backend import prepare_write
 from nefertari.fields import Storage
 from nefertari.schema import Schema, schema_of
-from nefertari_sqla._mutable import Watched
+from nefertari_sqla._mutable import TrackedContainer
 from nefertari_sqla._tables import column_of, ensure_info, link_of, table_of
 
 if TYPE_CHECKING:
@@ -27,14 +27,14 @@ _session_events = attrgetter(
 )
 
 
-def insert_alone(session: "StoreSession", document: Any) -> bool:
+def insert_without_flush(session: "StoreSession", document: Any) -> bool:
     """Returns False, having done nothing, if the document needs a flush."""
     schema, dialect = schema_of(document), session.store.dialect
-    if (plan := schema.cache.get((_Plan, dialect))) is None:
-        plan = schema.cache[_Plan, dialect] = _Plan(schema, dialect)
+    if (plan := schema.cache.get((_InsertPlan, dialect))) is None:
+        plan = schema.cache[_InsertPlan, dialect] = _InsertPlan(schema, dialect)
     if not (plan.is_usable and attributes.instance_state(document).transient):
         return False
-    if _is_observed(session, schema) or not session._is_clean():
+    if _has_listeners(session, schema) or not session._is_clean():
         return False
     if (links := plan.link_values(document)) is None:
         return False
@@ -43,31 +43,31 @@ def insert_alone(session: "StoreSession", document: Any) -> bool:
     prepare_write(document, set(vars(document)), is_new=True)
     if session.database.sqlite and session.is_writing:  # one statement needs no savepoint there
         plan.run(session, document, links)
-        session.update_documents()
+        session.expire_stale()
     else:
-        with session.step():
+        with session.atomic():
             plan.run(session, document, links)
     return True
 
 
-def _is_observed(session: "StoreSession", schema: Schema) -> bool:
+def _has_listeners(session: "StoreSession", schema: Schema) -> bool:
     mapper = schema.model.__mapper__
     return any(_session_events(session.dispatch)) or any(_mapper_events(mapper.dispatch))
 
 
-class _Plan:
+class _InsertPlan:
     def __init__(self, schema: Schema, dialect: sa.Dialect) -> None:
         table, mapper = table_of(schema), schema.model.__mapper__
         self.schema = schema
         self._key = column_of(schema.pk)
-        self._pointers = ensure_info(table).pointers
+        self._key_columns = ensure_info(table).key_columns
         known = {
             *map(column_of, schema.columns.values()),
-            *(p.column for p in self._pointers.values()),
+            *(p.column for p in self._key_columns.values()),
         }
         self.is_usable = (
             all(column in known and column.server_default is None for column in table.columns)
-            and self._key.key not in self._pointers
+            and self._key.key not in self._key_columns
             and mapper.version_id_col is None
             and mapper.polymorphic_on is None
             and not overrides(schema.model, "_before_write")
@@ -82,23 +82,23 @@ class _Plan:
             if field.storage is Storage.OWN
             and link_of(field).is_plain
             and not field.options.get("viewonly")
-            and not self._pointers[link_of(field).member.key].is_exclusive
+            and not self._key_columns[link_of(field).member.key].is_exclusive
         }
         self._is_positional = dialect.positional
         #: By whether the document brings its key.
         self.statements = {}
-        is_numbered = self._key is table.autoincrement_column
-        if is_numbered and self._key.default is None:
+        is_autoincrement = self._key is table.autoincrement_column
+        if is_autoincrement and self._key.default is None:
             others = [column for column in table.columns if column is not self._key]
             self.statements[False] = self._statement(others, dialect)
-        if dialect.name == "sqlite" or not is_numbered:  # or a sequence must be moved past it
+        if dialect.name == "sqlite" or not is_autoincrement:  # or a sequence must be moved past it
             self.statements[True] = self._statement(list(table.columns), dialect)
 
     def _statement(self, columns: list[Any], dialect: sa.Dialect) -> tuple[str, list[Any]]:
-        marks = {
+        placeholders = {
             column: sa.bindparam(f"p{n}", type_=column.type) for n, column in enumerate(columns)
         }
-        insert = self._key.table.insert().values(marks).returning(self._key)
+        insert = self._key.table.insert().values(placeholders).returning(self._key)
         binds = [
             (self._attributes[c.key], c.type.dialect_impl(dialect).bind_processor(dialect))
             for c in columns
@@ -108,20 +108,20 @@ class _Plan:
     def link_values(self, document: Any) -> dict[str, Any] | None:
         """The keys that its links put in each column, or None if they need more than that."""
         values = vars(document)
-        if any(values.get(self._attributes[column]) is not None for column in self._pointers):
+        if any(values.get(self._attributes[column]) is not None for column in self._key_columns):
             return None  # the flush checks a key that was set directly
         links = {}
         for name, field in self.schema.relationships.items():
             if (target := values.get(name)) is None or (field.many and not target):
                 continue
-            if name not in self._links or name not in values.get("_waiting_links", ()):
+            if name not in self._links or name not in values.get("_deferred_links", ()):
                 return None
             links[self._links[name]] = getattr(target, field.target.pk.name)
         return links
 
     def run(self, session: "StoreSession", document: Any, links: dict[str, Any]) -> None:
         values, key_name = vars(document), self.schema.pk.name
-        linked = {self._attributes[column]: links.get(column) for column in self._pointers}
+        linked = {self._attributes[column]: links.get(column) for column in self._key_columns}
         row = {**values, **linked}
         has_key = row.get(key_name) is not None
         sql, binds = self.statements[has_key]
@@ -131,17 +131,17 @@ class _Plan:
         ((generated,),) = session.run(sql, params)
 
         values.update(linked, **({} if has_key else {key_name: generated}))
-        for name in values.pop("_waiting_links", ()):
+        for name in values.pop("_deferred_links", ()):
             values.pop(name, None)  # it is loaded again from its column
         for value in values.values():
-            if isinstance(value, Watched):
-                value.remember()
+            if isinstance(value, TrackedContainer):
+                value.snapshot()
         orm.make_transient_to_detached(document)
         session.add(document)
         # So that a rollback makes it new again, as after a flush.
         transaction: Any = session.get_nested_transaction() or session.get_transaction()
         transaction._new[attributes.instance_state(document)] = True
-        session.mark(self.schema, [values[key_name]])
+        session.track(self.schema, [values[key_name]])
         for column, key in links.items():
-            if self._pointers[column].is_listed:
-                session.mark(self._pointers[column].target, [key])
+            if self._key_columns[column].has_inverse:
+                session.track(self._key_columns[column].target, [key])

@@ -6,12 +6,12 @@ from typing import Any
 from sqlalchemy.ext.mutable import MutableDict, MutableList
 
 
-class Watched:
+class TrackedContainer:
     """SQLAlchemy sees changes at the top level. Deeper ones are found by comparing with a copy."""
 
     _copy: Any = None
 
-    def remember(self) -> None:
+    def snapshot(self) -> None:
         content: Any = self
         is_dict = isinstance(content, dict)
         is_deep = any(
@@ -19,7 +19,7 @@ class Watched:
         )
         self._copy = copy.deepcopy(dict(content) if is_dict else list(content)) if is_deep else None
 
-    def report_deep_change(self) -> None:
+    def detect_nested_change(self) -> None:
         if self._copy is not None and self._copy != self:
             self.changed()  # type: ignore[attr-defined]
 
@@ -27,14 +27,14 @@ class Watched:
     def coerce(cls, key: str, value: Any) -> Any:
         if value is None or isinstance(value, cls):
             return value
-        watched = cls(value)  # type: ignore[call-arg]
-        watched.remember()
-        return watched
+        tracked = cls(value)  # type: ignore[call-arg]
+        tracked.snapshot()
+        return tracked
 
 
-class WatchedList(Watched, MutableList[Any]):
+class TrackedList(TrackedContainer, MutableList[Any]):
     pass
 
 
-class WatchedDict(Watched, MutableDict[str, Any]):
+class TrackedDict(TrackedContainer, MutableDict[str, Any]):
     pass

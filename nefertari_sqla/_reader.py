@@ -10,9 +10,9 @@ from sqlalchemy import orm
 from nefertari.backend import Reader
 from nefertari.query import Condition, In, Query
 from nefertari.schema import Key, Record, Schema
-from nefertari_sqla._compiler import ClauseCompiler, Compiler
+from nefertari_sqla._compiler import ClauseCompiler, SQLCompiler
 from nefertari_sqla._database import Database
-from nefertari_sqla._shapes import Members, Shape, shape_of
+from nefertari_sqla._sql_fragments import RelatedKeysQuery, SQLFragments, fragments_of
 
 
 class SQLReader(Reader):
@@ -25,39 +25,41 @@ class SQLReader(Reader):
         """Run a statement on whichever connection this reader uses."""
 
     def fetch(self, schema: Schema, keys: Collection[Key]) -> list[Record]:
-        return self._with_members(shape_of(schema, self.dialect), self.fetch_columns(schema, keys))
+        return self._with_members(
+            fragments_of(schema, self.dialect), self.fetch_columns(schema, keys)
+        )
 
     def fetch_columns(self, schema: Schema, keys: Collection[Key]) -> list[Record]:
         if not keys:
             return []
-        shape = shape_of(schema, self.dialect)
-        if len(keys) == 1 and shape.write_key is None and "collation" not in schema.pk.options:
-            return shape.records(self.rows(shape.select_one, tuple(keys)))
-        compiler = Compiler(shape)
-        where = compiler.among(schema.pk, shape.key, keys)
-        return shape.records(self.rows(f"{shape.select} WHERE {where}", compiler.params))
+        fragments = fragments_of(schema, self.dialect)
+        if len(keys) == 1 and fragments.write_key is None and "collation" not in schema.pk.options:
+            return fragments.records(self.rows(fragments.select_one, tuple(keys)))
+        compiler = SQLCompiler(fragments)
+        where = compiler.in_clause(schema.pk, fragments.key, keys)
+        return fragments.records(self.rows(f"{fragments.select} WHERE {where}", compiler.params))
 
     def select(self, schema: Schema, query: Query) -> list[Record]:
-        shape = shape_of(schema, self.dialect)
-        compiler = Compiler(shape)
-        rows = self.rows(f"{shape.select} {compiler.tail(query)}", compiler.params)
-        return self._with_members(shape, shape.records(rows))
+        fragments = fragments_of(schema, self.dialect)
+        compiler = SQLCompiler(fragments)
+        rows = self.rows(f"{fragments.select} {compiler.tail(query)}", compiler.params)
+        return self._with_members(fragments, fragments.records(rows))
 
     def keys(self, schema: Schema, query: Query) -> list[Key]:
-        shape = shape_of(schema, self.dialect)
-        compiler, read = Compiler(shape), shape.read_key
-        sql = f"SELECT {shape.key} FROM {shape.table} {compiler.tail(query)}"
+        fragments = fragments_of(schema, self.dialect)
+        compiler, read = SQLCompiler(fragments), fragments.read_key
+        sql = f"SELECT {fragments.key} FROM {fragments.table} {compiler.tail(query)}"
         return [read(key) if read else key for (key,) in self.rows(sql, compiler.params)]
 
     def count(self, schema: Schema, where: Condition) -> int:
-        shape = shape_of(schema, self.dialect)
-        compiler = Compiler(shape)
-        sql = f"SELECT count(*) FROM {shape.table} WHERE {compiler.condition(where)}"
+        fragments = fragments_of(schema, self.dialect)
+        compiler = SQLCompiler(fragments)
+        sql = f"SELECT count(*) FROM {fragments.table} WHERE {compiler.condition(where)}"
         return self.rows(sql, compiler.params)[0][0]
 
     def clause(self, schema: Schema, where: Condition) -> sa.TextClause:
         """A condition for use in a SQLAlchemy statement."""
-        compiler = ClauseCompiler(shape_of(schema, self.dialect))
+        compiler = ClauseCompiler(fragments_of(schema, self.dialect))
         return compiler.clause(f"({compiler.condition(where)})")
 
     def documents(self, session: orm.Session, schema: Schema, keys: Collection[Key]) -> Any:
@@ -65,18 +67,20 @@ class SQLReader(Reader):
         where = self.clause(schema, In(schema.pk.name, tuple(keys)))
         return session.query(schema.model).filter(where).autoflush(False)
 
-    def _with_members(self, shape: Shape, records: list[Record]) -> list[Record]:
-        if records and shape.members:
-            key_name = shape.schema.pk.name
+    def _with_members(self, fragments: SQLFragments, records: list[Record]) -> list[Record]:
+        if records and fragments.members:
+            key_name = fragments.schema.pk.name
             by_key = {record[key_name]: record for record in records}
-            for members in shape.members:
-                self._fill(shape, members, by_key)
+            for members in fragments.members:
+                self._fill(fragments, members, by_key)
         return records
 
-    def _fill(self, shape: Shape, members: Members, by_key: dict[Key, Record]) -> None:
-        compiler = Compiler(shape)
-        where = compiler.among(shape.schema.pk, members.owner, by_key)
-        read_owner, read = shape.read_key, members.read
+    def _fill(
+        self, fragments: SQLFragments, members: RelatedKeysQuery, by_key: dict[Key, Record]
+    ) -> None:
+        compiler = SQLCompiler(fragments)
+        where = compiler.in_clause(fragments.schema.pk, members.owner, by_key)
+        read_owner, read = fragments.read_key, members.read
         found: dict[Key, list[Key]] = {}
         sql = f"{members.head} WHERE {where}{members.order}"
         for owner, member in self.rows(sql, compiler.params):

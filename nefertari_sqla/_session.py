@@ -15,13 +15,13 @@ from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.fields import Field, Invalid
 from nefertari.schema import Key, Schema
 from nefertari_sqla._bare import BareConnection
-from nefertari_sqla._bookkeeping import insert_entries
 from nefertari_sqla._compiler import ClauseCompiler
 from nefertari_sqla._database import Rows
 from nefertari_sqla._errors import DANGLING, is_disconnect
-from nefertari_sqla._flushing import KeyValue, explain_dangling, prepare_documents
+from nefertari_sqla._flushing import ForeignKeyValue, explain_dangling, prepare_documents
+from nefertari_sqla._outbox import insert_entries
 from nefertari_sqla._reader import SQLReader
-from nefertari_sqla._shapes import shape_of
+from nefertari_sqla._sql_fragments import fragments_of
 from nefertari_sqla._tables import column_of
 
 if TYPE_CHECKING:
@@ -62,15 +62,15 @@ class StoreSession(orm.Session):
         #: Writes that must happen even if the transaction is rolled back.
         self.on_rollback: list[Callable[[], Any]] = []
         #: The statement that is running, and what the tracker does once it has run.
-        self.sequel: tuple[Any, Any] = (None, None)
-        self._marked: list[tuple[Schema, Collection[Key], str]] = []
+        self.after_execute: tuple[Any, Any] = (None, None)
+        self._stale: list[tuple[Schema, Collection[Key], str]] = []
         self._has_entries = False
         self._holds_flush = False
-        self._in_step = False
+        self._in_atomic_block = False
         self.process = os.getpid()
 
     @property
-    def live(self) -> sa.Connection:
+    def active_connection(self) -> sa.Connection:
         return self.current or self.connection()
 
     @property
@@ -82,7 +82,9 @@ class StoreSession(orm.Session):
         if self.current is None and not self._bare and BareConnection.suits(self, self.database):
             self._autobegin_t()
             self._bare = BareConnection(self.database)
-        return self._bare.driver if self._bare else self.live.connection.dbapi_connection
+        return (
+            self._bare.driver if self._bare else self.active_connection.connection.dbapi_connection
+        )
 
     def get_bind(self, *args: Any, **options: Any) -> Any:
         """The ORM asks this before it takes a connection."""
@@ -104,11 +106,11 @@ class StoreSession(orm.Session):
             self.connection()  # or the SAVEPOINT would wait for the ORM's next statement
         return self.database.run(self._driver(), sql, params)
 
-    def among(self, field: Field, column: sa.Column[Any], values: Collection[Any]) -> Any:
+    def in_clause(self, field: Field, column: sa.Column[Any], values: Collection[Any]) -> Any:
         """A clause for "the column has one of these values of `field`", however many."""
-        shape = shape_of(field.schema, self.store.dialect)
-        compiler = ClauseCompiler(shape)
-        return compiler.clause(compiler.among(field, shape.column(column), values))
+        fragments = fragments_of(field.schema, self.store.dialect)
+        compiler = ClauseCompiler(fragments)
+        return compiler.clause(compiler.in_clause(field, fragments.column(column), values))
 
     def begin_writing(self) -> None:
         """On SQLite this takes the write lock, so that no read goes stale before its write."""
@@ -120,22 +122,22 @@ class StoreSession(orm.Session):
         if not self.is_joined:
             raise NoTransaction("Nothing would commit this write: begin a transaction first")
         if database.sqlite:
-            if not database.gate.acquire(database.busy_timeout):
+            if not database.write_lock.acquire(database.busy_timeout):
                 raise TransientError()
             try:
                 database.run(connection, "BEGIN IMMEDIATE")
             except BaseException:
-                database.gate.release()
+                database.write_lock.release()
                 raise
         self.is_writing = True
 
     def lock_rows(self, schema: Schema, keys: Collection[Key], key_share: bool = False) -> set[Key]:
         """Lock these rows in key order, which avoids deadlocks. Returns the keys that exist."""
         key = column_of(schema.pk)
-        select = sa.select(key).where(self.among(schema.pk, key, keys)).order_by(key)
-        return set(self.live.scalars(select.with_for_update(key_share=key_share)))
+        select = sa.select(key).where(self.in_clause(schema.pk, key, keys)).order_by(key)
+        return set(self.active_connection.scalars(select.with_for_update(key_share=key_share)))
 
-    def mark(self, schema: Schema, keys: Collection[Key], effect: str = "links") -> None:
+    def track(self, schema: Schema, keys: Collection[Key], effect: str = "links") -> None:
         """Note that these rows' records change."""
         try:
             keys = [schema.pk.convert(key) for key in keys]
@@ -144,25 +146,25 @@ class StoreSession(orm.Session):
         if schema.is_tracked:
             self.entries.update(((schema.name, schema.key_text(key)), None) for key in keys)
         if schema.relationships or effect != "links":
-            self._marked.append((schema, keys, effect))
+            self._stale.append((schema, keys, effect))
 
-    def mark_rewritten(self, schema: Schema, keys: Collection[Key]) -> None:
+    def track_updated(self, schema: Schema, keys: Collection[Key]) -> None:
         """The same, for columns that change behind the documents' backs."""
-        self.mark(schema, keys, "columns")
+        self.track(schema, keys, "columns")
 
-    def mark_deleted(self, schema: Schema, keys: Collection[Key]) -> None:
-        self.mark(schema, keys, "deleted")
+    def track_deleted(self, schema: Schema, keys: Collection[Key]) -> None:
+        self.track(schema, keys, "deleted")
 
-    def update_documents(self) -> None:
+    def expire_stale(self) -> None:
         """Have loaded documents forget what the marked changes made stale."""
-        if self._in_step or self.is_flushing:
+        if self._in_atomic_block or self.is_flushing:
             return
-        marked, self._marked = self._marked, []
-        for schema, keys, effect in marked:
+        stale_rows, self._stale = self._stale, []
+        for schema, keys, effect in stale_rows:
             for document in self.loaded(schema, keys):
                 state = orm.attributes.instance_state(document)
                 if effect == "deleted":
-                    forget_links(self, document)
+                    expire_links(self, document)
                     self.expunge(document)
                     continue
                 names = schema.relationships if effect == "links" else state.attrs.keys()
@@ -179,7 +181,7 @@ class StoreSession(orm.Session):
     def flush(self, objects: Any = None) -> None:
         if self.is_flushing or self._holds_flush or self._is_clean():
             return
-        written: list[KeyValue] = []
+        written: list[ForeignKeyValue] = []
         self.is_flushing = True
         try:
             with self.no_autoflush:
@@ -187,7 +189,7 @@ class StoreSession(orm.Session):
             if not self.new and not self.deleted and not any(map(self.is_modified, self.dirty)):
                 super().flush()
                 return
-            with self.step():
+            with self.atomic():
                 super().flush()
         except (StaleDataError, ObjectDeletedError) as error:
             raise TransientError("Another request has changed the same rows; try again.") from error
@@ -197,16 +199,16 @@ class StoreSession(orm.Session):
             raise
         finally:
             self.is_flushing = False
-        self.update_documents()
+        self.expire_stale()
 
-    def _prepare(self) -> list[KeyValue]:
+    def _prepare(self) -> list[ForeignKeyValue]:
         try:
             return prepare_documents(self)
         except Exception:
-            self._drop_unwritten()
+            self._discard_pending()
             raise
 
-    def _drop_unwritten(self) -> None:
+    def _discard_pending(self) -> None:
         """Refused changes must not come up again in every later flush."""
         for document in list(self.dirty):
             self.expire(document)
@@ -215,13 +217,13 @@ class StoreSession(orm.Session):
                 self.expunge(document)
 
     @contextmanager
-    def step(self) -> Iterator[None]:
+    def atomic(self) -> Iterator[None]:
         """Statements that succeed or fail together, and leave the transaction usable."""
-        if self._in_step:
+        if self._in_atomic_block:
             yield
             return
         savepoint, entry_count = None, len(self.entries)
-        self._in_step = True
+        self._in_atomic_block = True
         try:
             if self.is_writing:  # a first write has nothing before it to save
                 with self._without_flush():
@@ -233,14 +235,14 @@ class StoreSession(orm.Session):
                 with self._without_flush():
                     savepoint.commit()
         except BaseException:
-            self._marked.clear()
+            self._stale.clear()
             while len(self.entries) > entry_count:
                 self.entries.popitem()
             (savepoint or self).rollback()
             raise
         finally:
-            self._in_step = False
-        self.update_documents()
+            self._in_atomic_block = False
+        self.expire_stale()
 
     @contextmanager
     def _without_flush(self) -> Iterator[None]:
@@ -303,10 +305,10 @@ class StoreSession(orm.Session):
             with suppress(JHTTPServiceUnavailable):  # the pool discards a broken connection
                 bare.close()
         if self.is_writing and self.database.sqlite:
-            self.database.gate.release()
+            self.database.write_lock.release()
         self.is_writing, self.current = False, None
         self.entries.clear()
-        self._marked.clear()
+        self._stale.clear()
         repeats, self.on_rollback = self.on_rollback, []
         for repeat in repeats:
             repeat()
@@ -319,11 +321,11 @@ class StoreSession(orm.Session):
                 with suppress(JHTTPServiceUnavailable):
                     self.rollback()
             for document in list(self.identity_map.values()):
-                forget_links(self, document)
+                expire_links(self, document)
         finally:  # whatever an app's listener raises, the write lock must go
             with suppress(JHTTPServiceUnavailable):
                 self.close()
-            self.store.forget(self)
+            self.store.unregister(self)
 
 
 def _write_entries_last(session: StoreSession) -> None:
@@ -331,7 +333,7 @@ def _write_entries_last(session: StoreSession) -> None:
         session._write_entries()
 
 
-def forget_links(session: orm.Session, document: Any) -> None:
+def expire_links(session: orm.Session, document: Any) -> None:
     schema = getattr(document, "__schema__", None)
     if schema is not None and (names := vars(document).keys() & schema.relationships.keys()):
         session.expire(document, list(names))

@@ -14,39 +14,39 @@ from pyramid.httpexceptions import HTTPException
 from sqlalchemy.dialects.postgresql import HSTORE
 
 from nefertari.errors import TransientError
-from nefertari_sqla import _bookkeeping
+from nefertari_sqla import _outbox
 from nefertari_sqla._catalog import catalog
-from nefertari_sqla._columns import FieldType
+from nefertari_sqla._columns import CodecType
 from nefertari_sqla._database import Database
 from nefertari_sqla._differences import BLOCKING, StoredTable, fingerprint
 from nefertari_sqla._errors import first_line, root_cause
 from nefertari_sqla._mutex import keep_trying, mutex
-from nefertari_sqla._options import URL
+from nefertari_sqla._settings import URL
 
 #: The version of our own tables.
 FORMAT = 1
-_FORMAT_NOTE = "nefertari.format"
-IDENTITY_NOTE = "nefertari.identity"
+_FORMAT_KEY = "nefertari.format"
+IDENTITY_KEY = "nefertari.identity"
 #: The fingerprints of the tables that a new database began with.
-FIRST_TABLES_NOTE = "nefertari.first_tables"
-_PATIENCE = 120.0
+FIRST_TABLES_KEY = "nefertari.first_tables"
+_LOCK_TIMEOUT = 120.0
 
 
 @contextmanager
-def setting_up(database: Database) -> Iterator[None]:
+def schema_lock(database: Database) -> Iterator[None]:
     """Open the database, and keep other processes from changing its tables meanwhile."""
     try:
         (_open_file if database.sqlite else _open_server)(database)
-        with mutex(database, "nefertari.tables", _PATIENCE) as taken:
+        with mutex(database, "nefertari.tables", _LOCK_TIMEOUT) as taken:
             if not taken:
                 raise ConfigurationError("Another process is changing the tables: try again later")
             yield
     except (HTTPException, OSError, sa.exc.DBAPIError, database.driver_error) as error:
-        raise _unusable(database, error) from None
+        raise _connection_error(database, error) from None
 
 
 def prepare(database: Database, settings: Mapping[str, Any]) -> None:
-    with setting_up(database), database.engine.connect() as connection:
+    with schema_lock(database), database.engine.connect() as connection:
         check_format(connection)
         missing = missing_tables(connection)
         for table in catalog.metadata.tables.values():
@@ -59,35 +59,35 @@ def prepare(database: Database, settings: Mapping[str, Any]) -> None:
 
 
 def missing_tables(connection: sa.Connection) -> list[sa.Table]:
-    tables = [*_bookkeeping.metadata.tables.values(), *catalog.metadata.tables.values()]
+    tables = [*_outbox.metadata.tables.values(), *catalog.metadata.tables.values()]
     inspector = sa.inspect(connection)
     return [table for table in tables if not inspector.has_table(table.name, table.schema)]
 
 
 def create_tables(connection: sa.Connection, tables: list[sa.Table]) -> None:
-    for metadata in (_bookkeeping.metadata, catalog.metadata):
+    for metadata in (_outbox.metadata, catalog.metadata):
         metadata.create_all(connection, [table for table in tables if table.metadata is metadata])
-    if note(connection, IDENTITY_NOTE) is not None:
+    if read_value(connection, IDENTITY_KEY) is not None:
         return
     first = {t.fullname: fingerprint(t) for t in tables if t.metadata is catalog.metadata}
-    notes = _bookkeeping.metadata.tables["nefertari_notes"]
+    notes = _outbox.metadata.tables["nefertari_notes"]
     for name, value in (
-        (_FORMAT_NOTE, str(FORMAT)),
-        (IDENTITY_NOTE, uuid.uuid4().hex),
-        (FIRST_TABLES_NOTE, json.dumps(first)),
+        (_FORMAT_KEY, str(FORMAT)),
+        (IDENTITY_KEY, uuid.uuid4().hex),
+        (FIRST_TABLES_KEY, json.dumps(first)),
     ):
         connection.execute(notes.delete().where(notes.c.name == name))
         connection.execute(notes.insert().values(name=name, value=value))
 
 
-def note(connection: sa.Connection, name: str) -> str | None:
+def read_value(connection: sa.Connection, name: str) -> str | None:
     sql = sa.text("SELECT value FROM nefertari_notes WHERE name = :name")
     return connection.scalar(sql, {"name": name})
 
 
 def check_format(connection: sa.Connection) -> None:
     if sa.inspect(connection).has_table("nefertari_notes"):
-        found = note(connection, _FORMAT_NOTE) or str(FORMAT)
+        found = read_value(connection, _FORMAT_KEY) or str(FORMAT)
         if not found.isdecimal() or int(found) > FORMAT:
             raise ConfigurationError(
                 f"The database of {URL.name} is in format {found}, and this Nefertari reads "
@@ -105,7 +105,7 @@ def _check_table(connection: sa.Connection, table: sa.Table, settings: Mapping[s
     dialect: Any = connection.dialect
     for column in table.c:
         found = stored.column(column.name)
-        if found and isinstance(column.type, FieldType) and isinstance(found["type"], HSTORE):
+        if found and isinstance(column.type, CodecType) and isinstance(found["type"], HSTORE):
             dialect.hstore_fields = {*getattr(dialect, "hstore_fields", ()), column.type.field}
 
 
@@ -167,7 +167,7 @@ def _connect_directly(database: Database, url: sa.URL) -> Any:
     return dialect.connect(**{**arguments, **database.connect_args})
 
 
-def _unusable(database: Database, error: BaseException) -> ConfigurationError:
+def _connection_error(database: Database, error: BaseException) -> ConfigurationError:
     url = database.engine.url
     where = database.file or f"database {url.database} on {url.host or 'this host'}"
     cause = first_line(root_cause(error))

@@ -13,17 +13,17 @@ from nefertari.backend import Reader, Store, current_transaction_manager
 from nefertari.query import EVERYTHING, Query
 from nefertari.schema import Key, Schema
 from nefertari_sqla import _events, _setup
-from nefertari_sqla._bookkeeping import SQLNotes, SQLOutbox
 from nefertari_sqla._compiler import ClauseCompiler
 from nefertari_sqla._database import Database, Rows, inherited
-from nefertari_sqla._deleting import clear_the_way, remove_rows
-from nefertari_sqla._detached import copy_back, stand_in
+from nefertari_sqla._deleting import apply_delete_rules, remove_rows
+from nefertari_sqla._detached import attach_to_session, copy_back
 from nefertari_sqla._flushing import changed_fields, refresh_unchanged
-from nefertari_sqla._inserting import insert_alone
+from nefertari_sqla._inserting import insert_without_flush
 from nefertari_sqla._mutex import mutex
+from nefertari_sqla._outbox import SQLKeyValueStore, SQLOutbox
 from nefertari_sqla._reader import CommittedReader, SQLReader
 from nefertari_sqla._session import StoreSession
-from nefertari_sqla._shapes import shape_of
+from nefertari_sqla._sql_fragments import fragments_of
 
 
 class _Sessions(threading.local):
@@ -41,17 +41,17 @@ class SQLStore(SQLReader, Store):
         self.engine = database.engine
         self.file = database.file
         self.outbox = SQLOutbox(database, self._write_now)
-        self.notes = SQLNotes(database, self._read_now, self._write_now)
-        self.transaction_notes = SQLNotes(database, self.rows, self._write_in_transaction)
+        self.notes = SQLKeyValueStore(database, self._read_now, self._write_now)
+        self.transaction_notes = SQLKeyValueStore(database, self.rows, self._write_in_transaction)
         self._settings = settings
         self._sessions = _Sessions()
-        _events.watch(database)
+        _events.add_listeners(database)
 
     def prepare(self) -> None:
         _setup.prepare(self.database, self._settings)
 
     def identity(self) -> str:
-        return self.notes.get(_setup.IDENTITY_NOTE) or ""
+        return self.notes.get(_setup.IDENTITY_KEY) or ""
 
     def close(self) -> None:
         for session in list(self._open_sessions().values()):
@@ -76,10 +76,10 @@ class SQLStore(SQLReader, Store):
             return None
         return self._open_sessions().get(current_transaction_manager())
 
-    def remember(self, session: StoreSession) -> None:
+    def register(self, session: StoreSession) -> None:
         self._open_sessions().setdefault(session.manager, session)
 
-    def forget(self, session: StoreSession) -> None:
+    def unregister(self, session: StoreSession) -> None:
         if self._open_sessions().get(session.manager) is session:
             del self._sessions.by_manager[session.manager]
 
@@ -106,7 +106,7 @@ class SQLStore(SQLReader, Store):
 
     def _lock_holder(self) -> StoreSession | None:
         """This thread's session, if it holds SQLite's one write lock."""
-        if not self.database.gate.is_mine:
+        if not self.database.write_lock.is_mine:
             return None
         return next((s for s in self._open_sessions().values() if s.is_writing), None)
 
@@ -153,10 +153,12 @@ class SQLStore(SQLReader, Store):
 
     def save(self, documents: Sequence[Any]) -> None:
         session = self.session()
-        if len(documents) == 1 and insert_alone(session, documents[0]):
+        if len(documents) == 1 and insert_without_flush(session, documents[0]):
             return
         with session.no_autoflush:
-            own = [stand_in(session, document, with_changes=True) for document in documents]
+            own = [
+                attach_to_session(session, document, with_changes=True) for document in documents
+            ]
             for document in own:
                 session.add(document)
                 if not document._is_created():
@@ -174,8 +176,8 @@ class SQLStore(SQLReader, Store):
             if sa.inspect(document).modified:
                 session.refresh(document)  # its changes no longer matter, and may be invalid
         session.flush()
-        with session.step():
-            remove_rows(session, schema, clear_the_way(session, schema, keys))
+        with session.atomic():
+            remove_rows(session, schema, apply_delete_rules(session, schema, keys))
 
     def query_set(self, schema: Schema, query: Query, within: Any = None) -> Any:
         # An eager join would wrap the statement, out of reach of the text clauses.
@@ -185,7 +187,7 @@ class SQLStore(SQLReader, Store):
             found = found.filter(key.in_(sa.select(within.with_entities(key).subquery())))
         if query.where != EVERYTHING:
             found = found.filter(self.clause(schema, query.where))
-        compiler = ClauseCompiler(shape_of(schema, self.dialect))
+        compiler = ClauseCompiler(fragments_of(schema, self.dialect))
         found = found.order_by(compiler.clause(compiler.order(query.sort)))
         return found.offset(query.start or None).limit(query.limit)
 

@@ -12,7 +12,7 @@ _INFO = "nefertari"
 
 
 @dataclass(eq=False)
-class Pointer:
+class KeyColumn:
     """A column that holds keys of a model."""
 
     column: sa.Column[Any]
@@ -21,7 +21,7 @@ class Pointer:
     #: The field of the table's own model that a client sets it through.
     name: str | None = None
     #: Whether the target's record lists the rows that point at it.
-    is_listed: bool = False
+    has_inverse: bool = False
     #: Whether at most one row may point at each target.
     is_exclusive: bool = False
 
@@ -35,10 +35,10 @@ class TableInfo:
     table: sa.Table
     #: None for a junction table.
     schema: Schema | None = None
-    pointers: dict[str, Pointer] = field(default_factory=dict)
+    key_columns: dict[str, KeyColumn] = field(default_factory=dict)
 
 
-class Link(NamedTuple):
+class LinkColumns(NamedTuple):
     """The table in which a relationship is stored, as pairs of an owner and a member."""
 
     owner: sa.Column[Any]
@@ -63,7 +63,7 @@ def column_of(field: Field) -> sa.Column[Any]:
     return field.schema.model.__mapper__.columns[field.name]
 
 
-def link_of(field: Relationship) -> Link:
+def link_of(field: Relationship) -> LinkColumns:
     return field.schema.catalog.links[field]  # type: ignore[attr-defined]
 
 

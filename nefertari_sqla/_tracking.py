@@ -14,38 +14,38 @@ from nefertari.backend import duplicate_error
 from nefertari.fields import Field, Invalid, Relationship
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
-from nefertari_sqla._deleting import PLANNED, clear_the_way, remove_rows
-from nefertari_sqla._tables import Pointer, TableInfo, column_of, info_of, link_of
+from nefertari_sqla._deleting import PLANNED, apply_delete_rules, remove_rows
+from nefertari_sqla._tables import KeyColumn, TableInfo, column_of, info_of, link_of
 
 if TYPE_CHECKING:
     from nefertari_sqla._session import StoreSession
 
 Row = Mapping[str, Any]
 #: What remains to do once the statement has run. It is given the result.
-Sequel = Callable[[Any], None] | None
+AfterExecute = Callable[[Any], None] | None
 
 
-def track(session: "StoreSession", statement: Any, rows: list[Row]) -> tuple[Any, Sequel]:
+def track(session: "StoreSession", statement: Any, rows: list[Row]) -> tuple[Any, AfterExecute]:
     """The statement to run in place of this one, and what to do afterwards."""
     info = info_of(statement.table)
     if info is None or statement.get_execution_options().get(PLANNED):
         return statement, None
-    change = _Change(session, info, statement, rows)
+    change = _TrackedStatement(session, info, statement, rows)
     if statement.is_insert:
-        sequel = change.insert()
+        after_execute = change.insert()
     else:
-        sequel = change.update() if statement.is_update else change.delete()
-    return change.statement, sequel
+        after_execute = change.update() if statement.is_update else change.delete()
+    return change.statement, after_execute
 
 
-class _Change:
+class _TrackedStatement:
     def __init__(
         self, session: "StoreSession", info: TableInfo, statement: Any, rows: list[Row]
     ) -> None:
         self.session = session
         self.statement = statement
         self.rows = rows
-        self.table, self.schema, self.pointers = info.table, info.schema, info.pointers
+        self.table, self.schema, self.key_columns = info.table, info.schema, info.key_columns
         self.key = column_of(info.schema.pk) if info.schema else None
 
     @property
@@ -55,113 +55,117 @@ class _Change:
         return any(getattr(self.statement, part, None) for part in parts)
 
     @property
-    def _is_open_ended(self) -> bool:
+    def _may_touch_any_row(self) -> bool:
         """Whether an INSERT takes rows from a query, or may update the ones it meets."""
         statement = self.statement
         return statement.select is not None or statement._post_values_clause is not None
 
-    def insert(self) -> Sequel:
+    def insert(self) -> AfterExecute:
         schema, key, rows = self.schema, self.key, self.rows
-        if self._has_inline_values or self._is_open_ended or self.statement._prefixes:
+        if self._has_inline_values or self._may_touch_any_row or self.statement._prefixes:
             return self._insert_unknown()
-        self._claim(rows, ())
-        self._mark_targets(rows)
+        self._release_one_to_one(rows, ())
+        self._track_targets(rows)
         if schema is None or key is None:
             return None
         given = [row[key.key] for row in rows if row.get(key.key) is not None]
         self._advance_sequence(given)
         if len(given) == len(rows):
-            self.session.mark(schema, given)
+            self.session.track(schema, given)
             return None
         if self.statement._returning or (len(rows) > 1 and not self.statement._return_defaults):
             return self._insert_unknown()
-        return lambda result: self.session.mark(
+        return lambda result: self.session.track(
             schema, [generated[0] for generated in result.inserted_primary_key_rows]
         )
 
-    def _insert_unknown(self) -> Sequel:
+    def _insert_unknown(self) -> AfterExecute:
         """Finds the new rows afterwards: by their keys if it can, or else by taking them all."""
         schema, key = self.schema, self.key
-        if schema is None or key is None or self._is_open_ended or self.statement._prefixes:
-            self._mark_rows(self._snapshot())
+        if schema is None or key is None or self._may_touch_any_row or self.statement._prefixes:
+            self._track_rows(self._snapshot())
             return lambda result: self._after_insert(self._snapshot())
-        is_numbered = key is self.table.autoincrement_column
-        highest = self.session.live.scalar(sa.select(sa.func.max(key))) if is_numbered else None
+        is_autoincrement = key is self.table.autoincrement_column
+        highest = (
+            self.session.active_connection.scalar(sa.select(sa.func.max(key)))
+            if is_autoincrement
+            else None
+        )
         names = re.compile(rf"{re.escape(key.key)}(_m\d+)?")
 
-        def sequel(result: Any) -> None:
+        def after_execute(result: Any) -> None:
             given = [
                 value
                 for params in result.context.compiled_parameters
                 for name, value in params.items()
                 if names.fullmatch(name) and value is not None
             ]
-            where: Any = self._among(given) if given or is_numbered else sa.true()
-            if is_numbered:
+            where: Any = self._key_in(given) if given or is_autoincrement else sa.true()
+            if is_autoincrement:
                 where = sa.true() if highest is None else sa.or_(where, key > highest)
             self._after_insert(self._snapshot(where))
 
-        return sequel
+        return after_execute
 
     def _after_insert(self, rows: list[Row]) -> None:
-        self._mark_rows(rows)
+        self._track_rows(rows)
         if self.key is not None:
             self._advance_sequence([row[self.key.key] for row in rows])
 
-    def update(self) -> Sequel:
+    def update(self) -> AfterExecute:
         schema, key = self.schema, self.key
         if schema is None or key is None:
-            self._mark_rows(self._matching())
-            return lambda result: self._mark_rows(self._snapshot())
+            self._track_rows(self._matching())
+            return lambda result: self._track_rows(self._snapshot())
         keys = self._keys_in_parameters()
         written = set(self.rows[0])
         if keys is None or self._has_inline_values:
             before = self._matching()
             keys = [row[key.key] for row in before]
             self._restrict_to(keys)
-            self.session.mark_rewritten(schema, keys)
+            self.session.track_updated(schema, keys)
         elif written.isdisjoint(self._watched_columns()):
-            self.session.mark(schema, keys)
-            self._mark_dependent_lists(keys)
-            return lambda result: self._mark_dependent_lists(keys)
+            self.session.track(schema, keys)
+            self._track_dependent_lists(keys)
+            return lambda result: self._track_dependent_lists(keys)
         else:
-            before = self._snapshot(self._among(keys))
-            self._claim(self.rows, keys)
-        self.session.mark(schema, keys)
-        self._mark_dependent_lists(keys)
+            before = self._snapshot(self._key_in(keys))
+            self._release_one_to_one(self.rows, keys)
+        self.session.track(schema, keys)
+        self._track_dependent_lists(keys)
         return lambda result: self._after_update(schema, before)
 
     def _after_update(self, schema: Schema, before: list[Row]) -> None:
         name = column_of(schema.pk).key
         keys = [row[name] for row in before]
-        self._mark_dependent_lists(keys)
-        after = {row[name]: row for row in self._snapshot(self._among(keys))}
+        self._track_dependent_lists(keys)
+        after = {row[name]: row for row in self._snapshot(self._key_in(keys))}
         if gone := [row for row in before if row[name] not in after]:  # their keys have changed
             new_keys = [row[name] for row in self.rows if name in row]
-            renamed = self._snapshot(self._among(new_keys) if new_keys else sa.true())
-            self._mark_targets(gone)
+            renamed = self._snapshot(self._key_in(new_keys) if new_keys else sa.true())
+            self._track_targets(gone)
             self._after_insert(renamed)
-            self._mark_referrers(schema.pk, [row[name] for row in renamed])
+            self._track_referrers(schema.pk, [row[name] for row in renamed])
         pairs = [(row, after[row[name]]) for row in before if row[name] in after]
-        for column, pointer in self.pointers.items():
+        for column, key_column in self.key_columns.items():
             moved = [pair for pair in pairs if pair[0][column] != pair[1][column]]
-            self._mark_pointed_at(pointer, [row[column] for pair in moved for row in pair])
+            self._track_referenced(key_column, [row[column] for pair in moved for row in pair])
         for field in _referred_fields(schema):
             column = column_of(field).key
             values = [new[column] for old, new in pairs if old[column] != new[column]]
-            self._mark_referrers(field, values)
+            self._track_referrers(field, values)
 
-    def delete(self) -> Sequel:
+    def delete(self) -> AfterExecute:
         schema, key = self.schema, self.key
         if schema is None or key is None:
-            is_by_pair = self.session.is_flushing and set(self.pointers) <= set(self.rows[0])
-            self._mark_targets(self.rows if is_by_pair else self._matching())
+            is_by_pair = self.session.is_flushing and set(self.key_columns) <= set(self.rows[0])
+            self._track_targets(self.rows if is_by_pair else self._matching())
             return None
         keys = self._keys_in_parameters()
         if keys is None:
             keys = [row[key.key] for row in self._matching()]
             self._restrict_to(keys)
-        remaining = clear_the_way(self.session, schema, keys)
+        remaining = apply_delete_rules(self.session, schema, keys)
         # Unlinking may have changed what the statement matches, and cascades may add to it.
         return lambda result: remove_rows(self.session, schema, remaining)
 
@@ -179,15 +183,15 @@ class _Change:
     def _restrict_to(self, keys: list[Key]) -> None:
         """A row that another transaction has made match since then must not change unseen."""
         if len(self.rows) == 1 and not self.session.database.sqlite:
-            self.statement = self.statement.where(self._among(keys))
+            self.statement = self.statement.where(self._key_in(keys))
 
     def _watched_columns(self) -> list[str]:
         fields = (self.schema.pk, *_referred_fields(self.schema)) if self.schema else ()
-        return list(dict.fromkeys([*(column_of(field).key for field in fields), *self.pointers]))
+        return list(dict.fromkeys([*(column_of(field).key for field in fields), *self.key_columns]))
 
-    def _among(self, keys: Collection[Key]) -> Any:
+    def _key_in(self, keys: Collection[Key]) -> Any:
         assert self.schema is not None
-        return self.session.among(self.schema.pk, column_of(self.schema.pk), keys)
+        return self.session.in_clause(self.schema.pk, column_of(self.schema.pk), keys)
 
     def _matching(self) -> list[Row]:
         where = self.statement.whereclause
@@ -199,59 +203,63 @@ class _Change:
         select = select.with_for_update(of=self.table, key_share=True)
         if where is not None:
             select = select.where(where)
-        return list(self.session.live.execute(select, params or {}).mappings())  # type: ignore[arg-type]
+        return list(self.session.active_connection.execute(select, params or {}).mappings())  # type: ignore[arg-type]
 
-    def _mark_rows(self, rows: list[Row]) -> None:
-        self._mark_targets(rows)
+    def _track_rows(self, rows: list[Row]) -> None:
+        self._track_targets(rows)
         if self.schema is not None and self.key is not None:
-            self.session.mark_rewritten(self.schema, [row[self.key.key] for row in rows])
+            self.session.track_updated(self.schema, [row[self.key.key] for row in rows])
 
-    def _mark_targets(self, rows: list[Row]) -> None:
-        for column, pointer in self.pointers.items():
-            self._mark_pointed_at(pointer, [row.get(column) for row in rows])
+    def _track_targets(self, rows: list[Row]) -> None:
+        for column, key_column in self.key_columns.items():
+            self._track_referenced(key_column, [row.get(column) for row in rows])
 
-    def _mark_pointed_at(self, pointer: Pointer, values: Iterable[Any]) -> None:
-        if pointer.is_listed and (present := set(values) - {None}):
-            self.session.mark(pointer.target, self._keys_with(pointer.target_field, present))
+    def _track_referenced(self, key_column: KeyColumn, values: Iterable[Any]) -> None:
+        if key_column.has_inverse and (present := set(values) - {None}):
+            self.session.track(key_column.target, self._keys_with(key_column.target_field, present))
 
     def _keys_with(self, field: Field, values: Collection[Any]) -> Collection[Key]:
         if field.primary_key:
             return values
         return self.session.reader.keys(field.schema, Query(In(field.name, tuple(values))))
 
-    def _mark_referrers(self, field: Field, values: list[Any]) -> None:
+    def _track_referrers(self, field: Field, values: list[Any]) -> None:
         """The database has passed a changed key on to these rows."""
         for reference in field.schema.referrers if values else ():
             if reference.target_field is field:
                 keys = self._keys_with(reference, values)
-                self.session.mark_rewritten(reference.schema, keys)
+                self.session.track_updated(reference.schema, keys)
 
-    def _mark_dependent_lists(self, keys: list[Key]) -> None:
+    def _track_dependent_lists(self, keys: list[Key]) -> None:
         """A list with its own order or join condition may change with any column of a member."""
         for field in self.schema.referrers if self.schema else ():
             if not (isinstance(field, Relationship) and field.schema.is_tracked):
                 continue
             if field.options.get("order_by") is not None or not link_of(field).is_plain:
-                self.session.mark(field.schema, self._keys_with(field, keys))
+                self.session.track(field.schema, self._keys_with(field, keys))
 
-    def _claim(self, rows: list[Row], own_keys: Collection[Key]) -> None:
+    def _release_one_to_one(self, rows: list[Row], own_keys: Collection[Key]) -> None:
         """In a one-to-one link, the row that had the target before loses it."""
-        for name, pointer in self.pointers.items():
-            values = {row.get(name) for row in rows} - {None} if pointer.is_exclusive else None
+        for name, key_column in self.key_columns.items():
+            values = {row.get(name) for row in rows} - {None} if key_column.is_exclusive else None
             if not values or self.schema is None or self.key is None:
                 continue
-            target = pointer.target_field
+            target = key_column.target_field
             self.session.lock_rows(target.schema, self._keys_with(target, values), key_share=True)
-            holders = self._snapshot(self.session.among(target, pointer.column, values))
-            losers = {row[self.key.key] for row in holders}.difference(own_keys)
-            relationship = self.schema.fields.get(str(pointer.name))
+            holders = self._snapshot(self.session.in_clause(target, key_column.column, values))
+            displaced = {row[self.key.key] for row in holders}.difference(own_keys)
+            relationship = self.schema.fields.get(str(key_column.name))
             relationship = getattr(relationship, "relationship", None) or relationship
-            if losers and (not pointer.column.nullable or (relationship and relationship.required)):
-                raise duplicate_error(self.schema, [str(pointer.name)])
-            if holders and pointer.column.nullable:
+            if displaced and (
+                not key_column.column.nullable or (relationship and relationship.required)
+            ):
+                raise duplicate_error(self.schema, [str(key_column.name)])
+            if holders and key_column.column.nullable:
                 # Also this statement's own rows, which may be swapping under a unique index.
-                held = self._among([row[self.key.key] for row in holders])
-                self.session.live.execute(self.table.update().where(held).values({name: None}))
+                held = self._key_in([row[self.key.key] for row in holders])
+                self.session.active_connection.execute(
+                    self.table.update().where(held).values({name: None})
+                )
 
     def _advance_sequence(self, keys: list[Key]) -> None:
         """PostgreSQL's counter knows nothing of keys that were given."""

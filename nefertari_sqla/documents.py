@@ -12,8 +12,8 @@ from nefertari.errors import Problem, bad_request
 from nefertari.fields import Field, Invalid, Relationship
 from nefertari.schema import Schema, schema_of
 from nefertari_sqla._catalog import catalog
-from nefertari_sqla._columns import is_numbered, make_column
-from nefertari_sqla._detached import is_detached, read_through_twin, stand_in
+from nefertari_sqla._columns import is_autoincrement, make_column
+from nefertari_sqla._detached import allow_detached_reads, attach_to_session, is_detached
 from nefertari_sqla._flushing import changed_fields
 from nefertari_sqla._scoped import current_session
 
@@ -45,7 +45,7 @@ class ESMetaclass(orm.DeclarativeMeta):
             raise
         model: Any = cls
         model.__mapper__.confirm_deleted_rows = False  # a cascade may have been there first
-        if is_numbered(schema.pk):  # or SQLite gives a deleted row's key to the next one
+        if is_autoincrement(schema.pk):  # or SQLite gives a deleted row's key to the next one
             model.__table__.dialect_options["sqlite"]["autoincrement"] = True
 
     def _declare_table(cls, schema: Schema) -> None:
@@ -65,7 +65,7 @@ class ESMetaclass(orm.DeclarativeMeta):
 
     def __getattr__(cls, name: str) -> Any:
         """Relationships are added once all models are known, at the latest when one is used."""
-        if catalog.pending and not name.startswith("_") and _is_awaited(cls, name):
+        if catalog.pending and not name.startswith("_") and _is_pending_relationship(cls, name):
             catalog.configure()
         return type.__getattribute__(cls, name)
 
@@ -73,7 +73,7 @@ class ESMetaclass(orm.DeclarativeMeta):
 ESMetaClass = ESMetaclass
 
 
-def _is_awaited(model: type, name: str) -> bool:
+def _is_pending_relationship(model: type, name: str) -> bool:
     if "__mapper__" not in vars(model) or not hasattr(vars(model)["__mapper__"], "_props"):
         return False
     return any(
@@ -130,25 +130,25 @@ class BaseMixin(DocumentMixin):
         elif state.transient:
             # Stored documents must not learn of one that may never be saved.
             attributes.set_committed_value(self, field.name, value)
-            vars(self).setdefault("_waiting_links", {})[field.name] = None
+            vars(self).setdefault("_deferred_links", {})[field.name] = None
         elif is_detached(self):
-            setattr(stand_in(current_session(), self), field.name, value)
+            setattr(attach_to_session(current_session(), self), field.name, value)
         else:
             session: Any = state.session
             with session.no_autoflush:
-                members = [stand_in(session, member) for member in members]
+                members = [attach_to_session(session, member) for member in members]
                 value = members if field.many else next(iter(members), None)
                 object.__setattr__(self, field.name, value)
             vars(self).setdefault("_assigned_links", set()).add(field.name)
 
-    def _apply_waiting_link(self, name: str) -> None:
+    def _apply_deferred_link(self, name: str) -> None:
         field, value = schema_of(self).relationships[name], vars(self).get(name)
         value = list(value or ()) if field.many else value
         attributes.set_committed_value(self, name, field.empty())
         setattr(self, name, value)
 
 
-event.listen(BaseMixin, "attribute_instrument", read_through_twin, propagate=True)
+event.listen(BaseMixin, "attribute_instrument", allow_detached_reads, propagate=True)
 
 
 def _parsed(field: Field, value: Any) -> Any:

@@ -14,11 +14,12 @@ from nefertari_sqla import _setup
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._database import Database
 from nefertari_sqla._errors import first_line, root_cause
-from nefertari_sqla._migrations import _postgres, _sqlite
-from nefertari_sqla._migrations._guard import Refusal
-from nefertari_sqla._migrations._plan import Plan
-from nefertari_sqla._migrations._reindexing import Reindexing
+from nefertari_sqla._migrations._checks import MigrationRefused
+from nefertari_sqla._migrations._plan import MigrationPlan
+from nefertari_sqla._migrations._postgres import PostgresOperations
+from nefertari_sqla._migrations._reindexing import ReindexTracker
 from nefertari_sqla._migrations._scripts import Scripts
+from nefertari_sqla._migrations._sqlite import SQLiteOperations
 
 #: Not Alembic's usual one, which may belong to the user's own scripts.
 _VERSION_TABLE = "nefertari_migrations"
@@ -26,8 +27,8 @@ _VERSION_TABLE = "nefertari_migrations"
 
 def migrate(app: Any, folder: Path, allow_data_loss: bool, dry_run: bool) -> list[str]:
     with _migration(app, folder, allow_data_loss) as migration:
-        migration.catch_up()
-        plan = Plan(migration.connection, allow_data_loss)
+        migration.apply_pending_scripts()
+        plan = MigrationPlan(migration.connection, allow_data_loss)
         script = migration.scripts.compose(plan) if plan.operations else None
         migration.lines += plan.lines
         if script:
@@ -37,14 +38,14 @@ def migrate(app: Any, folder: Path, allow_data_loss: bool, dry_run: bool) -> lis
         if not dry_run:
             with migration.scripts.adding(script):
                 migration.commit()
-        return migration.lines + plan.remarks
+        return migration.lines + plan.notices
 
 
 def draft(app: Any, folder: Path) -> list[str]:
     # Nothing is committed, so nothing can be lost.
     with _migration(app, folder, allow_data_loss=True) as migration:
-        migration.catch_up()
-        plan = Plan(migration.connection, allow_data_loss=True)
+        migration.apply_pending_scripts()
+        plan = MigrationPlan(migration.connection, allow_data_loss=True)
         script = migration.scripts.compose(plan)
         with migration.scripts.adding(script):
             return [*plan.lines, f"Write {script.path}"]
@@ -56,7 +57,7 @@ def _migration(app: Any, folder: Path, allow_data_loss: bool) -> Iterator["_Migr
     app.catalog.configure()
     database: Database = app.unprepared_store.database
     scripts = Scripts(folder)
-    with _setup.setting_up(database), database.engine.connect() as connection:
+    with _setup.schema_lock(database), database.engine.connect() as connection:
         try:
             _setup.check_format(connection)
             yield _Migration(database, connection, scripts, allow_data_loss)
@@ -72,16 +73,16 @@ class _Migration:
         self.connection = connection
         self.scripts = scripts
         self.lines: list[str] = []
-        self._reindexing = Reindexing(database, connection)
+        self._reindexing = ReindexTracker(database, connection)
         self._context = MigrationContext.configure(
             connection, opts={"version_table": _VERSION_TABLE}
         )
-        editor = _sqlite.Editor if database.sqlite else _postgres.Editor
-        self._editor = editor(connection, self._reindexing, allow_data_loss)
-        self._context.impl = self._editor
-        self._editor.begin()
+        impl = SQLiteOperations if database.sqlite else PostgresOperations
+        self._impl = impl(connection, self._reindexing, allow_data_loss)
+        self._context.impl = self._impl
+        self._impl.begin()
 
-    def catch_up(self) -> None:
+    def apply_pending_scripts(self) -> None:
         """Make the missing tables, and run the scripts that this database has yet to see."""
         missing = _setup.missing_tables(self.connection)
         is_empty = all(table in missing for table in catalog.metadata.tables.values())
@@ -90,7 +91,7 @@ class _Migration:
         self._create(missing if is_empty else early)
         revision = self._context.get_current_revision()
         if revision is None:
-            first_tables = _setup.note(self.connection, _setup.FIRST_TABLES_NOTE)
+            first_tables = _setup.read_value(self.connection, _setup.FIRST_TABLES_KEY)
             revision = self.scripts.head if is_empty else self.scripts.leading_to(first_tables)
         for script in self.scripts.after(revision):
             name = Path(script.path).name
@@ -99,31 +100,35 @@ class _Migration:
 
     def _create(self, tables: list[sa.Table]) -> None:
         _setup.create_tables(self.connection, tables)
-        self._editor.new_tables.update(table.name for table in tables)
+        self._impl.new_tables.update(table.name for table in tables)
         self.lines += [f"Create table {t.name}" for t in tables if t.metadata is catalog.metadata]
 
     def run(self, name: str, upgrade: Callable[[], None]) -> None:
-        with _explained(name), Operations.context(self._context), self._reindexing.watching():
+        with (
+            _as_configuration_error(name),
+            Operations.context(self._context),
+            self._reindexing.watching(),
+        ):
             upgrade()
 
     def finish(self) -> None:
-        with _explained("The change"):
+        with _as_configuration_error("The change"):
             self._create(_setup.missing_tables(self.connection))
-            self._editor.finish()
+            self._impl.finish()
             self._reindexing.finish()
 
     def commit(self) -> None:
-        with _explained("The change"):
+        with _as_configuration_error("The change"):
             if self.scripts.head is not None:
                 self._context.stamp(self.scripts.directory, self.scripts.head)
             self.connection.commit()
 
 
 @contextmanager
-def _explained(name: str) -> Iterator[None]:
+def _as_configuration_error(name: str) -> Iterator[None]:
     try:
         yield
-    except Refusal as refusal:
+    except MigrationRefused as refusal:
         raise ConfigurationError(f"{name} was not applied: {refusal}") from None
     except Exception as error:  # a script is the user's code
         cause = root_cause(error)

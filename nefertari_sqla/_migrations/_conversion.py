@@ -7,8 +7,8 @@ from typing import Any
 
 from nefertari import fields
 from nefertari.fields import Field, Invalid, Kind
-from nefertari_sqla._capacity import capacity_of
 from nefertari_sqla._codecs import value_codec
+from nefertari_sqla._type_limits import limits_of
 
 _ROUNDING = Context(prec=2000, rounding=ROUND_HALF_UP)
 _INTEGERS = {16: fields.SmallIntegerField, 32: fields.IntegerField, 64: fields.BigIntegerField}
@@ -26,19 +26,19 @@ _UNSIZED = {
 
 def field_for(type_: Any) -> Field | None:
     """A field with the values of this column type."""
-    capacity = capacity_of(type_)
-    if capacity is None:
+    limits = limits_of(type_)
+    if limits is None:
         return None
-    if capacity.many:
+    if limits.many:
         return fields.ListField(item_type=field_for(type_.item_type))
-    if capacity.kind is Kind.TEXT:
+    if limits.kind is Kind.TEXT:
         return fields.StringField(max_length=type_.length)
-    if capacity.kind is Kind.INTEGER:
-        return _INTEGERS[int(capacity.limits[0])]()
-    if capacity.kind is Kind.DECIMAL:
+    if limits.kind is Kind.INTEGER:
+        return _INTEGERS[int(limits.limits[0])]()
+    if limits.kind is Kind.DECIMAL:
         scale = (type_.scale or 0) if type_.precision else None
         return fields.DecimalField(precision=type_.precision, scale=scale)
-    return _UNSIZED[capacity.kind]()
+    return _UNSIZED[limits.kind]()
 
 
 class Conversion:

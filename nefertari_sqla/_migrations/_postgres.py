@@ -7,14 +7,14 @@ from alembic.ddl.postgresql import PostgresqlImpl
 from sqlalchemy.dialects import postgresql
 
 from nefertari.fields import Kind
+from nefertari_sqla._migrations._checks import CheckedOperations
 from nefertari_sqla._migrations._conversion import Conversion
-from nefertari_sqla._migrations._guard import Guard
 
 #: Every request on a table queues behind a change that waits for it.
 _LOCK_TIMEOUT = "10s"
 
 
-class Editor(Guard, PostgresqlImpl):
+class PostgresOperations(CheckedOperations, PostgresqlImpl):
     def begin(self) -> None:
         self.connection.exec_driver_sql(f"SET LOCAL lock_timeout = '{_LOCK_TIMEOUT}'")
 

@@ -25,7 +25,7 @@ class _Declared(UserDefinedType[Any]):
         return self.words
 
 
-class Rebuild:
+class TableRebuild:
     """Change `table`, then `run`. Foreign keys must be off."""
 
     def __init__(self, connection: sa.Connection, name: str, without: str | None = None) -> None:
@@ -40,10 +40,11 @@ class Rebuild:
         definition = next(sql for kind, sql in parts if kind == "table")
         ending = definition.rpartition(")")[2].upper()
         #: Indexes and triggers, which go with the old table.
-        self._companions = [
+        self._dependent_objects = [
             sql
             for kind, sql in parts
-            if kind == "trigger" or (kind == "index" and not self._is_lost(sql.partition("(")[2]))
+            if kind == "trigger"
+            or (kind == "index" and not self._uses_dropped_column(sql.partition("(")[2]))
         ]
         self.table = sa.Table(
             name,
@@ -61,7 +62,7 @@ class Rebuild:
         result = self._connection.exec_driver_sql(sql, params)
         return list(result) if result.returns_rows else []
 
-    def _is_lost(self, sql: str) -> bool:
+    def _uses_dropped_column(self, sql: str) -> bool:
         """Whether it names the column that is dropped."""
         code = re.sub(r"'[^']*'", "", sql)
         name = re.escape(self._without or "")
@@ -116,7 +117,7 @@ class Rebuild:
                     options[option] = None if action == "NO ACTION" else action
                 self._add_reference(own, target, key["referred_columns"], options)
         for check in sa.inspect(self._connection).get_check_constraints(table.name):
-            if not self._is_lost(check["sqltext"]):
+            if not self._uses_dropped_column(check["sqltext"]):
                 rule: Any = sa.literal_column(check["sqltext"])
                 table.append_constraint(sa.CheckConstraint(rule, name=check["name"]))
 
@@ -174,5 +175,5 @@ class Rebuild:
         )
         self._rows(f"INSERT INTO {table} ({columns}) SELECT {values} FROM {_OLD}")
         self._rows(f"DROP TABLE {_OLD}")
-        for sql in self._companions:
+        for sql in self._dependent_objects:
             self._rows(sql)

@@ -10,9 +10,9 @@ from sqlalchemy import event
 
 from nefertari._core.batching import batched
 from nefertari.schema import Schema
-from nefertari_sqla._bookkeeping import insert_entries
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._database import Database
+from nefertari_sqla._outbox import insert_entries
 from nefertari_sqla._tables import column_of, info_of, table_of
 
 _CHANGES_ROWS = re.compile(
@@ -23,7 +23,7 @@ _DEFINES = re.compile(r"\s*(CREATE|ALTER)\b", re.IGNORECASE)
 _BATCH_SIZE = 10_000
 
 
-class Reindexing:
+class ReindexTracker:
     """Which rows a script's SQL reaches is unknown, so all rows of the tables it names count."""
 
     def __init__(self, database: Database, connection: sa.Connection) -> None:
@@ -51,7 +51,7 @@ class Reindexing:
         """Call it before the change, which may delete rows."""
         for table in catalog.metadata.tables.values():
             if table.name == name and (info := info_of(table)):
-                reached = [pointer.target for pointer in info.pointers.values()]
+                reached = [key_column.target for key_column in info.key_columns.values()]
                 for schema in [*reached, *_with_dependents(info.schema)]:
                     if schema.is_tracked and schema not in self._touched:
                         self._touched[schema] = self._keys(schema)

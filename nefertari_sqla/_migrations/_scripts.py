@@ -18,7 +18,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._differences import fingerprint
 from nefertari_sqla._errors import first_line
-from nefertari_sqla._migrations._plan import Plan
+from nefertari_sqla._migrations._plan import MigrationPlan
 
 _TEMPLATE = """\
 {comments}
@@ -98,7 +98,7 @@ class Scripts:
                 return script.revision
         return None
 
-    def compose(self, plan: Plan) -> NewScript:
+    def compose(self, plan: MigrationPlan) -> NewScript:
         # Only PostgreSQL's context can write an array's type.
         context = MigrationContext.configure(dialect_name="postgresql")
         code = render_python_code(UpgradeOps(plan.operations), migration_context=context)

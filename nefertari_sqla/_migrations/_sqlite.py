@@ -6,22 +6,22 @@ from typing import Any
 import sqlalchemy as sa
 from alembic.ddl.sqlite import SQLiteImpl
 
+from nefertari_sqla._migrations._checks import CheckedOperations, MigrationRefused
 from nefertari_sqla._migrations._conversion import Conversion
-from nefertari_sqla._migrations._guard import Guard, Refusal
-from nefertari_sqla._migrations._rebuild import Rebuild
-from nefertari_sqla._migrations._reindexing import Reindexing
+from nefertari_sqla._migrations._rebuild import TableRebuild
+from nefertari_sqla._migrations._reindexing import ReindexTracker
 
 
-class _Rebuilder(SQLiteImpl):
+class _RebuildingOperations(SQLiteImpl):
     """Takes each operation as it comes, so that one script serves PostgreSQL too."""
 
     connection: sa.Connection
-    reindexing: Reindexing
+    reindexing: ReindexTracker
 
     def requires_recreate_in_batch(self, batch_op: Any) -> bool:
         return False  # Alembic's own rebuild loses triggers, collations and AUTOINCREMENT
 
-    def _run(self, rebuild: Rebuild) -> None:
+    def _run(self, rebuild: TableRebuild) -> None:
         with self.reindexing.watching(False):
             rebuild.run()
 
@@ -29,7 +29,7 @@ class _Rebuilder(SQLiteImpl):
         if column.nullable and column.server_default is None:
             super().add_column(table_name, column, **options)
             return
-        rebuild = Rebuild(self.connection, table_name)
+        rebuild = TableRebuild(self.connection, table_name)
         default = getattr(column.server_default, "arg", None)
         rebuild.table.append_column(
             sa.Column(column.name, column.type, nullable=column.nullable, server_default=default)
@@ -37,13 +37,13 @@ class _Rebuilder(SQLiteImpl):
         self._run(rebuild)
 
     def drop_column(self, table_name: str, column: sa.Column[Any], **options: Any) -> None:
-        self._run(Rebuild(self.connection, table_name, without=column.name))
+        self._run(TableRebuild(self.connection, table_name, without=column.name))
 
     def alter_column(self, table_name: str, column_name: str, **options: Any) -> None:
         type_, nullable = options.get("type_"), options.get("nullable")
         default = options.get("server_default", False)
         if type_ is not None or nullable is not None or default is not False:
-            rebuild = Rebuild(self.connection, table_name)
+            rebuild = TableRebuild(self.connection, table_name)
             column = rebuild.column(column_name)
             if type_ is not None:
                 rebuild.retype(column, sa.types.to_instance(type_), options.get("convert"))
@@ -57,18 +57,18 @@ class _Rebuilder(SQLiteImpl):
             super().alter_column(table_name, column_name, name=options["name"])
 
     def add_constraint(self, const: Any, **options: Any) -> None:
-        rebuild = Rebuild(self.connection, const.table.name)
+        rebuild = TableRebuild(self.connection, const.table.name)
         rebuild.add(const)
         self._run(rebuild)
 
     def drop_constraint(self, const: Any, **options: Any) -> None:
-        rebuild = Rebuild(self.connection, const.table.name)
+        rebuild = TableRebuild(self.connection, const.table.name)
         if not rebuild.remove(const.name):
-            raise Refusal(f"table {const.table.name} has no constraint {const.name}")
+            raise MigrationRefused(f"table {const.table.name} has no constraint {const.name}")
         self._run(rebuild)
 
 
-class Editor(Guard, _Rebuilder):
+class SQLiteOperations(CheckedOperations, _RebuildingOperations):
     def begin(self) -> None:
         # With foreign keys on, dropping a table's old form would cascade to other tables.
         self.connection.exec_driver_sql("PRAGMA foreign_keys = OFF")
@@ -78,7 +78,9 @@ class Editor(Guard, _Rebuilder):
     def finish(self) -> None:
         if (after := self._dangling()).total() > self._dangling_before.total():
             table, parent = next(iter(after - self._dangling_before))
-            raise Refusal(f"rows of {table} would refer to rows of {parent} that do not exist")
+            raise MigrationRefused(
+                f"rows of {table} would refer to rows of {parent} that do not exist"
+            )
 
     def _dangling(self) -> Counter[tuple[str, str]]:
         rows = self.connection.exec_driver_sql("PRAGMA foreign_key_check")

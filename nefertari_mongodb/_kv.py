@@ -9,9 +9,9 @@ from pymongo.client_session import ClientSession
 from pymongo.collection import Collection
 
 from nefertari.backend import KeyValueStore
-from nefertari_mongodb._connection import STATE, WHOLE_RESULT, Connections
-from nefertari_mongodb._errors import translating
-from nefertari_mongodb._layout import Stored
+from nefertari_mongodb._connection import CURSOR_BATCH_SIZE, STATE, ConnectionFactory
+from nefertari_mongodb._errors import translates_errors
+from nefertari_mongodb._mapping import RawDocument
 from nefertari_mongodb._transactions import Transactions
 
 T = TypeVar("T")
@@ -19,8 +19,10 @@ T = TypeVar("T")
 _PREFIX = "note:"
 
 
-class MongoNotes(KeyValueStore):
-    def __init__(self, connections: Connections, transactions: Transactions | None = None) -> None:
+class MongoKeyValueStore(KeyValueStore):
+    def __init__(
+        self, connections: ConnectionFactory, transactions: Transactions | None = None
+    ) -> None:
         self._connections = connections
         self._transactions = transactions
 
@@ -28,16 +30,16 @@ class MongoNotes(KeyValueStore):
     def _state(self) -> Collection[Any]:
         return self._connections().database[STATE]
 
-    @translating
+    @translates_errors
     def _read(self, which: Any) -> dict[str, str]:
         notes = self._state.find(
             {"_id": which, "expires": {"$not": {"$lte": self._connections().date()}}},
-            batch_size=WHOLE_RESULT,
+            batch_size=CURSOR_BATCH_SIZE,
             session=self._transactions and self._transactions.session(),
         )
         return {note["_id"].removeprefix(_PREFIX): note["value"] for note in notes}
 
-    @translating
+    @translates_errors
     def _write(self, operation: Callable[[ClientSession | None], T]) -> T:
         if self._transactions is None:
             return operation(None)
@@ -69,7 +71,7 @@ class MongoNotes(KeyValueStore):
         one_more = {"$toString": {"$add": [{"$toLong": "$value"}, 1]}}
         return int(self._upsert(name, "1", one_more, lifetime)["value"])
 
-    def _upsert(self, name: str, first: str, later: Any, lifetime: float | None) -> Stored:
+    def _upsert(self, name: str, first: str, later: Any, lifetime: float | None) -> RawDocument:
         """One atomic update, since a failed insert would end the transaction."""
 
         def upsert(session: ClientSession | None) -> Any:

@@ -61,12 +61,12 @@ def _render(context: Any, fill: FillColumnOp) -> str:
 
 @Operations.implementation_for(FillColumnOp)
 def _fill(operations: Any, fill: FillColumnOp) -> None:
-    editor, name = operations.impl, fill.column_name
-    stored = editor.stored(fill.table_name, fill.schema)
-    was_added = editor.added.get((fill.table_name, name))
+    impl, name = operations.impl, fill.column_name
+    stored = impl.stored(fill.table_name, fill.schema)
+    was_added = impl.added.get((fill.table_name, name))
     if stored is None or was_added is False:
         return
-    declared = _declared_field(stored, fill)
+    declared = _model_field(stored, fill)
     field = declared or field_for(stored.column(name)["type"])
     if field is None or (fill.value is None and declared is None):
         return  # the field, and its default, have gone since the script was written
@@ -75,11 +75,11 @@ def _fill(operations: Any, fill: FillColumnOp) -> None:
         fill.table_name, *keys, sa.column(name, column_type(field)), schema=fill.schema
     )
     is_null = table.c[name].is_(None)
-    connection = editor.connection
+    connection = impl.connection
     if connection.scalar(sa.select(1).where(is_null).limit(1)) is None:
         return
     # A new field gets a new index anyway.
-    with editor.reindexing.watching(not was_added):
+    with impl.reindexing.watching(not was_added):
         if fill.value is not None:
             connection.execute(
                 table.update().where(is_null).values({name: field.parse(fill.value)})
@@ -92,7 +92,7 @@ def _fill(operations: Any, fill: FillColumnOp) -> None:
         )
 
 
-def _declared_field(stored: StoredTable, fill: FillColumnOp) -> Field | None:
+def _model_field(stored: StoredTable, fill: FillColumnOp) -> Field | None:
     """The model's field, unless a later script gives its column another kind of type."""
     for table in catalog.metadata.tables.values():
         for column in table.c if table.name == fill.table_name else ():

@@ -14,9 +14,9 @@ from nefertari.schema import Key, Record, Schema
 from nefertari_mongodb._codecs import codec_for, microseconds, whole_milliseconds
 
 #: A document as PyMongo reads and writes it.
-Stored: TypeAlias = dict[str, Any]
+RawDocument: TypeAlias = dict[str, Any]
 
-#: In the result of `Column.entries`: this key is left out of the document.
+#: In the result of `FieldMapping.entries`: this key is left out of the document.
 ABSENT: Any = object()
 
 _ORDER_TERM = re.compile(r"(-|desc\(|asc\()?(?:\w+\.)?(\w+)\)?(?:[. ](desc|asc)(?:\(\))?)?", re.I)
@@ -26,7 +26,7 @@ def stored_name(field: Field) -> str:
     return "_id" if field.primary_key else field.options.get("db_field") or field.stored_name
 
 
-class Column:
+class FieldMapping:
     """One field."""
 
     def __init__(self, field: Field) -> None:
@@ -37,16 +37,16 @@ class Column:
         option = field.options.get("default")
         is_constant = not callable(option) and not isinstance(field, Relationship)
         #: What a document without the key holds, as in 0.7. So a null is stored where it differs.
-        self.assumed = field.parse(option) if field.has_default and is_constant else None
+        self.implicit_default = field.parse(option) if field.has_default and is_constant else None
         self._is_mutable = field.many or field.kind is Kind.DICT
         self._is_pickle = field.kind is Kind.PICKLE
 
     def read(self, stored: Mapping[str, Any]) -> Any:
         value = stored.get(self.path)
         if value is None:
-            if self.assumed is None or self.path in stored:
+            if self.implicit_default is None or self.path in stored:
                 return self.field.empty()
-            return copy.deepcopy(self.assumed)
+            return copy.deepcopy(self.implicit_default)
         if self.field.many:
             return [self.codec.decode(item) for item in value if item is not None]
         return self.codec.decode(value)
@@ -57,20 +57,20 @@ class Column:
         encode = self.codec.encode
         return [encode(item) for item in value] if self.field.many else encode(value)
 
-    def entries(self, value: Any) -> Stored:
+    def entries(self, value: Any) -> RawDocument:
         """The keys and values that store a parsed value."""
         if value is None and not self.field.has_default:
             return {self.path: ABSENT}
         return {self.path: self.encode(value)}
 
-    def mark(self, value: Any) -> Any:
+    def snapshot(self, value: Any) -> Any:
         """Something immutable that changes when the value does, also in place."""
         if self._is_pickle and value is not None:
             return self.encode(value)
         return repr(value) if self._is_mutable else (type(value), value)
 
 
-class MomentColumn(Column):
+class DateTimeMapping(FieldMapping):
     """A datetime, always as a BSON date. A second key keeps the microseconds when there are any.
 
     That key counts only within the date's millisecond, so other programs may ignore it.
@@ -90,12 +90,12 @@ class MomentColumn(Column):
     def encode(self, value: Any) -> Any:
         return value and whole_milliseconds(value)
 
-    def entries(self, value: Any) -> Stored:
+    def entries(self, value: Any) -> RawDocument:
         exact = microseconds(value) if value and value.microsecond % 1000 else ABSENT
         return {**super().entries(value), self.exact_path: exact}
 
 
-class LinkColumn(Column):
+class LinkMapping(FieldMapping):
     """A relationship: the bare `_id` of each member."""
 
     field: Relationship
@@ -134,37 +134,39 @@ def sort_terms(schema: Schema, option: Any) -> tuple[Sort, ...]:
     return tuple(sorts)
 
 
-class Layout:
-    """One model's collection. Get it with `layout_of`."""
+class CollectionMapping:
+    """One model's collection. Get it with `mapping_of`."""
 
     def __init__(self, schema: Schema) -> None:
         model = schema.model
         self.schema = schema
         self.collection: str = model._get_collection_name()
         self.values = {name: _value_column(field) for name, field in schema.columns.items()}
-        self.links = {name: LinkColumn(field) for name, field in schema.relationships.items()}
-        self.columns: dict[str, Column] = {**self.values, **self.links}
+        self.links = {name: LinkMapping(field) for name, field in schema.relationships.items()}
+        self.columns: dict[str, FieldMapping] = {**self.values, **self.links}
         self.key = self.values[schema.pk.name]
         #: MongoEngine's own fields on the model, which are stored and otherwise left alone.
-        self.extras = {
+        self.native_fields = {
             name: field
             for name, field in model._fields.items()
             if name not in schema.fields and name != "_cls"
         }
         #: The models that share rows with this one, through `allow_inheritance`.
-        self.family = [
+        self.hierarchy = [
             other
             for other in schema.catalog.schemas.values()
             if issubclass(other.model, model) or issubclass(model, other.model)
         ]
         #: What tells this model's documents from its parent's, in their common collection.
-        self.scope: Stored = {}
-        if any(not issubclass(other.model, model) for other in self.family):
+        self.scope: RawDocument = {}
+        if any(not issubclass(other.model, model) for other in self.hierarchy):
             self.scope = {"_cls": {"$in": list(model._subclasses)}}
         self.class_entry = {"_cls": model._class_name} if model._meta["allow_inheritance"] else {}
         self.ordering = sort_terms(schema, model._meta.get("ordering"))
         #: The projection that leaves out to-many relationships, which may be very long.
-        self.without_lists = {link.path: 0 for link in self.links.values() if link.field.many}
+        self.projection_without_lists = {
+            link.path: 0 for link in self.links.values() if link.field.many
+        }
 
     def record(self, stored: Mapping[str, Any]) -> Record:
         return {name: column.read(stored) for name, column in self.columns.items()}
@@ -172,29 +174,29 @@ class Layout:
     def ids(self, keys: Iterable[Key]) -> list[Any]:
         return list(map(self.key.codec.encode, keys))
 
-    def among(self, keys: Iterable[Key]) -> Stored:
+    def key_filter(self, keys: Iterable[Key]) -> RawDocument:
         ids = self.ids(keys)
         # The server plans no query for a bare `_id`. Another type might be read as an operator.
         is_bare = len(ids) == 1 and isinstance(ids[0], str | int | ObjectId)
         return {"_id": ids[0] if is_bare else {"$in": ids}, **self.scope}
 
 
-def _value_column(field: Field) -> Column:
-    is_moment = field.kind is Kind.DATETIME and not (field.many or field.primary_key)
-    return MomentColumn(field) if is_moment else Column(field)
+def _value_column(field: Field) -> FieldMapping:
+    is_datetime = field.kind is Kind.DATETIME and not (field.many or field.primary_key)
+    return DateTimeMapping(field) if is_datetime else FieldMapping(field)
 
 
-def layout_of(schema: Schema) -> Layout:
-    layout = schema.cache.get(Layout)
-    if layout is None:
-        layout = schema.cache[Layout] = Layout(schema)
-    return layout
+def mapping_of(schema: Schema) -> CollectionMapping:
+    mapping = schema.cache.get(CollectionMapping)
+    if mapping is None:
+        mapping = schema.cache[CollectionMapping] = CollectionMapping(schema)
+    return mapping
 
 
-def stored_paths(columns: Collection[Column]) -> list[str]:
-    exact = [column.exact_path for column in columns if isinstance(column, MomentColumn)]
+def stored_paths(columns: Collection[FieldMapping]) -> list[str]:
+    exact = [column.exact_path for column in columns if isinstance(column, DateTimeMapping)]
     return [column.path for column in columns] + exact
 
 
-def link_of(field: Relationship) -> LinkColumn:
-    return layout_of(field.schema).links[field.name]
+def link_of(field: Relationship) -> LinkMapping:
+    return mapping_of(field.schema).links[field.name]

@@ -4,7 +4,7 @@ import threading
 from collections import deque
 
 
-class Gate:
+class WriteLock:
     """A lock that is handed on in order of arrival. SQLite's own waiting is by polling."""
 
     def __init__(self) -> None:

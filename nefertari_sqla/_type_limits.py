@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 
 from nefertari.fields import Kind
-from nefertari_sqla._columns import FieldType
+from nefertari_sqla._columns import CodecType
 
 _UNSIZED = (
     (sa.Float, Kind.FLOAT),
@@ -21,43 +21,43 @@ _UNSIZED = (
 )
 
 
-class Capacity(NamedTuple):
+class TypeLimits(NamedTuple):
     kind: Kind
     #: Characters of a text, bits of an integer, or a decimal's digits before and after the point.
     limits: tuple[float, ...] = ()
     many: bool = False
 
-    def is_like(self, other: "Capacity") -> bool:
+    def has_same_kind(self, other: "TypeLimits") -> bool:
         return (self.kind, self.many) == (other.kind, other.many)
 
-    def holds(self, other: "Capacity") -> bool:
+    def holds(self, other: "TypeLimits") -> bool:
         """Whether every value of the other type is one of this type."""
         pairs = zip(self.limits, other.limits, strict=False)
-        return self.is_like(other) and all(own >= theirs for own, theirs in pairs)
+        return self.has_same_kind(other) and all(own >= theirs for own, theirs in pairs)
 
 
 def declared_type(column: sa.Column[Any]) -> Any:
     """The type of a model's column, in terms that need no model."""
-    return column.type.impl if isinstance(column.type, FieldType) else column.type
+    return column.type.impl if isinstance(column.type, CodecType) else column.type
 
 
-def capacity_of(type_: Any) -> Capacity | None:
+def limits_of(type_: Any) -> TypeLimits | None:
     """None for a type that no field declares."""
     if isinstance(type_, sa.ARRAY):
-        item = capacity_of(type_.item_type)
+        item = limits_of(type_.item_type)
         return item and item._replace(many=True)
     if isinstance(type_, sa.Enum):
         return None
     if isinstance(type_, sa.String):
-        return Capacity(Kind.TEXT, (type_.length or math.inf,))
+        return TypeLimits(Kind.TEXT, (type_.length or math.inf,))
     if isinstance(type_, sa.Integer):
         is_small, is_big = isinstance(type_, sa.SmallInteger), isinstance(type_, sa.BigInteger)
-        return Capacity(Kind.INTEGER, (16 if is_small else 64 if is_big else 32,))
+        return TypeLimits(Kind.INTEGER, (16 if is_small else 64 if is_big else 32,))
     for classes, kind in _UNSIZED:
         if isinstance(type_, classes):
-            return Capacity(kind)
+            return TypeLimits(kind)
     if not isinstance(type_, sa.Numeric):
         return None
     if not type_.precision:
-        return Capacity(Kind.DECIMAL, (math.inf, math.inf))
-    return Capacity(Kind.DECIMAL, (type_.precision - (type_.scale or 0), type_.scale or 0))
+        return TypeLimits(Kind.DECIMAL, (math.inf, math.inf))
+    return TypeLimits(Kind.DECIMAL, (type_.precision - (type_.scale or 0), type_.scale or 0))

@@ -11,23 +11,23 @@ import sqlalchemy as sa
 from alembic.ddl.impl import DefaultImpl
 
 from nefertari.fields import Invalid
-from nefertari_sqla._capacity import capacity_of
 from nefertari_sqla._differences import StoredTable
 from nefertari_sqla._migrations._conversion import Conversion, field_for
-from nefertari_sqla._migrations._reindexing import Reindexing
+from nefertari_sqla._migrations._reindexing import ReindexTracker
+from nefertari_sqla._type_limits import limits_of
 
 
-class Refusal(Exception):
+class MigrationRefused(Exception):
     """An operation that the rows do not allow. The text says what to do."""
 
 
-class Guard(DefaultImpl):
+class CheckedOperations(DefaultImpl):
     """Goes before the class that carries the operations out."""
 
     connection: sa.Connection
 
     def __init__(
-        self, connection: sa.Connection, reindexing: Reindexing, allow_data_loss: bool
+        self, connection: sa.Connection, reindexing: ReindexTracker, allow_data_loss: bool
     ) -> None:
         super().__init__(connection.dialect, connection, False, True, None, {})
         self.reindexing = reindexing
@@ -65,9 +65,9 @@ class Guard(DefaultImpl):
             name = self.dialect.identifier_preparer.format_table(sa.table(table, schema=schema))
             self.connection.exec_driver_sql(f"LOCK TABLE {name}")
 
-    def _permit_loss(self, count: int, what: str) -> None:
+    def _check_data_loss(self, count: int, what: str) -> None:
         if count and not self._allow_data_loss:
-            raise Refusal(
+            raise MigrationRefused(
                 f"{what} would lose data in {_rows(count)}. To accept that, add --allow-data-loss"
             )
 
@@ -78,7 +78,7 @@ class Guard(DefaultImpl):
     def drop_table(self, table: sa.Table, **options: Any) -> None:
         if self.stored(table.name, table.schema) is not None:
             self._lock(table.name, table.schema)
-            self._permit_loss(self._count(table.name, table.schema), f"dropping {table.name}")
+            self._check_data_loss(self._count(table.name, table.schema), f"dropping {table.name}")
             super().drop_table(table, **options)
 
     def rename_table(self, old_table_name: str, new_table_name: Any, schema: Any = None) -> None:
@@ -105,7 +105,7 @@ class Guard(DefaultImpl):
         if stored is not None and stored.column(column.name) is not None:
             self._lock(table_name, schema)
             count = self._count(table_name, schema, sa.column(column.name).is_not(None))
-            self._permit_loss(count, f"dropping {table_name}.{column.name}")
+            self._check_data_loss(count, f"dropping {table_name}.{column.name}")
             super().drop_column(table_name, column, **options)
 
     def alter_column(self, table_name: str, column_name: str, **options: Any) -> None:
@@ -117,12 +117,12 @@ class Guard(DefaultImpl):
         if found is None:
             if table_name in self.new_tables or stored.column(options.get("name") or ""):
                 return
-            raise Refusal(f"table {table_name} has no column {column_name}")
+            raise MigrationRefused(f"table {table_name} has no column {column_name}")
         self._lock(table_name, schema)
         if options.get("nullable") is False and (
             count := self._count(table_name, schema, sa.column(column_name).is_(None))
         ):
-            raise Refusal(
+            raise MigrationRefused(
                 f"{table_name}.{column_name} is required, and has no value in {_rows(count)}. "
                 "Give the field a default, or fill the column in a script (--draft)"
             )
@@ -136,11 +136,11 @@ class Guard(DefaultImpl):
     def _check_type(self, table: str, schema: Any, found: Any, type_: Any) -> dict[str, Any]:
         label = f"{table}.{found['name']}"
         column: Any = sa.column(found["name"])
-        old, new = capacity_of(found["type"]), capacity_of(type_)
+        old, new = limits_of(found["type"]), limits_of(type_)
         source, target = field_for(found["type"]), field_for(type_)
         if not (old and new and source and target):
             count = self._count(table, schema, column.is_not(None))
-            self._permit_loss(count, f"changing the type of {label}, which cannot be checked,")
+            self._check_data_loss(count, f"changing the type of {label}, which cannot be checked,")
             return {}
         if new.holds(old):
             return {}
@@ -151,11 +151,11 @@ class Guard(DefaultImpl):
             with self.connection.execute(values) as result:
                 count = sum(conversion.loses(value) for (value,) in result)
         except Invalid as error:
-            raise Refusal(
+            raise MigrationRefused(
                 f"{label} has a value that the new type cannot take ({error}). "
                 "Correct the rows, or convert them in a script (--draft)"
             ) from None
-        self._permit_loss(count, f"changing the type of {label}")
+        self._check_data_loss(count, f"changing the type of {label}")
         if count:
             self.reindexing.touch(table)
         return self.conversion_options(found["name"], type_, conversion)

@@ -49,7 +49,9 @@ def insert_entries(database: Database, changes: Collection[tuple[str, str]]) -> 
     """The one statement that adds these entries, and its parameters."""
     head, now = "INSERT INTO nefertari_outbox (model, row_key, created)", _now(database)
     if len(changes) == 1:
-        return f"{head} VALUES ({database.mark}, {database.mark}, {now})", next(iter(changes))
+        return f"{head} VALUES ({database.placeholder}, {database.placeholder}, {now})", next(
+            iter(changes)
+        )
     if database.sqlite:
         pair = "json_extract(value, '$[0]'), json_extract(value, '$[1]')"
         return f"{head} SELECT {pair}, {now} FROM json_each(?)", (dump_json(list(changes)),)
@@ -58,9 +60,11 @@ def insert_entries(database: Database, changes: Collection[tuple[str, str]]) -> 
 
 
 @cache
-def _union(select: str, mark: str, count: int) -> str:
+def _union(select: str, placeholder: str, count: int) -> str:
     """One branch a model, so that each is a short walk along the index."""
-    return " UNION ALL ".join([f"SELECT * FROM ({select.replace('?', mark)}) AS branch"] * count)
+    return " UNION ALL ".join(
+        [f"SELECT * FROM ({select.replace('?', placeholder)}) AS branch"] * count
+    )
 
 
 class SQLOutbox(Outbox):
@@ -69,7 +73,7 @@ class SQLOutbox(Outbox):
         self._write = write
 
     def _each_model(self, select: str, models: Collection[str]) -> str:
-        return _union(select, self._database.mark, len(models))
+        return _union(select, self._database.placeholder, len(models))
 
     def read(self, models: Collection[str], limit: int, up_to: Any = None) -> list[Entry]:
         if not models:
@@ -80,7 +84,7 @@ class SQLOutbox(Outbox):
         )
         last = 2**63 - 1 if up_to is None else up_to
         params = [value for model in models for value in (model, last, limit)]
-        sql = f"{self._each_model(select, models)} ORDER BY id LIMIT {self._database.mark}"
+        sql = f"{self._each_model(select, models)} ORDER BY id LIMIT {self._database.placeholder}"
         return [Entry(*row) for row in self._database.read(sql, [*params, limit])]
 
     def newest(self, models: Collection[str]) -> Any:
@@ -97,10 +101,10 @@ class SQLOutbox(Outbox):
     def backlog(self, models: Collection[str]) -> tuple[int, float]:
         if not models:
             return 0, 0.0
-        marks = ", ".join([self._database.mark] * len(models))
+        placeholders = ", ".join([self._database.placeholder] * len(models))
         ((count, age),) = self._database.read(
             f"SELECT count(*), {_now(self._database)} - min(created) "
-            f"FROM nefertari_outbox WHERE model IN ({marks})",
+            f"FROM nefertari_outbox WHERE model IN ({placeholders})",
             tuple(models),
         )
         return count, max(age or 0.0, 0.0)
@@ -120,48 +124,49 @@ class SQLOutbox(Outbox):
             with database.writing(wait) as connection:
                 self._remove_from_file(connection, ids, wait)
         except TransientError:
-            if wait and not database.gate.is_mine:
+            if wait and not database.write_lock.is_mine:
                 raise
             return False
         return True
 
     def _remove_from_file(self, connection: Any, ids: Collection[Any], wait: bool) -> None:
-        patience = int(self._database.busy_timeout * 1000)
+        timeout_ms = int(self._database.busy_timeout * 1000)
         connection.execute("PRAGMA synchronous = NORMAL")
-        connection.execute(f"PRAGMA busy_timeout = {patience if wait else 0}")
+        connection.execute(f"PRAGMA busy_timeout = {timeout_ms if wait else 0}")
         try:
             sql = "DELETE FROM nefertari_outbox WHERE id IN (SELECT value FROM json_each(?))"
             self._database.run(connection, sql, (dump_json(list(ids)),))
         finally:
             connection.execute("PRAGMA synchronous = FULL")
-            connection.execute(f"PRAGMA busy_timeout = {patience}")
+            connection.execute(f"PRAGMA busy_timeout = {timeout_ms}")
 
     def add(self, changes: Iterable[tuple[str, str]]) -> None:
         if changes := [(model, key) for model, key in changes]:
             self._write(*insert_entries(self._database, changes))
 
 
-class SQLNotes(KeyValueStore):
+class SQLKeyValueStore(KeyValueStore):
     def __init__(self, database: Database, read: Run, write: Run) -> None:
         self._read, self._write = read, write
-        self._mark = mark = database.mark
+        self._placeholder = placeholder = database.placeholder
         now = _now(database)
         self._live = f"(expires IS NULL OR expires > {now})"
         self._expired = f"nefertari_notes.expires <= {now}"
         self._upsert = (
             f"INSERT INTO nefertari_notes (name, value, expires) "
-            f"VALUES ({mark}, {mark}, {now} + {mark}) ON CONFLICT (name) DO UPDATE SET"
+            f"VALUES ({placeholder}, {placeholder}, {now} + {placeholder}) "
+            "ON CONFLICT (name) DO UPDATE SET"
         )
         self._replace = f"{self._upsert} value = excluded.value, expires = excluded.expires"
         self._skip_locked = "" if database.sqlite else " FOR UPDATE SKIP LOCKED"
         self._timed_writes = 0
 
     def get(self, name: str) -> str | None:
-        sql = f"SELECT value FROM nefertari_notes WHERE name = {self._mark} AND {self._live}"
+        sql = f"SELECT value FROM nefertari_notes WHERE name = {self._placeholder} AND {self._live}"
         return next((value for (value,) in self._read(sql, (name,))), None)
 
     def list(self, prefix: str) -> dict[str, str]:
-        starts = f"substr(name, 1, {self._mark}) = {self._mark}"
+        starts = f"substr(name, 1, {self._placeholder}) = {self._placeholder}"
         sql = f"SELECT name, value FROM nefertari_notes WHERE {starts} AND {self._live}"
         return dict(self._read(sql, (len(prefix), prefix)))
 
@@ -182,7 +187,7 @@ class SQLNotes(KeyValueStore):
         return int(self._set(sql, name, "1", lifetime)[0][0])
 
     def remove(self, name: str) -> None:
-        self._write(f"DELETE FROM nefertari_notes WHERE name = {self._mark}", (name,))
+        self._write(f"DELETE FROM nefertari_notes WHERE name = {self._placeholder}", (name,))
 
     def _set(self, sql: str, name: str, value: str, lifetime: float | None) -> Rows:
         if lifetime is not None:

@@ -12,37 +12,37 @@ from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.fields import Invalid, Relationship
 from nefertari.schema import Key, Schema, schema_of
-from nefertari_mongodb._batch import Batch
+from nefertari_mongodb._batch import WriteBatch
 from nefertari_mongodb._deleting import delete_rows
 from nefertari_mongodb._indexes import check_unique
 from nefertari_mongodb._keys import assign_keys
-from nefertari_mongodb._layout import ABSENT, Stored, layout_of
-from nefertari_mongodb._links import LinkEdit, Links
-from nefertari_mongodb._related import is_pending, key_of
-from nefertari_mongodb._state import Members, extra_value, gather
-from nefertari_mongodb._transactions import begun_transaction
-from nefertari_mongodb._work import Row, Work
+from nefertari_mongodb._lazy_loading import is_pending, key_of
+from nefertari_mongodb._links import LinkEdit, LinkPlanner
+from nefertari_mongodb._mapping import ABSENT, RawDocument, mapping_of
+from nefertari_mongodb._state import RelatedList, group_for_prefetch, native_value
+from nefertari_mongodb._transactions import active_transaction
+from nefertari_mongodb._unit_of_work import RowId, UnitOfWork
 
 if TYPE_CHECKING:
     from nefertari_mongodb._store import MongoStore
 
 
 def save_documents(store: "MongoStore", documents: Sequence[Any]) -> None:
-    documents = [d for d in _with_new_relatives(documents) if _check(d)]
+    documents = [d for d in _with_unsaved_related(documents) if _check(d)]
     if not documents:
         return
     assign_keys(store, [document for document in documents if document._is_created()])
-    writes = [_Write(document) for document in documents]
+    writes = [_DocumentWrite(document) for document in documents]
 
-    def save(work: Work) -> None:
+    def save(work: UnitOfWork) -> None:
         batch = work.run(lambda _: _send(work, writes), _rows(writes))
-        scope = begun_transaction()
+        scope = active_transaction()
         for write in writes:
             work.remember(write.document)
-            write.settle(batch, scope)
+            write.mark_saved(batch, scope)
 
     store.transactions.atomic(save)
-    gather(documents)
+    group_for_prefetch(documents)
     for write in writes:
         signals.post_save.send(write.schema.model, document=write.document, created=write.is_new)
 
@@ -56,7 +56,7 @@ def _pending_links(document: Any) -> Iterator[tuple[Relationship, Any]]:
                 raise bad_request([Problem("body", name, str(error))]) from None
 
 
-def _with_new_relatives(documents: Sequence[Any]) -> list[Any]:
+def _with_unsaved_related(documents: Sequence[Any]) -> list[Any]:
     """The documents, and the unsaved ones that they link to."""
     queue = list({id(document): document for document in documents}.values())
     seen = set(map(id, queue))
@@ -76,13 +76,13 @@ def _with_new_relatives(documents: Sequence[Any]) -> list[Any]:
 def _check(document: Any) -> bool:
     """Validate a document, and say whether there is anything to write."""
     schema, is_new = schema_of(document), document._is_created()
-    layout = layout_of(schema)
+    mapping = mapping_of(schema)
     signals.pre_save.send(schema.model, document=document)
     if not is_new and not document._modified_fields():
         return False
     try:
         document.clean()
-        for name, field in layout.extras.items():
+        for name, field in mapping.native_fields.items():
             if (value := document._data.get(name)) is not None:
                 field._validate(value)
             elif field.required:
@@ -95,23 +95,23 @@ def _check(document: Any) -> bool:
     return True
 
 
-class _Write:
+class _DocumentWrite:
     """One document's changes, fixed before the first attempt to send them."""
 
     def __init__(self, document: Any) -> None:
         self.document = document
         self.schema: Schema = schema_of(document)
-        self.layout = layout = layout_of(self.schema)
+        self.mapping = mapping = mapping_of(self.schema)
         self.is_new: bool = document._is_created()
         self.key: Key = document.pk
-        self.entries: Stored = dict(layout.class_entry) if self.is_new else {}
-        changed = None if self.is_new else document._state.changed_values(document, layout)
-        for name, column in layout.values.items():
+        self.entries: RawDocument = dict(mapping.class_entry) if self.is_new else {}
+        changed = None if self.is_new else document._state.changed_values(document, mapping)
+        for name, column in mapping.values.items():
             if changed is None or name in changed:
                 self.entries.update(column.entries(document._data.get(name)))
-        for name, field in layout.extras.items():
+        for name, field in mapping.native_fields.items():
             if changed is None or name in changed:
-                value = extra_value(document, name)
+                value = native_value(document, name)
                 self.entries[field.db_field] = ABSENT if value is None else value
         self.edits = [self._edit(field, value) for field, value in _pending_links(document)]
 
@@ -123,12 +123,12 @@ class _Write:
         joining = [key for key in wanted if key not in original]
         return LinkEdit(field, self.key, joining, original.difference(wanted))
 
-    def settle(self, batch: Batch, scope: Any) -> None:
-        document, layout = self.document, self.layout
+    def mark_saved(self, batch: WriteBatch, scope: Any) -> None:
+        document, mapping = self.document, self.mapping
         state = document._state
         document._created = False
-        state.mark_stored(document, layout)
-        state.attach(document, layout, scope)
+        state.take_snapshot(document, mapping)
+        state.attach(document, mapping, scope)
         state.assigned = set()
         state.current_links()
         for edit in self.edits:
@@ -136,15 +136,15 @@ class _Write:
             state.resolved.discard(edit.field.name)
             if edit.field.many:
                 value = edit.field.parse(document._data[edit.field.name])
-                document._data[edit.field.name] = Members(value)
+                document._data[edit.field.name] = RelatedList(value)
         if self.is_new:
             row = batch[self.schema].inserts[self.key]
-            for name, link in layout.links.items():
+            for name, link in mapping.links.items():
                 if not link.order:
                     state.links[name] = [] if row.get(link.path) is ABSENT else link.keys(row)
 
 
-def _rows(writes: list[_Write]) -> Iterator[Row]:
+def _rows(writes: list[_DocumentWrite]) -> Iterator[RowId]:
     for write in writes:
         if not write.is_new:
             yield write.schema, write.key
@@ -152,8 +152,8 @@ def _rows(writes: list[_Write]) -> Iterator[Row]:
             yield from ((edit.field.target, member) for member in edit.members)
 
 
-def _send(work: Work, writes: list[_Write]) -> Batch:
-    batch = Batch(work)
+def _send(work: UnitOfWork, writes: list[_DocumentWrite]) -> WriteBatch:
+    batch = WriteBatch(work)
     stored: dict[Schema, list[Key]] = defaultdict(list)
     for write in writes:
         changes = batch[write.schema]
@@ -166,22 +166,24 @@ def _send(work: Work, writes: list[_Write]) -> Batch:
         else:
             changes.inserts[write.key] = dict(write.entries)
     for schema, keys in stored.items():
-        _check_still_there(work, schema, keys)
-    links = Links(work, {(write.layout.collection, write.key) for write in writes if write.is_new})
+        _check_rows_exist(work, schema, keys)
+    links = LinkPlanner(
+        work, {(write.mapping.collection, write.key) for write in writes if write.is_new}
+    )
     links.apply(edit for write in writes for edit in write.edits)
     orphans = links.orphans()
     batch.add_links(links)
     # A duplicate that the server finds ends the transaction, or leaves half a batch without one.
-    if work.has_begun or work.session is None:
+    if work.has_written or work.session is None:
         for schema, changes in batch.items():
             check_unique(work.store, schema, changes.inserts, changes.assignments)
     batch.send()
-    for schema, doomed in orphans.items():
-        delete_rows(work, schema, doomed)
+    for schema, deleted in orphans.items():
+        delete_rows(work, schema, deleted)
     return batch
 
 
-def _check_still_there(work: Work, schema: Schema, keys: list[Key]) -> None:
-    found = map(layout_of(schema).key.read, work.store.find_keys(schema, keys, {"_id": 1}))
+def _check_rows_exist(work: UnitOfWork, schema: Schema, keys: list[Key]) -> None:
+    found = map(mapping_of(schema).key.read, work.store.find_keys(schema, keys, {"_id": 1}))
     if gone := set(keys).difference(found):
         raise JHTTPNotFound(f"'{schema.name}({schema.key_text(min(gone))})' resource not found")

@@ -12,7 +12,7 @@ from nefertari_sqla._codecs import Convert, scalar_codec, value_codec
 from nefertari_sqla._tables import column_of, link_of, table_of
 
 
-class Source(NamedTuple):
+class ValueSource(NamedTuple):
     """Where a field's values are."""
 
     field: Field
@@ -26,7 +26,7 @@ class Source(NamedTuple):
     is_never_null: bool = False
 
 
-class Members(NamedTuple):
+class RelatedKeysQuery(NamedTuple):
     """How to read a relationship that is not in the model's own row."""
 
     field: Relationship
@@ -37,14 +37,14 @@ class Members(NamedTuple):
     read: Convert | None
 
 
-def shape_of(schema: Schema, dialect: sa.Dialect) -> "Shape":
-    shape = schema.cache.get((Shape, dialect.name))
-    if shape is None:
-        shape = schema.cache[Shape, dialect.name] = Shape(schema, dialect)
-    return shape
+def fragments_of(schema: Schema, dialect: sa.Dialect) -> "SQLFragments":
+    fragments = schema.cache.get((SQLFragments, dialect.name))
+    if fragments is None:
+        fragments = schema.cache[SQLFragments, dialect.name] = SQLFragments(schema, dialect)
+    return fragments
 
 
-class Shape:
+class SQLFragments:
     def __init__(self, schema: Schema, dialect: sa.Dialect) -> None:
         self.schema = schema
         self.sqlite = dialect.name == "sqlite"
@@ -52,8 +52,8 @@ class Shape:
         self.table = dialect.identifier_preparer.format_table(table_of(schema))
         self.key = self.column(column_of(schema.pk))
         self.write_key, self.read_key = scalar_codec(schema.pk, self.sqlite)
-        self.sources: dict[str, Source] = {}
-        self.members: list[Members] = []
+        self.sources: dict[str, ValueSource] = {}
+        self.members: list[RelatedKeysQuery] = []
         selected = [self._add(name, field) for name, field in schema.fields.items()]
         self.select = f"SELECT {', '.join(selected)} FROM {self.table}"
         self.select_one = f"{self.select} WHERE {self.key} = {'?' if self.sqlite else '%s'}"
@@ -103,7 +103,7 @@ class Shape:
             return "NULL"
         value = self.column(column)
         if not field.many:
-            self.sources[name] = Source(field, value, is_never_null=not column.nullable)
+            self.sources[name] = ValueSource(field, value, is_never_null=not column.nullable)
             return value
         if not self.sqlite:
             items = f"unnest({value}) AS _item(value)"
@@ -111,7 +111,7 @@ class Shape:
             items = f"json_each(nefertari_numbers({value})) AS _item"
         else:
             items = f"json_each({value}) AS _item"
-        self.sources[name] = Source(field, "_item.value", items, is_item=True)
+        self.sources[name] = ValueSource(field, "_item.value", items, is_item=True)
         return value
 
     def _add_members(self, field: Relationship) -> None:
@@ -121,11 +121,11 @@ class Shape:
             owner, member = self.column(link.owner, "_link"), self.column(link.member, "_link")
         else:
             rows, owner, member = f"({self._pairs(field)}) AS _link", "_link.owner", "_link.member"
-        self.sources[field.name] = Source(field, member, rows, owner, f"{owner} = {self.key}")
+        self.sources[field.name] = ValueSource(field, member, rows, owner, f"{owner} = {self.key}")
         head, order = f"SELECT {owner}, {member} FROM {rows}", ""
         if field.options.get("order_by") is not None:
             head, order = self._with_order(field, head, member)
-        self.members.append(Members(field, owner, head, order, self._reader(field)))
+        self.members.append(RelatedKeysQuery(field, owner, head, order, self._reader(field)))
 
     def _pairs(self, field: Relationship) -> str:
         """The owners and members of a relationship, joined as the ORM joins them."""

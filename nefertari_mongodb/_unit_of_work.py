@@ -17,29 +17,29 @@ from pymongo.read_concern import ReadConcern
 from nefertari.errors import TransientError, conflict, unavailable
 from nefertari.schema import Key, Schema
 from nefertari_mongodb._connection import OUTBOX, insert_into
-from nefertari_mongodb._errors import translated
-from nefertari_mongodb._inserted import Inserted
-from nefertari_mongodb._layout import Stored, layout_of
+from nefertari_mongodb._errors import translate_errors
+from nefertari_mongodb._inserted import InsertCache
+from nefertari_mongodb._mapping import RawDocument, mapping_of
 from nefertari_mongodb._outbox import WRITER_LEASE
 
 if TYPE_CHECKING:
     from nefertari_mongodb._store import MongoStore
 
 T = TypeVar("T")
-Row: TypeAlias = tuple[Schema, Key]
+RowId: TypeAlias = tuple[Schema, Key]
 
 #: Seconds that a write waits for other writers before it gives up.
-PATIENCE = 5.0
-_COMMIT_PATIENCE = 30.0
+LOCK_TIMEOUT = 5.0
+_COMMIT_TIMEOUT = 30.0
 _SERVER_TIME_LIMIT = 55.0  # a little under the default of transactionLifetimeLimitSeconds
-_MOST_QUEUED_ROWS = 100
+_MAX_LOCKED_ROWS = 100
 
 
 def pause(attempt: int) -> None:
     time.sleep(random.uniform(0, min(0.05, 0.002 * 2 ** min(attempt, 8))))
 
 
-class Work(ABC):
+class UnitOfWork(ABC):
     """Operations get one of these from `Transactions.run`."""
 
     #: What reads and writes must pass to the driver.
@@ -49,19 +49,19 @@ class Work(ABC):
         self.store = store
         self.connection = store.connections()
         #: Whether an earlier operation has written something.
-        self.has_begun = False
+        self.has_written = False
         #: Stays empty without a transaction, where others may change a new row at once.
-        self.inserted = Inserted()
+        self.inserted = InsertCache()
         self._writes = 0
         self._changes: dict[tuple[str, str], None] = {}
         self._documents: list[weakref.ref[Any]] = []
 
     @abstractmethod
-    def run(self, operation: Callable[["Work"], T], rows: Iterable[Row]) -> T:
+    def run(self, operation: Callable[["UnitOfWork"], T], rows: Iterable[RowId]) -> T:
         """Run an operation that is expected to write `rows`. It may be run more than once."""
 
     @abstractmethod
-    def hold(self, schema: Schema, keys: Collection[Key]) -> None:
+    def lock_rows(self, schema: Schema, keys: Collection[Key]) -> None:
         """Keep other writers off these rows until the end."""
 
     @abstractmethod
@@ -83,7 +83,7 @@ class Work(ABC):
         changes = [
             (member.name, schema.key_text(key))
             for schema, keys in rows.items()
-            for member in layout_of(schema).family
+            for member in mapping_of(schema).hierarchy
             if member.is_tracked
             for key in keys
         ]
@@ -94,25 +94,25 @@ class Work(ABC):
 
     def write(self, schema: Schema, requests: Sequence[Any], keys: Iterable[Key]) -> None:
         """Send write requests that concern the rows with these keys."""
-        collection = self.connection.database[layout_of(schema).collection]
-        with translated(schema):
+        collection = self.connection.database[mapping_of(schema).collection]
+        with translate_errors(schema):
             collection.bulk_write(requests, session=self.session)
 
-    def insert(self, schema: Schema, rows: Mapping[Key, Stored]) -> None:
-        collection = self.connection.database[layout_of(schema).collection]
-        with translated(schema):
+    def insert(self, schema: Schema, rows: Mapping[Key, RawDocument]) -> None:
+        collection = self.connection.database[mapping_of(schema).collection]
+        with translate_errors(schema):
             insert_into(collection, list(rows.values()), self.session)
 
-    def note_write(self) -> None:
+    def record_write(self) -> None:
         """From here on, an operation that fails cannot be left half done."""
         self._writes += 1
 
-    def _announce(self) -> None:
+    def _notify_indexer(self) -> None:
         if self._changes and self.store.after_commit is not None:
             self.store.after_commit()
 
 
-class Transaction(Work):
+class TransactionalUnitOfWork(UnitOfWork):
     """A MongoDB transaction.
 
     The server never waits for a row: the second writer fails. So the first operation, which has
@@ -120,76 +120,76 @@ class Transaction(Work):
     first operation then takes the rows in `contended` as well.
     """
 
-    def __init__(self, store: "MongoStore", contended: set[Row]) -> None:
+    def __init__(self, store: "MongoStore", contended: set[RowId]) -> None:
         super().__init__(store)
         self._contended = contended
         self._failure: BaseException | None = None
         self._started_at = 0.0
-        self._queued: list[Any] = []
+        self._row_locks: list[Any] = []
 
-    def run(self, operation: Callable[[Work], T], rows: Iterable[Row]) -> T:
+    def run(self, operation: Callable[[UnitOfWork], T], rows: Iterable[RowId]) -> T:
         self._check_alive()
         if self.session is None:
-            return self._begin_with(operation, set(islice(rows, _MOST_QUEUED_ROWS)))
+            return self._run_first(operation, set(islice(rows, _MAX_LOCKED_ROWS)))
         writes = self._writes
         try:
-            with translated():
+            with translate_errors():
                 return operation(self)
         except BaseException as error:
             if self._writes != writes or isinstance(error.__cause__, PyMongoError):
                 self._failure = error
                 self._end()
-            self._refuse_hopeless_retry(error)
+            self._raise_if_expired(error)
             raise
 
-    def _begin_with(self, operation: Callable[[Work], T], rows: set[Row]) -> T:
-        deadline = time.monotonic() + PATIENCE
+    def _run_first(self, operation: Callable[[UnitOfWork], T], rows: set[RowId]) -> T:
+        deadline = time.monotonic() + LOCK_TIMEOUT
         attempt = 0
         while True:
             try:
-                self._queue_for(rows | self._contended, deadline)
-                with translated():
+                self._acquire_row_locks(rows | self._contended, deadline)
+                with translate_errors():
                     self._start()
                     result = operation(self)
             except BaseException as error:
                 self._end()
                 self._changes.clear()
                 self._failure = None
-                self._refuse_hopeless_retry(error)
+                self._raise_if_expired(error)
                 if not isinstance(error, TransientError) or time.monotonic() > deadline:
                     raise
                 pause(attempt := attempt + 1)
             else:
-                self.has_begun = True
+                self.has_written = True
                 return result
 
-    def _queue_for(self, rows: set[Row], deadline: float) -> None:
+    def _acquire_row_locks(self, rows: set[RowId], deadline: float) -> None:
         # In one order and before the transaction starts, so that no two can wait for each other.
-        for name in sorted({(layout_of(s).collection, s.key_text(key)) for s, key in rows}):
+        for name in sorted({(mapping_of(s).collection, s.key_text(key)) for s, key in rows}):
             if (lock := self.store.row_locks.acquire(name, deadline - time.monotonic())) is None:
                 raise TransientError()
-            self._queued.append(lock)
+            self._row_locks.append(lock)
 
     def _start(self) -> None:
         self._started_at = time.monotonic()
         self.session = self.connection.client.start_session(causal_consistency=False)
         self.session.start_transaction(ReadConcern("local"), None, ReadPreference.PRIMARY)
         for schema in {schema for schema, _ in self._contended}:
-            self.hold(schema, [key for owner, key in self._contended if owner is schema])
+            self.lock_rows(schema, [key for owner, key in self._contended if owner is schema])
 
-    def hold(self, schema: Schema, keys: Collection[Key]) -> None:
+    def lock_rows(self, schema: Schema, keys: Collection[Key]) -> None:
         # Only a real change locks a document. No other transaction ever sees this one.
-        where = layout_of(schema).among(keys)
+        where = mapping_of(schema).key_filter(keys)
         changes = ({"$set": {"_nefertari_held": True}}, {"$unset": {"_nefertari_held": True}})
         self._send(schema, [UpdateMany(where, change) for change in changes], keys)
 
     def write(self, schema: Schema, requests: Sequence[Any], keys: Iterable[Key]) -> None:
-        self.note_write()
+        self.record_write()
         self.inserted.forget(schema)
         self._send(schema, requests, keys)
 
-    def insert(self, schema: Schema, rows: Mapping[Key, Stored]) -> None:
-        self.note_write()
+    def insert(self, schema: Schema, rows: Mapping[Key, RawDocument]) -> None:
+        self.record_write()
         super().insert(schema, rows)
         self.inserted.remember(schema, rows)
 
@@ -197,7 +197,7 @@ class Transaction(Work):
         try:
             super().write(schema, requests, keys)
         except TransientError:
-            room = max(0, _MOST_QUEUED_ROWS - len(self._contended))
+            room = max(0, _MAX_LOCKED_ROWS - len(self._contended))
             self._contended.update((schema, key) for key in islice(keys, room))
             raise
 
@@ -208,7 +208,7 @@ class Transaction(Work):
             message = "An earlier write failed, so the transaction was rolled back."
             raise conflict(message) from self._failure
 
-    def _refuse_hopeless_retry(self, error: BaseException) -> None:
+    def _raise_if_expired(self, error: BaseException) -> None:
         age = time.monotonic() - (self._started_at or time.monotonic())
         if isinstance(error, TransientError) and age > _SERVER_TIME_LIMIT:
             message = "The write took longer than the database allows; change fewer rows at once."
@@ -219,21 +219,21 @@ class Transaction(Work):
         if self.session is None:
             return
         try:
-            with translated():
+            with translate_errors():
                 entries = self.store.outbox.entries(self._changes)
                 insert_into(self.connection.database[OUTBOX], entries, self.session)
                 self._commit_until_known(self.session)
         except TransientError as error:
-            self._refuse_hopeless_retry(error)
+            self._raise_if_expired(error)
             raise
         finally:
             self._end()
         self._documents.clear()
-        self._announce()
+        self._notify_indexer()
 
     def _commit_until_known(self, session: ClientSession) -> None:
         """Asking again is safe. Running the request again is not, unless the server says so."""
-        deadline = time.monotonic() + _COMMIT_PATIENCE
+        deadline = time.monotonic() + _COMMIT_TIMEOUT
         while True:
             try:
                 return session.commit_transaction()
@@ -257,32 +257,32 @@ class Transaction(Work):
                 with contextlib.suppress(PyMongoError):
                     session.end_session()
         finally:
-            while self._queued:
-                self._queued.pop().release()
+            while self._row_locks:
+                self._row_locks.pop().release()
 
 
-class Turn(Work):
+class LeasedUnitOfWork(UnitOfWork):
     """On a stand-alone server, writers take turns under one lease. Nothing is rolled back."""
 
     _token: str | None = None
 
-    def run(self, operation: Callable[[Work], T], rows: Iterable[Row]) -> T:
-        self._token = self._token or self.store.leases.acquire(WRITER_LEASE, PATIENCE)
+    def run(self, operation: Callable[[UnitOfWork], T], rows: Iterable[RowId]) -> T:
+        self._token = self._token or self.store.leases.acquire(WRITER_LEASE, LOCK_TIMEOUT)
         if self._token is None:
             raise TransientError()
-        with translated():
+        with translate_errors():
             result = operation(self)
-        self.has_begun = True
+        self.has_written = True
         return result
 
-    def hold(self, schema: Schema, keys: Collection[Key]) -> None:
+    def lock_rows(self, schema: Schema, keys: Collection[Key]) -> None:
         """The lease covers every row."""
 
     def _record(self, changes: list[tuple[str, str]]) -> None:
         # The journal keeps order, so whatever makes the change durable does the same for this.
         if changes and self._token:
             entries = self.store.outbox.entries(changes, writer=self._token)
-            insert_into(self.connection.hasty[OUTBOX], entries)
+            insert_into(self.connection.unjournaled[OUTBOX], entries)
         super()._record(changes)
 
     def commit(self) -> None:
@@ -292,7 +292,7 @@ class Turn(Work):
         if not self.store.leases.release(token):
             # We stalled past the lease, so the indexer may have taken the intents too early.
             self.store.outbox.add(self._changes)
-        self._announce()
+        self._notify_indexer()
 
     def abort(self) -> None:
         with contextlib.suppress(Exception):

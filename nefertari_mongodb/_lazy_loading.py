@@ -6,7 +6,7 @@ from nefertari.backend import current_app
 from nefertari.backend._serialization import members
 from nefertari.fields import Relationship
 from nefertari.schema import Key
-from nefertari_mongodb._state import Members
+from nefertari_mongodb._state import RelatedList
 
 
 def key_of(field: Relationship, member: Any) -> Key:
@@ -19,7 +19,7 @@ def key_of(field: Relationship, member: Any) -> Key:
 def is_pending(document: Any, name: str) -> bool:
     """Whether the relationship was assigned, or its list changed, since the last save."""
     value = document._data.get(name)
-    return name in document._state.assigned or (isinstance(value, Members) and value.is_changed)
+    return name in document._state.assigned or (isinstance(value, RelatedList) and value.is_changed)
 
 
 def is_changed(document: Any, field: Relationship) -> bool:
@@ -34,12 +34,12 @@ def is_changed(document: Any, field: Relationship) -> bool:
 
 def stored_keys(document: Any, field: Relationship) -> list[Key]:
     state = document._state
-    if state.marks is None:
+    if state.snapshots is None:
         return []
     if field.name not in state.current_links():
         lacking = [
             other._state
-            for other in _cohort(document, field)
+            for other in _prefetch_group(document, field)
             if field.name not in other._state.current_links()
         ]
         found = _reader(document).linked_keys(field, {other.key for other in lacking})
@@ -49,10 +49,12 @@ def stored_keys(document: Any, field: Relationship) -> list[Key]:
 
 
 def value_of(document: Any, field: Relationship) -> Any:
-    if document._state.marks is None:
-        return document._data.setdefault(field.name, Members() if field.many else None)
+    if document._state.snapshots is None:
+        return document._data.setdefault(field.name, RelatedList() if field.many else None)
     if _is_unresolved(document, field.name):
-        waiting = [other for other in _cohort(document, field) if _is_unresolved(other, field.name)]
+        waiting = [
+            other for other in _prefetch_group(document, field) if _is_unresolved(other, field.name)
+        ]
         _resolve(waiting, field)
     return document._data[field.name]
 
@@ -75,19 +77,19 @@ def _resolve(documents: list[Any], field: Relationship) -> None:
         loaded = _reader(documents[0]).load(field.target, unknown)
         known.update((member._state.key, member) for member in loaded)
     for document, own in zip(documents, keys, strict=True):
-        found = Members(known[key] for key in own if key in known)
+        found = RelatedList(known[key] for key in own if key in known)
         document._data[field.name] = found if field.many else next(iter(found), None)
         document._state.resolved.add(field.name)
 
 
-def _cohort(document: Any, field: Relationship) -> list[Any]:
-    others = (reference() for reference in document._state.cohort)
+def _prefetch_group(document: Any, field: Relationship) -> list[Any]:
+    others = (reference() for reference in document._state.prefetch_group)
     return [document] + [
         other
         for other in others
         if isinstance(other, field.schema.model)
         and other is not document
-        and other._state.marks is not None
+        and other._state.snapshots is not None
     ]
 
 

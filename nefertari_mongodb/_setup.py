@@ -13,7 +13,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari.schema import Catalog
 from nefertari_mongodb._connection import OUTBOX, STATE
 from nefertari_mongodb._indexes import wanted_indexes
-from nefertari_mongodb._layout import Stored, layout_of
+from nefertari_mongodb._mapping import RawDocument, mapping_of
 from nefertari_mongodb._stored_indexes import (
     build_indexes,
     missing_indexes,
@@ -33,7 +33,7 @@ def wanted_collections(catalog: Catalog) -> dict[str, list[IndexModel]]:
         indexes = (
             wanted_indexes(schema) if schema.model._meta.get("auto_create_index", True) else []
         )
-        wanted[layout_of(schema).collection].update((i.document["name"], i) for i in indexes)
+        wanted[mapping_of(schema).collection].update((i.document["name"], i) for i in indexes)
     return {
         OUTBOX: [IndexModel([("model", 1), ("_id", 1)])],
         # Expiry is checked on reading; this only frees the space.
@@ -42,7 +42,7 @@ def wanted_collections(catalog: Catalog) -> dict[str, list[IndexModel]]:
     }
 
 
-def read_format(database: Database[Any]) -> Stored | None:
+def read_format(database: Database[Any]) -> RawDocument | None:
     found = database[STATE].find_one({"_id": "format"})
     if found is not None and found["version"] > FORMAT:
         raise ConfigurationError(
