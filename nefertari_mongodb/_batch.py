@@ -117,6 +117,6 @@ def track_reordered(
     for field in schema.referrers:
         order = link_of(field).order if field.many else ()  # type: ignore[arg-type]
         if any(columns[sort.field].path in paths for sort in order):
-            holders = work.store.keys(field.schema, Query(In(field.name, tuple(keys))))
+            holders = work.reader.keys(field.schema, Query(In(field.name, tuple(keys))))
             work.track({field.schema: holders})
             expire_links(field.schema, holders)

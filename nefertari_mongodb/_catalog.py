@@ -3,12 +3,12 @@
 from typing import Any
 
 from mongoengine.base import TopLevelDocumentMetaclass
-from mongoengine.base.common import _document_registry
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.fields import Field, ObjectIdText, Relationship
 from nefertari.schema import Catalog, Schema
 from nefertari_mongodb._descriptors import descriptor_for, foreign_key_property
+from nefertari_mongodb._internals import unregister_document
 from nefertari_mongodb._query_set import with_outbox_support
 
 
@@ -38,7 +38,7 @@ class MongoCatalog(Catalog):
 
     def clear(self) -> None:
         for schema in self.schemas.values():
-            _document_registry.pop(schema.model._class_name, None)
+            unregister_document(schema.model)
         super().clear()
 
 

@@ -10,7 +10,6 @@ from urllib.parse import parse_qsl, unquote
 
 import mongoengine
 import pymongo
-from mongoengine.connection import _connection_settings
 from pymongo import MongoClient, ReadPreference, WriteConcern
 from pymongo.client_session import ClientSession
 from pymongo.collection import Collection
@@ -19,6 +18,7 @@ from pymongo.read_concern import ReadConcern
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.settings import Setting, count
+from nefertari_mongodb._internals import connection_settings
 
 URL = Setting("mongodb.url", "", str)
 HOST = Setting("mongodb.host", "localhost", str)
@@ -167,12 +167,12 @@ class ConnectionFactory:
 
     def register_default_connection(self) -> None:
         """Plain MongoEngine documents use this database, as in 0.7, unless the app chose one."""
-        if _ALIAS not in _connection_settings:
+        if _ALIAS not in connection_settings():
             self.address.register()
-            self._registered = _connection_settings[_ALIAS]
+            self._registered = connection_settings()[_ALIAS]
 
     def close(self) -> None:
-        if self._registered is not None and _connection_settings.get(_ALIAS) is self._registered:
+        if self._registered is not None and connection_settings().get(_ALIAS) is self._registered:
             mongoengine.disconnect()
         if connection := self._open.pop(os.getpid(), None):
             connection.client.close()

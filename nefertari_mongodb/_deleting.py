@@ -15,10 +15,10 @@ from nefertari_mongodb._unit_of_work import UnitOfWork
 
 def delete_rows(work: UnitOfWork, schema: Schema, keys: Collection[Key]) -> None:
     mapping = mapping_of(schema)
-    rows = work.store.find_keys(schema, keys, {"_id": 1})
+    rows = work.reader.find_keys(schema, keys, {"_id": 1})
     if not rows:
         return
-    plan = deletion_plan(work.store, schema, [mapping.key.read(row) for row in rows])
+    plan = deletion_plan(work.reader, schema, [mapping.key.read(row) for row in rows])
     batch, links = WriteBatch(work), LinkPlanner(work)
     for target, deleted in plan.items():
         expire_links(target, deleted)
@@ -37,12 +37,12 @@ def _links_to(work: UnitOfWork, field: Relationship, deleted: set[Key]) -> list[
     """Each row that holds a doomed one in `field`, with the one it holds."""
     if field.many and field.inverse is not None:
         # Asking the members spares both an index of the lists and reading them.
-        linked = work.store.linked_keys(field.inverse, deleted)
+        linked = work.reader.linked_keys(field.inverse, deleted)
         return [(holder, member) for member, holders in linked.items() for holder in holders]
     link, key = link_of(field), mapping_of(field.schema).key
     pairs = []
     for part in chunks(deleted):
         where = {link.path: {"$in": mapping_of(field.target).ids(part)}}
-        for row in work.store.find(field.schema, where, {link.path: 1}):
+        for row in work.reader.find(field.schema, where, {link.path: 1}):
             pairs += [(key.read(row), member) for member in deleted.intersection(link.keys(row))]
     return pairs

@@ -1,21 +1,26 @@
 """The indexes that a model needs, and its unique fields."""
 
 import hashlib
-from collections.abc import Mapping
 from typing import Any
 
+import pymongo
 from mongoengine.errors import LookUpError
 from pymongo import IndexModel
+from pymongo.collection import Collection
+from pymongo.errors import DuplicateKeyError, OperationFailure
 from pyramid.exceptions import ConfigurationError
 
-from nefertari.backend import duplicate_error
 from nefertari.fields import Field, Relationship
-from nefertari.schema import Key, Schema
-from nefertari_mongodb._mapping import ABSENT, FieldMapping, RawDocument, mapping_of, stored_paths
-from nefertari_mongodb._reader import MongoReader, chunks
+from nefertari.schema import Schema
+from nefertari_mongodb._mapping import FieldMapping, RawDocument, mapping_of, stored_paths
 
 #: Starts the name of each index that follows from a field. `migrate` drops no others.
 OWN_PREFIX = "nefertari_"
+#: Seconds allowed for a command that visits a whole collection.
+MAINTENANCE_TIMEOUT = 24 * 3600
+
+
+_INDEX_CLASHES = (85, 86)
 
 
 def _is_unique(field: Field) -> bool:
@@ -71,47 +76,60 @@ def wanted_indexes(schema: Schema) -> list[IndexModel]:
     return indexes
 
 
-def check_unique(
-    reader: MongoReader,
-    schema: Schema,
-    inserts: Mapping[Key, RawDocument],
-    assignments: Mapping[Key, RawDocument],
-) -> None:
-    """Raise the 409 for the duplicates that can be foreseen. The indexes catch the rest."""
-    mapping = mapping_of(schema)
-    if inserts and reader.find_keys(schema, inserts, {"_id": 1}):
-        raise duplicate_error(schema, [schema.pk.name])
-    for group in unique_groups(schema):
-        if any(column.field.many or not column.field.is_queryable for column in group):
-            continue
-        paths = stored_paths(group)
-        touched = {k: e for k, e in assignments.items() if any(path in e for path in paths)}
-        if not touched and not inserts:
-            continue
-        projection = dict.fromkeys(paths, 1)
-        rows = {mapping.key.read(r): r for r in reader.find_keys(schema, touched, projection)}
-        rows = {key: {**row, **touched[key]} for key, row in rows.items()} | dict(inserts)
-        keyed_rows = [row for row in rows.values() if _unique_values(group, row) is not None]
-        taken = {_unique_values(group, row) for row in keyed_rows}
-        others = [
-            other
-            for part in chunks(keyed_rows)
-            for other in reader.find(
-                schema, {c.path: {"$in": [row[c.path] for row in part]} for c in group}, projection
-            )
-            if mapping.key.read(other) not in rows
-        ]
-        if len(taken) < len(keyed_rows) or any(
-            _unique_values(group, other) in taken for other in others
-        ):
-            raise duplicate_error(schema, [column.name for column in group])
+def _is_equivalent(present: RawDocument, wanted: RawDocument) -> bool:
+    """Whether someone else's index does the work of one of ours, as a unique one of 0.7 does."""
+    paths = [path for path in wanted["key"] if not path.startswith("_us_")]
+    is_ours = wanted["name"].startswith(OWN_PREFIX) and not present["name"].startswith(OWN_PREFIX)
+    is_strict_enough = present.get("unique") or not wanted.get("unique")
+    return is_ours and list(present["key"]) == paths and bool(is_strict_enough)
 
 
-def _unique_values(group: list[FieldMapping], row: RawDocument) -> tuple[Any, ...] | None:
-    """The values that no other row may have, or None when one of them is null."""
-    stored = {
-        path: row[path] for path in stored_paths(group) if row.get(path, ABSENT) is not ABSENT
-    }
-    if any(stored.get(column.path) is None for column in group):
-        return None
-    return tuple(column.read(stored) for column in group)
+def present_indexes(collection: Collection[Any]) -> list[RawDocument]:
+    return [dict(index) for index in collection.list_indexes()]
+
+
+def obsolete_indexes(present: list[RawDocument], wanted: list[IndexModel]) -> list[RawDocument]:
+    names = {index.document["name"] for index in wanted}
+    return [
+        index
+        for index in present
+        if index["name"] not in names
+        and (index["name"].startswith(OWN_PREFIX) or _is_from_07(index, wanted))
+    ]
+
+
+def _is_from_07(present: RawDocument, wanted: list[IndexModel]) -> bool:
+    """A unique index that allows one null only, where ours would allow many."""
+    is_whole = present.get("unique") and not {"partialFilterExpression", "collation"} & set(present)
+    return bool(is_whole) and any(
+        index.document.get("unique") and _is_equivalent(present, index.document) for index in wanted
+    )
+
+
+def missing_indexes(present: list[RawDocument], wanted: list[IndexModel]) -> list[IndexModel]:
+    return [
+        index
+        for index in wanted
+        if not any(
+            other["name"] == index.document["name"] or _is_equivalent(other, index.document)
+            for other in present
+        )
+    ]
+
+
+def build_indexes(collection: Collection[Any], indexes: list[IndexModel]) -> None:
+    try:
+        with pymongo.timeout(MAINTENANCE_TIMEOUT):
+            collection.create_indexes(indexes)
+    except DuplicateKeyError as error:
+        names = " and ".join((error.details or {}).get("keyPattern") or ["a unique field"])
+        raise ConfigurationError(
+            f"The collection {collection.name} has documents with the same {names}, which the "
+            "model declares unique: change or delete the duplicates"
+        ) from None
+    except OperationFailure as error:
+        if error.code not in _INDEX_CLASHES:
+            raise
+        # One is there under another name. The others are still needed.
+        for index in indexes if len(indexes) > 1 else ():
+            build_indexes(collection, [index])

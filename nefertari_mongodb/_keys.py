@@ -3,7 +3,7 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bson import Int64, ObjectId
 from pymongo.database import Database
@@ -12,16 +12,13 @@ from pymongo.errors import AutoReconnect, ServerSelectionTimeoutError
 from nefertari.errors import Problem, bad_request, conflict
 from nefertari.fields import ForeignKeyField, Invalid, Kind
 from nefertari.schema import Key, Schema, schema_of
-from nefertari_mongodb._connection import STATE
+from nefertari_mongodb._connection import STATE, ConnectionFactory
 from nefertari_mongodb._errors import translates_errors
 from nefertari_mongodb._lazy_loading import key_of
 from nefertari_mongodb._mapping import mapping_of
 
-if TYPE_CHECKING:
-    from nefertari_mongodb._store import MongoStore
 
-
-def assign_keys(store: "MongoStore", documents: list[Any]) -> None:
+def assign_keys(connections: ConnectionFactory, documents: list[Any]) -> None:
     """Give each new document its key, and the `server_default` values that are plain."""
     by_schema: dict[Schema, list[Any]] = defaultdict(list)
     for document in documents:
@@ -36,7 +33,7 @@ def assign_keys(store: "MongoStore", documents: list[Any]) -> None:
         elif schema.pk.is_generated:
             keyless = [document for document in own if document.pk is None]
             supplied = [document.pk for document in own if document.pk is not None]
-            keys = new_keys(store, schema, len(keyless), supplied)
+            keys = new_keys(connections, schema, len(keyless), supplied)
             for document, key in zip(keyless, keys, strict=False):
                 document.pk = key
         if any(document.pk is None for document in own):
@@ -64,13 +61,13 @@ def _share_key(key: ForeignKeyField, document: Any) -> None:
 
 @translates_errors
 def new_keys(
-    store: "MongoStore", schema: Schema, count: int, supplied: Collection[Key] = ()
+    connections: ConnectionFactory, schema: Schema, count: int, supplied: Collection[Key] = ()
 ) -> list[Key]:
     """Like a SQL sequence, the counter is outside the transaction, so writers never meet there."""
     if schema.pk.kind is not Kind.INTEGER:
         is_object_id = schema.pk.kind is Kind.OBJECT_ID
         return [str(ObjectId()) for _ in range(count if is_object_id else 0)]
-    database, collection = store.connections().unjournaled, mapping_of(schema).collection
+    database, collection = connections().unjournaled, mapping_of(schema).collection
     # Rows from 0.7 or from other programs never passed through the counter.
     last = count and database[collection].find_one({}, {"_id": 1}, sort=[("_id", -1)])
     floor = max([0, *supplied, last["_id"] if last else 0])

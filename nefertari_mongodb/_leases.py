@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import os
-import random
 import secrets
 import socket
 import threading
@@ -17,6 +16,7 @@ from typing import Any
 from pymongo.collection import Collection
 from pymongo.errors import DuplicateKeyError, PyMongoError
 
+from nefertari._core.backoff import backoff_delay
 from nefertari_mongodb._connection import STATE, ConnectionFactory
 from nefertari_mongodb._errors import translates_errors
 
@@ -103,7 +103,7 @@ class Leases:
                 if time.monotonic() >= deadline:
                     lock.release()
                     return None
-                time.sleep(random.uniform(0.002, 0.02))
+                time.sleep(backoff_delay(0, first=0.02, longest=0.02, jitter=0.9))
         except BaseException:
             lock.release()
             raise

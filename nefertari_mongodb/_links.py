@@ -54,7 +54,7 @@ class LinkPlanner:
 
     def _read(self, field: Relationship, keys: Iterable[Key]) -> None:
         if unread := self._stored_only(field.schema, keys) - self._stored[field].keys():
-            linked = self._work.store.linked_keys(field, unread)
+            linked = self._work.reader.linked_keys(field, unread)
             self._stored[field].update((key, set(members)) for key, members in linked.items())
 
     def _check_targets(self, field: Relationship, members: set[Key]) -> None:
@@ -67,7 +67,7 @@ class LinkPlanner:
             self._read(inverse, members)
             found = set(self._stored[inverse])
         else:
-            rows = self._work.store.find_keys(target, members, {"_id": 1})
+            rows = self._work.reader.find_keys(target, members, {"_id": 1})
             found = set(map(mapping_of(target).key.read, rows))
         if missing := members - found:
             text = f"there is no {target.name} {target.key_text(min(missing))}"
@@ -105,7 +105,7 @@ class LinkPlanner:
             orphaned = {key for key, changes in rows.items() if not any(changes.values())}
             if "delete-orphan" in cascade:
                 deleted[field.schema] |= orphaned
-            elif orphaned and self._work.store.find_keys(field.schema, orphaned, {"_id": 1}):
+            elif orphaned and self._work.reader.find_keys(field.schema, orphaned, {"_id": 1}):
                 raise bad_request([Problem("body", field.name, "is required")])
         return deleted
 

@@ -10,7 +10,7 @@ from bson import DBRef, ObjectId
 
 from nefertari.fields import Field, Kind, Relationship
 from nefertari.query import Sort
-from nefertari.schema import Key, Record, Schema
+from nefertari.schema import Key, Record, Schema, per_schema
 from nefertari_mongodb._codecs import codec_for, microseconds, whole_milliseconds
 
 #: A document as PyMongo reads and writes it.
@@ -186,11 +186,9 @@ def _value_column(field: Field) -> FieldMapping:
     return DateTimeMapping(field) if is_datetime else FieldMapping(field)
 
 
+@per_schema
 def mapping_of(schema: Schema) -> CollectionMapping:
-    mapping = schema.cache.get(CollectionMapping)
-    if mapping is None:
-        mapping = schema.cache[CollectionMapping] = CollectionMapping(schema)
-    return mapping
+    return CollectionMapping(schema)
 
 
 def stored_paths(columns: Collection[FieldMapping]) -> list[str]:

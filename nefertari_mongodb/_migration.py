@@ -16,17 +16,17 @@ from nefertari.fields import Relationship
 from nefertari.schema import Catalog, Key, Schema
 from nefertari_mongodb._batch import WriteBatch
 from nefertari_mongodb._errors import start_up_error, translate_errors
-from nefertari_mongodb._links import LinkPlanner
-from nefertari_mongodb._mapping import FieldMapping, RawDocument, link_of, mapping_of, stored_paths
-from nefertari_mongodb._setup import read_format, wanted_collections
-from nefertari_mongodb._store import MongoStore
-from nefertari_mongodb._stored_indexes import (
+from nefertari_mongodb._indexes import (
     MAINTENANCE_TIMEOUT,
     build_indexes,
     missing_indexes,
     obsolete_indexes,
     present_indexes,
 )
+from nefertari_mongodb._links import LinkPlanner
+from nefertari_mongodb._mapping import FieldMapping, RawDocument, link_of, mapping_of, stored_paths
+from nefertari_mongodb._setup import read_format, wanted_collections
+from nefertari_mongodb._store import MongoStore
 from nefertari_mongodb._unit_of_work import UnitOfWork
 
 _BATCH_SIZE = 1000

@@ -1,7 +1,7 @@
 """`Model.objects`: MongoEngine's query set, in the current transaction and feeding the outbox."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import mongoengine
 from mongoengine.queryset import transform
@@ -10,15 +10,24 @@ from pyramid.exceptions import ConfigurationError
 from nefertari._core.batching import batched
 from nefertari.backend import current_app
 from nefertari.query import Query, Sort
-from nefertari.schema import Key, schema_of
+from nefertari.schema import Key, Schema, schema_of
+from nefertari_mongodb._batch import WriteBatch, track_reordered
 from nefertari_mongodb._connection import CURSOR_BATCH_SIZE
 from nefertari_mongodb._errors import translate_errors, translates_errors
 from nefertari_mongodb._keys import new_keys
-from nefertari_mongodb._mapping import CollectionMapping, RawDocument, mapping_of
-from nefertari_mongodb._native_writes import update_rows
+from nefertari_mongodb._links import LinkEdit, LinkPlanner
+from nefertari_mongodb._mapping import (
+    ABSENT,
+    CollectionMapping,
+    DateTimeMapping,
+    RawDocument,
+    mapping_of,
+)
 from nefertari_mongodb._queries import compile_filter, page_stages
 from nefertari_mongodb._state import documents_from
 from nefertari_mongodb._unit_of_work import UnitOfWork
+
+T = TypeVar("T")
 
 _PREFETCH_SIZE = 1000
 _END = object()
@@ -210,7 +219,7 @@ class QuerySet(mongoengine.QuerySet):
             return mapping.key.codec.decode(given)
         if given is not None or not mapping.schema.pk.is_generated:
             raise mongoengine.OperationError(f"An upsert must filter on one {mapping.key.name}")
-        return new_keys(self._store, mapping.schema, 1)[0]
+        return new_keys(self._store.connections, mapping.schema, 1)[0]
 
     def update(self, upsert: bool = False, multi: bool = True, **update: Any) -> Any:
         names = ("write_concern", "read_concern", "full_result", "array_filters")
@@ -246,3 +255,38 @@ def with_outbox_support(model_name: str, custom: type) -> type:
     if custom is mongoengine.QuerySet:
         return QuerySet
     return type(custom.__name__, (custom, QuerySet), {})
+
+
+def update_rows(
+    work: UnitOfWork,
+    schema: Schema,
+    keys: list[Key],
+    operators: RawDocument | None,
+    send: Callable[[], T],
+) -> T:
+    """`send` applies `operators` to these rows. None stands for a pipeline."""
+    mapping, reader = mapping_of(schema), work.reader
+    paths = {column.path for column in mapping.columns.values()}
+    if operators is not None:
+        paths &= {path.partition(".")[0] for operands in operators.values() for path in operands}
+    fields = [link.field for link in mapping.links.values() if link.path in paths]
+    before = {field: reader.linked_keys(field, keys) for field in fields}
+    work.track({schema: keys})
+    track_reordered(work, schema, keys, paths)
+    work.record_write()
+    result = send()
+
+    links, batch, edits = LinkPlanner(work), WriteBatch(work), []
+    for field in fields:
+        for key, members in reader.linked_keys(field, keys).items():
+            links.assume(field, key, before[field].get(key, ()))
+            edits.append(LinkEdit(field, key, members))
+    links.apply(edits)
+    batch.add_links(links)
+    for column in mapping.values.values():
+        # A native update sets whole milliseconds.
+        if isinstance(column, DateTimeMapping) and column.path in (operators or {}).get("$set", ()):
+            for key in keys:
+                batch[schema].assignments[key][column.exact_path] = ABSENT
+    batch.send()
+    return result

@@ -12,14 +12,14 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari.schema import Catalog
 from nefertari_mongodb._connection import OUTBOX, STATE
-from nefertari_mongodb._indexes import wanted_indexes
-from nefertari_mongodb._mapping import RawDocument, mapping_of
-from nefertari_mongodb._stored_indexes import (
+from nefertari_mongodb._indexes import (
     build_indexes,
     missing_indexes,
     obsolete_indexes,
     present_indexes,
+    wanted_indexes,
 )
+from nefertari_mongodb._mapping import RawDocument, mapping_of
 
 #: The version of our own collections and stored forms.
 FORMAT = 1

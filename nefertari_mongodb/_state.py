@@ -3,17 +3,23 @@
 import copy
 import threading
 import weakref
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, Protocol
 
+from nefertari.fields import Relationship
 from nefertari.schema import Key, Schema
+from nefertari_mongodb._internals import active_transaction
 from nefertari_mongodb._mapping import CollectionMapping, RawDocument, mapping_of
-from nefertari_mongodb._transactions import active_transaction
-
-if TYPE_CHECKING:
-    from nefertari_mongodb._reader import MongoReader
 
 _thread = threading.local()
+
+
+class LinkReader(Protocol):
+    """What a document needs to load its relationships."""
+
+    def linked_keys(self, field: Relationship, keys: Iterable[Key]) -> dict[Key, list[Key]]: ...
+
+    def load(self, schema: Schema, keys: Collection[Key]) -> list[Any]: ...
 
 
 class IdentityEntry:
@@ -38,7 +44,8 @@ class IdentityEntry:
 def _registry() -> "weakref.WeakValueDictionary[tuple[str, Key], IdentityEntry]":
     if not hasattr(_thread, "entries"):
         _thread.entries = weakref.WeakValueDictionary()
-    return _thread.entries
+    entries: weakref.WeakValueDictionary[tuple[str, Key], IdentityEntry] = _thread.entries
+    return entries
 
 
 def identity_entry(mapping: CollectionMapping, key: Key) -> IdentityEntry:
@@ -81,7 +88,7 @@ class DocumentState:
         #: The documents that were loaded together. They load their relationships together too.
         self.prefetch_group: list[weakref.ref[Any]] = []
         #: Where relationships are read, if not in the current transaction.
-        self.reader: MongoReader | None = None
+        self.reader: LinkReader | None = None
         self._identity: IdentityEntry | None = None
         self._version = 0
         self._backup: tuple[weakref.ref[Any], DocumentState, dict[str, Any]] | None = None

@@ -14,6 +14,7 @@ from nefertari.schema import Catalog, Key, Record, Schema, schema_of
 from nefertari_mongodb._connection import ConnectionFactory, ServerAddress
 from nefertari_mongodb._deleting import delete_rows
 from nefertari_mongodb._errors import start_up_error, translates_errors
+from nefertari_mongodb._internals import active_transaction
 from nefertari_mongodb._kv import MongoKeyValueStore
 from nefertari_mongodb._leases import Leases, LocalLocks
 from nefertari_mongodb._mapping import RawDocument, mapping_of
@@ -22,8 +23,8 @@ from nefertari_mongodb._query_set import QuerySet
 from nefertari_mongodb._reader import MongoReader, chunks
 from nefertari_mongodb._setup import prepare_database, read_format
 from nefertari_mongodb._state import documents_from, group_for_prefetch, identity_entry, refresh
-from nefertari_mongodb._transactions import Transactions, active_transaction
-from nefertari_mongodb._unit_of_work import UnitOfWork
+from nefertari_mongodb._transactions import Transactions
+from nefertari_mongodb._unit_of_work import StoreServices, UnitOfWork
 from nefertari_mongodb._writes import save_documents
 
 log = logging.getLogger("nefertari.mongodb")
@@ -35,15 +36,20 @@ class MongoStore(MongoReader, Store):
     def __init__(self, catalog: Catalog, settings: Mapping[str, Any]) -> None:
         self.catalog = catalog
         self.connections = connections = ConnectionFactory(ServerAddress(settings))
-        self.transactions = Transactions(self)
         self.leases = Leases(connections)
-        self.row_locks = LocalLocks()
         self.outbox = MongoOutbox(connections, self.leases)
+        self.transactions = Transactions(
+            StoreServices(self, connections, self.outbox, self.leases, LocalLocks(), self._notify)
+        )
         self.notes = MongoKeyValueStore(connections)
         self.transaction_notes = MongoKeyValueStore(connections, self.transactions)
         self._committed = MongoReader(lambda: connections().majority, lambda: None)
         self._warnings: set[str] = set()
         super().__init__(lambda: connections().database, self.transactions.session)
+
+    def _notify(self) -> None:
+        if self.after_commit is not None:
+            self.after_commit()
 
     @property
     def rolls_back(self) -> bool:
@@ -135,7 +141,7 @@ class MongoStore(MongoReader, Store):
         return documents
 
     def save(self, documents: Sequence[Any]) -> None:
-        save_documents(self, documents)
+        save_documents(self.transactions, documents)
 
     def delete(self, schema: Schema, keys: Collection[Key]) -> None:
         if keys := [key for key in keys if key is not None]:

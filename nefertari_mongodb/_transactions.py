@@ -1,41 +1,40 @@
 """Finds the transaction that a write belongs to."""
 
+import functools
 import itertools
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from pymongo.client_session import ClientSession
+from pymongo.collection import Collection
 
 from nefertari._core.context import current_request
 from nefertari.backend import current_transaction_manager
 from nefertari.errors import TransientError
 from nefertari_mongodb._errors import translates_errors
+from nefertari_mongodb._internals import active_transaction
 from nefertari_mongodb._unit_of_work import (
     LOCK_TIMEOUT,
     LeasedUnitOfWork,
     RowId,
+    StoreServices,
     TransactionalUnitOfWork,
     UnitOfWork,
     pause,
 )
-
-if TYPE_CHECKING:
-    from nefertari_mongodb._store import MongoStore
 
 T = TypeVar("T")
 
 _CONTENDED = "nefertari.mongodb.contended"
 
 
-def active_transaction() -> Any:
-    """The transaction that pyramid_tm or the caller began, or None.
-
-    `manager.get()` would begin one, and scripts written for 0.7 never commit on MongoDB.
-    """
-    manager = current_transaction_manager()
-    return getattr(getattr(manager, "manager", manager), "_txn", None)
+_SESSION_METHODS = (
+    "aggregate bulk_write count_documents delete_many delete_one distinct find find_one "
+    "find_one_and_delete find_one_and_replace find_one_and_update insert_many insert_one "
+    "replace_one update_many update_one"
+)
 
 
 class _UnitOfWorkDataManager:
@@ -65,16 +64,16 @@ class _UnitOfWorkDataManager:
 
 
 class Transactions:
-    def __init__(self, store: "MongoStore") -> None:
-        self._store = store
+    def __init__(self, services: StoreServices) -> None:
+        self.services = services
         self._thread = threading.local()
 
     def current(self) -> UnitOfWork | None:
         """The work under way, if something has been written or locked."""
-        work = getattr(self._thread, "work", None)
+        work: UnitOfWork | None = getattr(self._thread, "work", None)
         if work is None and (transaction := active_transaction()) is not None:
             try:
-                return transaction.data(self)
+                work = transaction.data(self)
             except KeyError:
                 return None
         return work
@@ -128,9 +127,31 @@ class Transactions:
 
     @translates_errors
     def _new_work(self, contended: set[RowId]) -> UnitOfWork:
-        store = self._store
-        return (
-            TransactionalUnitOfWork(store, contended)
-            if store.connections().has_transactions
-            else LeasedUnitOfWork(store)
-        )
+        if self.services.connections().has_transactions:
+            return TransactionalUnitOfWork(self.services, contended)
+        return LeasedUnitOfWork(self.services)
+
+
+class TransactionalCollection(Collection[Any]):
+    """A PyMongo collection whose calls belong to the transaction under way, if there is one."""
+
+    def __init__(self, transactions: Transactions, plain: Collection[Any]) -> None:
+        options = ("codec_options", "read_preference", "write_concern", "read_concern")
+        super().__init__(plain.database, plain.name, **{n: getattr(plain, n) for n in options})
+        self._transactions = transactions
+
+    def with_options(self, *args: Any, **kwargs: Any) -> Any:
+        return TransactionalCollection(self._transactions, super().with_options(*args, **kwargs))
+
+
+def _with_session(method: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(method)
+    def call(self: TransactionalCollection, *args: Any, **kwargs: Any) -> Any:
+        kwargs["session"] = kwargs.get("session") or self._transactions.session_for_native_call()
+        return method(self, *args, **kwargs)
+
+    return call
+
+
+for _name in _SESSION_METHODS.split():
+    setattr(TransactionalCollection, _name, _with_session(getattr(Collection, _name)))

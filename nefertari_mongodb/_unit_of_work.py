@@ -1,29 +1,28 @@
 """The writes of one transaction, on a replica set or on a stand-alone server."""
 
 import contextlib
-import random
 import time
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import bson
 from pymongo import ReadPreference, UpdateMany
 from pymongo.client_session import ClientSession
 from pymongo.errors import PyMongoError
 from pymongo.read_concern import ReadConcern
 
+from nefertari._core.backoff import backoff_delay
 from nefertari.errors import TransientError, conflict, unavailable
 from nefertari.schema import Key, Schema
-from nefertari_mongodb._connection import OUTBOX, insert_into
+from nefertari_mongodb._connection import OUTBOX, ConnectionFactory, insert_into
 from nefertari_mongodb._errors import translate_errors
-from nefertari_mongodb._inserted import InsertCache
+from nefertari_mongodb._leases import Leases, LocalLocks
 from nefertari_mongodb._mapping import RawDocument, mapping_of
-from nefertari_mongodb._outbox import WRITER_LEASE
-
-if TYPE_CHECKING:
-    from nefertari_mongodb._store import MongoStore
+from nefertari_mongodb._outbox import WRITER_LEASE, MongoOutbox
+from nefertari_mongodb._reader import MongoReader
 
 T = TypeVar("T")
 RowId: TypeAlias = tuple[Schema, Key]
@@ -36,7 +35,45 @@ _MAX_LOCKED_ROWS = 100
 
 
 def pause(attempt: int) -> None:
-    time.sleep(random.uniform(0, min(0.05, 0.002 * 2 ** min(attempt, 8))))
+    time.sleep(backoff_delay(attempt, first=0.002, longest=0.05, jitter=1))
+
+
+class StoreServices(NamedTuple):
+    """The parts of a store that its units of work use."""
+
+    #: Reads in the current transaction.
+    reader: MongoReader
+    connections: ConnectionFactory
+    outbox: MongoOutbox
+    leases: Leases
+    row_locks: LocalLocks
+    #: Called after a commit that added outbox entries.
+    after_commit: Callable[[], None]
+
+
+class InsertCache:
+    """Each collection's latest insert, until something may have changed its rows."""
+
+    def __init__(self) -> None:
+        self._latest: dict[str, tuple[Schema, Mapping[Key, RawDocument]]] = {}
+
+    def remember(self, schema: Schema, rows: Mapping[Key, RawDocument]) -> None:
+        self._latest[mapping_of(schema).collection] = schema, rows
+
+    def forget(self, schema: Schema) -> None:
+        self._latest.pop(mapping_of(schema).collection, None)
+
+    def clear(self) -> None:
+        self._latest.clear()
+
+    def find(self, schema: Schema, keys: Collection[Key]) -> list[RawDocument] | None:
+        """The rows as the server would give them, or None unless all are here."""
+        mapping = mapping_of(schema)
+        owner, rows = self._latest.get(mapping.collection, (None, {}))
+        # MongoEngine's own fields may hold values that only the connection's options can encode.
+        if owner is not schema or mapping.native_fields or not all(key in rows for key in keys):
+            return None
+        return [bson.decode(bson.encode(rows[key])) for key in dict.fromkeys(keys)]
 
 
 class UnitOfWork(ABC):
@@ -45,9 +82,10 @@ class UnitOfWork(ABC):
     #: What reads and writes must pass to the driver.
     session: ClientSession | None = None
 
-    def __init__(self, store: "MongoStore") -> None:
-        self.store = store
-        self.connection = store.connections()
+    def __init__(self, services: StoreServices) -> None:
+        self.services = services
+        self.reader = services.reader
+        self.connection = services.connections()
         #: Whether an earlier operation has written something.
         self.has_written = False
         #: Stays empty without a transaction, where others may change a new row at once.
@@ -108,8 +146,8 @@ class UnitOfWork(ABC):
         self._writes += 1
 
     def _notify_indexer(self) -> None:
-        if self._changes and self.store.after_commit is not None:
-            self.store.after_commit()
+        if self._changes:
+            self.services.after_commit()
 
 
 class TransactionalUnitOfWork(UnitOfWork):
@@ -120,8 +158,8 @@ class TransactionalUnitOfWork(UnitOfWork):
     first operation then takes the rows in `contended` as well.
     """
 
-    def __init__(self, store: "MongoStore", contended: set[RowId]) -> None:
-        super().__init__(store)
+    def __init__(self, services: StoreServices, contended: set[RowId]) -> None:
+        super().__init__(services)
         self._contended = contended
         self._failure: BaseException | None = None
         self._started_at = 0.0
@@ -166,7 +204,7 @@ class TransactionalUnitOfWork(UnitOfWork):
     def _acquire_row_locks(self, rows: set[RowId], deadline: float) -> None:
         # In one order and before the transaction starts, so that no two can wait for each other.
         for name in sorted({(mapping_of(s).collection, s.key_text(key)) for s, key in rows}):
-            if (lock := self.store.row_locks.acquire(name, deadline - time.monotonic())) is None:
+            if (lock := self.services.row_locks.acquire(name, deadline - time.monotonic())) is None:
                 raise TransientError()
             self._row_locks.append(lock)
 
@@ -220,7 +258,7 @@ class TransactionalUnitOfWork(UnitOfWork):
             return
         try:
             with translate_errors():
-                entries = self.store.outbox.entries(self._changes)
+                entries = self.services.outbox.entries(self._changes)
                 insert_into(self.connection.database[OUTBOX], entries, self.session)
                 self._commit_until_known(self.session)
         except TransientError as error:
@@ -267,7 +305,7 @@ class LeasedUnitOfWork(UnitOfWork):
     _token: str | None = None
 
     def run(self, operation: Callable[[UnitOfWork], T], rows: Iterable[RowId]) -> T:
-        self._token = self._token or self.store.leases.acquire(WRITER_LEASE, LOCK_TIMEOUT)
+        self._token = self._token or self.services.leases.acquire(WRITER_LEASE, LOCK_TIMEOUT)
         if self._token is None:
             raise TransientError()
         with translate_errors():
@@ -281,7 +319,7 @@ class LeasedUnitOfWork(UnitOfWork):
     def _record(self, changes: list[tuple[str, str]]) -> None:
         # The journal keeps order, so whatever makes the change durable does the same for this.
         if changes and self._token:
-            entries = self.store.outbox.entries(changes, writer=self._token)
+            entries = self.services.outbox.entries(changes, writer=self._token)
             insert_into(self.connection.unjournaled[OUTBOX], entries)
         super()._record(changes)
 
@@ -289,9 +327,9 @@ class LeasedUnitOfWork(UnitOfWork):
         token, self._token = self._token, None
         if token is None:
             return
-        if not self.store.leases.release(token):
+        if not self.services.leases.release(token):
             # We stalled past the lease, so the indexer may have taken the intents too early.
-            self.store.outbox.add(self._changes)
+            self.services.outbox.add(self._changes)
         self._notify_indexer()
 
     def abort(self) -> None:

@@ -1,8 +1,8 @@
 """Inserts and updates."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from mongoengine import ValidationError, signals
 
@@ -14,24 +14,26 @@ from nefertari.fields import Invalid, Relationship
 from nefertari.schema import Key, Schema, schema_of
 from nefertari_mongodb._batch import WriteBatch
 from nefertari_mongodb._deleting import delete_rows
-from nefertari_mongodb._indexes import check_unique
+from nefertari_mongodb._indexes import unique_groups
+from nefertari_mongodb._internals import active_transaction
 from nefertari_mongodb._keys import assign_keys
 from nefertari_mongodb._lazy_loading import is_pending, key_of
 from nefertari_mongodb._links import LinkEdit, LinkPlanner
-from nefertari_mongodb._mapping import ABSENT, RawDocument, mapping_of
+from nefertari_mongodb._mapping import ABSENT, FieldMapping, RawDocument, mapping_of, stored_paths
+from nefertari_mongodb._reader import MongoReader, chunks
 from nefertari_mongodb._state import RelatedList, group_for_prefetch, native_value
-from nefertari_mongodb._transactions import active_transaction
+from nefertari_mongodb._transactions import Transactions
 from nefertari_mongodb._unit_of_work import RowId, UnitOfWork
 
-if TYPE_CHECKING:
-    from nefertari_mongodb._store import MongoStore
 
-
-def save_documents(store: "MongoStore", documents: Sequence[Any]) -> None:
+def save_documents(transactions: Transactions, documents: Sequence[Any]) -> None:
     documents = [d for d in _with_unsaved_related(documents) if _check(d)]
     if not documents:
         return
-    assign_keys(store, [document for document in documents if document._is_created()])
+    assign_keys(
+        transactions.services.connections,
+        [document for document in documents if document._is_created()],
+    )
     writes = [_DocumentWrite(document) for document in documents]
 
     def save(work: UnitOfWork) -> None:
@@ -41,7 +43,7 @@ def save_documents(store: "MongoStore", documents: Sequence[Any]) -> None:
             work.remember(write.document)
             write.mark_saved(batch, scope)
 
-    store.transactions.atomic(save)
+    transactions.atomic(save)
     group_for_prefetch(documents)
     for write in writes:
         signals.post_save.send(write.schema.model, document=write.document, created=write.is_new)
@@ -176,7 +178,7 @@ def _send(work: UnitOfWork, writes: list[_DocumentWrite]) -> WriteBatch:
     # A duplicate that the server finds ends the transaction, or leaves half a batch without one.
     if work.has_written or work.session is None:
         for schema, changes in batch.items():
-            check_unique(work.store, schema, changes.inserts, changes.assignments)
+            check_unique(work.reader, schema, changes.inserts, changes.assignments)
     batch.send()
     for schema, deleted in orphans.items():
         delete_rows(work, schema, deleted)
@@ -184,6 +186,52 @@ def _send(work: UnitOfWork, writes: list[_DocumentWrite]) -> WriteBatch:
 
 
 def _check_rows_exist(work: UnitOfWork, schema: Schema, keys: list[Key]) -> None:
-    found = map(mapping_of(schema).key.read, work.store.find_keys(schema, keys, {"_id": 1}))
+    found = map(mapping_of(schema).key.read, work.reader.find_keys(schema, keys, {"_id": 1}))
     if gone := set(keys).difference(found):
         raise JHTTPNotFound(f"'{schema.name}({schema.key_text(min(gone))})' resource not found")
+
+
+def check_unique(
+    reader: MongoReader,
+    schema: Schema,
+    inserts: Mapping[Key, RawDocument],
+    assignments: Mapping[Key, RawDocument],
+) -> None:
+    """Raise the 409 for the duplicates that can be foreseen. The indexes catch the rest."""
+    mapping = mapping_of(schema)
+    if inserts and reader.find_keys(schema, inserts, {"_id": 1}):
+        raise duplicate_error(schema, [schema.pk.name])
+    for group in unique_groups(schema):
+        if any(column.field.many or not column.field.is_queryable for column in group):
+            continue
+        paths = stored_paths(group)
+        touched = {k: e for k, e in assignments.items() if any(path in e for path in paths)}
+        if not touched and not inserts:
+            continue
+        projection = dict.fromkeys(paths, 1)
+        rows = {mapping.key.read(r): r for r in reader.find_keys(schema, touched, projection)}
+        rows = {key: {**row, **touched[key]} for key, row in rows.items()} | dict(inserts)
+        keyed_rows = [row for row in rows.values() if _unique_values(group, row) is not None]
+        taken = {_unique_values(group, row) for row in keyed_rows}
+        others = [
+            other
+            for part in chunks(keyed_rows)
+            for other in reader.find(
+                schema, {c.path: {"$in": [row[c.path] for row in part]} for c in group}, projection
+            )
+            if mapping.key.read(other) not in rows
+        ]
+        if len(taken) < len(keyed_rows) or any(
+            _unique_values(group, other) in taken for other in others
+        ):
+            raise duplicate_error(schema, [column.name for column in group])
+
+
+def _unique_values(group: list[FieldMapping], row: RawDocument) -> tuple[Any, ...] | None:
+    """The values that no other row may have, or None when one of them is null."""
+    stored = {
+        path: row[path] for path in stored_paths(group) if row.get(path, ABSENT) is not ABSENT
+    }
+    if any(stored.get(column.path) is None for column in group):
+        return None
+    return tuple(column.read(stored) for column in group)

@@ -12,12 +12,12 @@ from nefertari.backend import DocumentMixin, current_app, initial_values
 from nefertari.backend._es_mapping import types_map
 from nefertari.schema import schema_of
 from nefertari_mongodb._catalog import DocumentMetaclass, ESMetaclass, catalog
-from nefertari_mongodb._joined import TransactionalCollection
+from nefertari_mongodb._internals import active_transaction
 from nefertari_mongodb._lazy_loading import is_changed, stored_keys
 from nefertari_mongodb._mapping import mapping_of
 from nefertari_mongodb._query_set import QuerySet
 from nefertari_mongodb._state import DocumentState, documents_from, fill
-from nefertari_mongodb._transactions import active_transaction
+from nefertari_mongodb._transactions import TransactionalCollection
 
 __all__ = ["TYPES_MAP", "BaseDocument", "BaseMixin", "ESBaseDocument", "ESMetaclass"]
 
@@ -134,7 +134,9 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
 
     @classmethod
     def _get_collection(cls) -> Any:
-        return TransactionalCollection(_store(), cls._get_db()[cls._get_collection_name()])
+        return TransactionalCollection(
+            _store().transactions, cls._get_db()[cls._get_collection_name()]
+        )
 
     @classmethod
     def _query_set(cls) -> QuerySet:

@@ -16,6 +16,7 @@ from nefertari.fields import (
     Storage,
 )
 from nefertari.schema import Catalog, Schema
+from nefertari_sqla import _internals
 from nefertari_sqla._columns import column_type
 from nefertari_sqla._mutable import TrackedDict, TrackedList
 from nefertari_sqla._tables import KeyColumn, LinkColumns, column_of, ensure_info, table_of
@@ -183,7 +184,7 @@ def _track_containers(schema: Schema) -> None:
 
 def _declare_key(key: ForeignKeyField) -> None:
     column, referred = column_of(key), key.target_field
-    column._set_type(column_type(_root_of(referred)))
+    _internals.set_type(column, column_type(_root_of(referred)))
     options: dict[str, Any] = {name: key.options.get(f"ref_{name}") for name in _KEY_OPTIONS}
     for name in ("ondelete", "onupdate"):
         if rule := DeleteRule.named(key.options.get(f"ref_{name}")):

@@ -6,7 +6,7 @@ import tempfile
 import threading
 import time
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,11 @@ from nefertari_sqla._settings import BUSY_TIMEOUT, database_url, engine_options
 from nefertari_sqla._write_lock import WriteLock
 
 Rows = list[tuple[Any, ...]]
+#: Runs a statement with its parameters.
+Run = Callable[[str, Sequence[Any]], Rows]
 
+_SQLITE_NOW = "((julianday('now') - 2440587.5) * 86400.0)"
+_POSTGRES_NOW = "CAST(extract(epoch FROM statement_timestamp()) AS float)"
 _POSTGRES_DEFAULTS = {
     "connect_timeout": 5,
     "client_encoding": "utf8",
@@ -61,6 +65,8 @@ class Database:
         event.listen(self.engine, "handle_error", _translate_in_engine)
         self.driver_error: type[Exception] = self.engine.dialect.loaded_dbapi.Error
         self.placeholder = "?" if self.sqlite else "%s"
+        #: SQL for the time in seconds, by the one clock that all hosts share.
+        self.now = _SQLITE_NOW if self.sqlite else _POSTGRES_NOW
         self.connect_args: dict[str, Any] = arguments
         #: How many `before_cursor_execute` listeners have no use for plain SQL.
         self.own_listeners = 0
@@ -230,7 +236,7 @@ class Database:
 def _translate_in_engine(context: Any) -> Exception | None:
     if context.is_pre_ping:
         return None
-    error = context.original_exception
+    error: Exception = context.original_exception
     if hasattr(error, "status_code"):  # a column type has refused a value
         return error
     return translate(error)

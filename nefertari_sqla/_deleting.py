@@ -1,23 +1,21 @@
 """Carries out core's deletion plan, so that the rules hold whatever the tables declare."""
 
 from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sqlalchemy as sa
 
 from nefertari.backend import deletion_plan
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
+from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tables import KeyColumn, column_of, ensure_info, info_of, table_of
-
-if TYPE_CHECKING:
-    from nefertari_sqla._session import StoreSession
 
 #: The execution option of a statement whose effects are already accounted for.
 PLANNED = "nefertari_planned"
 
 
-def apply_delete_rules(session: "StoreSession", schema: Schema, keys: Collection[Key]) -> set[Key]:
+def apply_delete_rules(session: StoreSession, schema: Schema, keys: Collection[Key]) -> set[Key]:
     """Do all of a deletion but the DELETE in this model's table, whose keys it returns."""
     plan = _locked_plan(session, schema, keys)
     for deleted, deleted_keys in plan.items():
@@ -31,7 +29,7 @@ def apply_delete_rules(session: "StoreSession", schema: Schema, keys: Collection
     return plan[schema]
 
 
-def remove_rows(session: "StoreSession", schema: Schema, keys: Collection[Key]) -> None:
+def remove_rows(session: StoreSession, schema: Schema, keys: Collection[Key]) -> None:
     where = session.in_clause(schema.pk, column_of(schema.pk), keys)
     session.active_connection.execute(
         table_of(schema).delete().where(where).execution_options(**{PLANNED: True})
@@ -40,7 +38,7 @@ def remove_rows(session: "StoreSession", schema: Schema, keys: Collection[Key]) 
 
 
 def _locked_plan(
-    session: "StoreSession", schema: Schema, keys: Collection[Key]
+    session: StoreSession, schema: Schema, keys: Collection[Key]
 ) -> dict[Schema, set[Key]]:
     """Only a locked row cannot gain new dependents, so plan until all of the plan is locked."""
     locked = {schema: session.lock_rows(schema, keys)}
@@ -54,7 +52,7 @@ def _locked_plan(
             locked.setdefault(other, set()).update(new)
 
 
-def _track_linked_rows(session: "StoreSession", schema: Schema, keys: set[Key]) -> None:
+def _track_linked_rows(session: StoreSession, schema: Schema, keys: set[Key]) -> None:
     for reference in schema.referrers:
         if reference.target_field is schema.pk:
             found = session.reader.keys(reference.schema, Query(In(reference.name, tuple(keys))))
@@ -72,7 +70,7 @@ def _key_columns_to(schema: Schema) -> list[KeyColumn]:
     return [p for info in infos if info for p in info.key_columns.values() if p.target is schema]
 
 
-def _unlink(session: "StoreSession", key_column: KeyColumn, keys: set[Key]) -> None:
+def _unlink(session: StoreSession, key_column: KeyColumn, keys: set[Key]) -> None:
     column, field = key_column.column, key_column.target_field
     values: Collection[Any] = keys
     if not field.primary_key:

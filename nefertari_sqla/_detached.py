@@ -11,6 +11,7 @@ from sqlalchemy.orm.exc import DetachedInstanceError
 
 from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.schema import schema_of
+from nefertari_sqla import _internals
 from nefertari_sqla._flushing import changed_fields
 from nefertari_sqla._scoped import current_session
 
@@ -36,7 +37,7 @@ class _Attribute(attributes.InstrumentedAttribute[Any]):
 
 def allow_detached_reads(model: type, name: str, attribute: Any) -> None:
     """A `__getattribute__` on the model would do the same, and slow every other attribute."""
-    if type(attribute) is attributes.InstrumentedAttribute and attribute.impl.supports_population:
+    if type(attribute) is attributes.InstrumentedAttribute and _internals.is_loadable(attribute):
         attribute.__class__ = _Attribute
 
 

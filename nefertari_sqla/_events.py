@@ -7,10 +7,11 @@ from typing import Any
 
 from sqlalchemy import event
 from transaction.interfaces import NoTransaction
-from zope.sqlalchemy.datamanager import STATUS_CHANGED, SessionDataManager
+from zope.sqlalchemy.datamanager import STATUS_CHANGED
 
 from nefertari._core.context import current_request
 from nefertari.errors import TransientError
+from nefertari_sqla import _internals
 from nefertari_sqla._database import Database
 from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tracking import track
@@ -20,14 +21,14 @@ _READS = re.compile(r"\s*\(*(SELECT|PRAGMA|EXPLAIN|SHOW|VALUES|ROLLBACK|RELEASE)
 _READS_WITH = re.compile(r"\s*WITH\b(?!.*\b(INSERT|UPDATE|DELETE)\b)", re.IGNORECASE | re.DOTALL)
 
 
-class _SessionDataManager(SessionDataManager):
+class _SessionDataManager(_internals.DataManagerBase):
     """Commits the outbox with the changes, and leaves documents readable."""
 
     _has_entries = False
 
     def __init__(self, session: StoreSession) -> None:
         self._store = session.store
-        # `_finish` closes the session itself.
+        # `release` closes the session itself.
         super().__init__(session, STATUS_CHANGED, session.manager, keep_session=True)
 
     @property
@@ -37,7 +38,7 @@ class _SessionDataManager(SessionDataManager):
 
     def abort(self, transaction: Any) -> None:
         if self._is_mine:
-            self._finish("aborted")
+            self.finish("aborted")
 
     def tpc_begin(self, transaction: Any) -> None:
         if self._is_mine:
@@ -46,7 +47,7 @@ class _SessionDataManager(SessionDataManager):
     def tpc_vote(self, transaction: Any) -> None:
         if self._is_mine:
             self._has_entries = self.session.commit_with_outbox()
-            self._finish("committed")
+            self.finish("committed")
 
     def tpc_finish(self, transaction: Any) -> None:
         if self._has_entries and self._store.after_commit is not None:
@@ -55,17 +56,11 @@ class _SessionDataManager(SessionDataManager):
     def tpc_abort(self, transaction: Any) -> None:
         self.abort(transaction)
 
-    def _finish(self, final_state: str) -> None:
-        session = self.session
+    def release(self) -> None:
         try:
-            session.release()
+            self.session.release()
         finally:
-            session.is_joined = False
-            super()._finish(final_state)
-
-    @property
-    def savepoint(self) -> Any:
-        return self._savepoint
+            self.session.is_joined = False
 
     def should_retry(self, error: BaseException) -> bool:
         # Not after a lost connection: the commit may have happened.
@@ -76,7 +71,7 @@ class _SessionDataManager(SessionDataManager):
 def _join(session: StoreSession, transaction: Any) -> None:
     if session.is_joined or transaction.parent is not None:
         return
-    session.store.register(session)
+    session.sessions.register(session)
     # Code that runs after the request's commit may still read.
     with suppress(NoTransaction):
         if session.manager.get().status == "Active" or session.manager.isDoomed():
@@ -155,7 +150,7 @@ def _before_statement(
             tracked, after_execute = track(session, inner, many or [params])
             statement = tracked if inner is statement else statement
             session.after_execute = (statement, after_execute)
-        elif getattr(statement, "_for_update_arg", None) is not None:
+        elif _internals.locks_rows(statement):
             session.begin_writing()
     return statement, many, params
 

@@ -1,21 +1,18 @@
 """What every flush does for its documents first, and how it explains a failed foreign key."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from sqlalchemy import orm
 from sqlalchemy.orm import attributes
 
-from nefertari.backend import prepare_write
+from nefertari.backend import Reader, prepare_write
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import ForeignKeyField, Invalid, Storage
 from nefertari.query import In, Query
 from nefertari.schema import Schema
 from nefertari_sqla._mutable import TrackedContainer
 
-if TYPE_CHECKING:
-    from nefertari_sqla._session import StoreSession
-
-_WITHOUT_LOADING = attributes.PASSIVE_NO_INITIALIZE
+_WITHOUT_LOADING = orm.PassiveFlag.PASSIVE_NO_INITIALIZE
 
 
 class ForeignKeyValue(NamedTuple):
@@ -38,7 +35,7 @@ def changed_fields(document: Any) -> set[str]:
     }
 
 
-def prepare_documents(session: "StoreSession") -> list[ForeignKeyValue]:
+def prepare_documents(session: orm.Session, reader: Reader) -> list[ForeignKeyValue]:
     """Check all that is about to be written. Returns the foreign keys that were set directly."""
     written: list[ForeignKeyValue] = []
     for document in (*session.new, *session.dirty):
@@ -51,7 +48,7 @@ def prepare_documents(session: "StoreSession") -> list[ForeignKeyValue]:
             continue
         for key in schema.foreign_keys.values():
             if key.name in changed:
-                _sync_foreign_key(session, key, document, changed)
+                _sync_foreign_key(session, reader, key, document, changed)
         prepare_write(document, changed, is_new=is_new)
         values = vars(document)
         written += [
@@ -83,7 +80,7 @@ def _own_changes(schema: Schema, document: Any) -> set[str]:
 
 
 def _sync_foreign_key(
-    session: "StoreSession", key: ForeignKeyField, document: Any, changed: set[str]
+    session: orm.Session, reader: Reader, key: ForeignKeyField, document: Any, changed: set[str]
 ) -> None:
     """The ORM lets a changed relationship overwrite its column, even with null."""
     field, values = key.relationship, vars(document)
@@ -98,19 +95,19 @@ def _sync_foreign_key(
             value = key.convert(values[key.name])
         except Invalid:
             return  # prepare_write reports it
-        found = session.reader.keys(key.target, Query(In(key.target_field.name, (value,))))
+        found = reader.keys(key.target, Query(In(key.target_field.name, (value,))))
         if not found:
             raise _not_found([ForeignKeyValue(key, value)])
         setattr(document, field.name, session.get(key.target.model, found[0]))
 
 
-def explain_dangling(session: "StoreSession", written: list[ForeignKeyValue]) -> Exception | None:
+def explain_dangling(reader: Reader, written: list[ForeignKeyValue]) -> Exception | None:
     """The 400 that names the foreign keys whose rows do not exist. SQLite does not say."""
     missing = []
     for key in dict.fromkeys(key for key, _ in written):
         name = key.target_field.name
         values = tuple(value for other, value in written if other is key)
-        found = {r[name] for r in session.store.select(key.target, Query(In(name, values)))}
+        found = {r[name] for r in reader.select(key.target, Query(In(name, values)))}
         missing += [ForeignKeyValue(key, value) for value in values if value not in found][:1]
     return _not_found(missing) if missing else None
 

@@ -5,7 +5,7 @@ Whatever needs it, or could tell the difference, is left to it.
 """
 
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import orm
@@ -14,12 +14,11 @@ from sqlalchemy.orm import attributes
 from nefertari._core.overrides import overrides
 from nefertari.backend import prepare_write
 from nefertari.fields import Storage
-from nefertari.schema import Schema, schema_of
+from nefertari.schema import Schema, per_schema, schema_of
+from nefertari_sqla import _internals
 from nefertari_sqla._mutable import TrackedContainer
+from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tables import column_of, ensure_info, link_of, table_of
-
-if TYPE_CHECKING:
-    from nefertari_sqla._session import StoreSession
 
 _mapper_events = attrgetter("before_insert", "after_insert")
 _session_events = attrgetter(
@@ -27,14 +26,13 @@ _session_events = attrgetter(
 )
 
 
-def insert_without_flush(session: "StoreSession", document: Any) -> bool:
+def insert_without_flush(session: StoreSession, document: Any) -> bool:
     """Returns False, having done nothing, if the document needs a flush."""
-    schema, dialect = schema_of(document), session.store.dialect
-    if (plan := schema.cache.get((_InsertPlan, dialect))) is None:
-        plan = schema.cache[_InsertPlan, dialect] = _InsertPlan(schema, dialect)
+    schema = schema_of(document)
+    plan = _plan_of(schema, session.database.engine.dialect)
     if not (plan.is_usable and attributes.instance_state(document).transient):
         return False
-    if _has_listeners(session, schema) or not session._is_clean():
+    if _has_listeners(session, schema) or not _internals.is_clean(session):
         return False
     if (links := plan.link_values(document)) is None:
         return False
@@ -50,9 +48,14 @@ def insert_without_flush(session: "StoreSession", document: Any) -> bool:
     return True
 
 
-def _has_listeners(session: "StoreSession", schema: Schema) -> bool:
+def _has_listeners(session: StoreSession, schema: Schema) -> bool:
     mapper = schema.model.__mapper__
     return any(_session_events(session.dispatch)) or any(_mapper_events(mapper.dispatch))
+
+
+@per_schema
+def _plan_of(schema: Schema, dialect: sa.Dialect) -> "_InsertPlan":
+    return _InsertPlan(schema, dialect)
 
 
 class _InsertPlan:
@@ -119,7 +122,7 @@ class _InsertPlan:
             links[self._links[name]] = getattr(target, field.target.pk.name)
         return links
 
-    def run(self, session: "StoreSession", document: Any, links: dict[str, Any]) -> None:
+    def run(self, session: StoreSession, document: Any, links: dict[str, Any]) -> None:
         values, key_name = vars(document), self.schema.pk.name
         linked = {self._attributes[column]: links.get(column) for column in self._key_columns}
         row = {**values, **linked}
@@ -138,9 +141,8 @@ class _InsertPlan:
                 value.snapshot()
         orm.make_transient_to_detached(document)
         session.add(document)
-        # So that a rollback makes it new again, as after a flush.
-        transaction: Any = session.get_nested_transaction() or session.get_transaction()
-        transaction._new[attributes.instance_state(document)] = True
+        transaction = session.get_nested_transaction() or session.get_transaction()
+        _internals.mark_inserted(transaction, attributes.instance_state(document))
         session.track(self.schema, [values[key_name]])
         for column, key in links.items():
             if self._key_columns[column].has_inverse:

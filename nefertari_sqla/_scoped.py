@@ -10,7 +10,8 @@ from nefertari_sqla._session import StoreSession
 
 def current_session() -> StoreSession:
     store: Any = current_app().store
-    return store.session()
+    session: StoreSession = store.session()
+    return session
 
 
 class _CurrentSession:
@@ -20,7 +21,7 @@ class _CurrentSession:
 
     def has(self) -> bool:
         store: Any = current_app().unprepared_store
-        return store.existing_session() is not None
+        return store.sessions.existing() is not None
 
     def clear(self) -> None:
         if self.has():

@@ -1,31 +1,31 @@
 """The ORM session of one store, thread and transaction manager."""
 
 import os
+import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy import event, orm
 from sqlalchemy.orm.exc import ObjectDeletedError, StaleDataError
 from transaction.interfaces import NoTransaction
 
+from nefertari.backend import Store, current_transaction_manager
 from nefertari.errors import TransientError, unavailable
 from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.fields import Field, Invalid
 from nefertari.schema import Key, Schema
-from nefertari_sqla._bare import BareConnection
+from nefertari_sqla import _internals
 from nefertari_sqla._compiler import ClauseCompiler
-from nefertari_sqla._database import Rows
+from nefertari_sqla._database import Database, Rows, inherited
 from nefertari_sqla._errors import DANGLING, is_disconnect
 from nefertari_sqla._flushing import ForeignKeyValue, explain_dangling, prepare_documents
 from nefertari_sqla._outbox import insert_entries
+from nefertari_sqla._raw_connection import RawConnection
 from nefertari_sqla._reader import SQLReader
 from nefertari_sqla._sql_fragments import fragments_of
 from nefertari_sqla._tables import column_of
-
-if TYPE_CHECKING:
-    from nefertari_sqla._store import SQLStore
 
 _FAILED_TRANSACTION = 3  # libpq's PQTRANS_INERROR
 
@@ -45,10 +45,11 @@ class _SessionReader(SQLReader):
 
 
 class StoreSession(orm.Session):
-    def __init__(self, store: "SQLStore", manager: Any) -> None:
-        super().__init__(store.database.engine, expire_on_commit=False)
-        self.store = store
-        self.database = store.database
+    def __init__(self, sessions: "SessionRegistry", manager: Any) -> None:
+        super().__init__(sessions.database.engine, expire_on_commit=False)
+        self.sessions = sessions
+        self.store = sessions.store
+        self.database = sessions.database
         self.manager = manager
         #: Whether the transaction has written or locked anything.
         self.is_writing = False
@@ -56,7 +57,7 @@ class StoreSession(orm.Session):
         self.is_joined = False
         #: The connection of the transaction under way.
         self.current: sa.Connection | None = None
-        self._bare: BareConnection | None = None
+        self._raw: RawConnection | None = None
         #: The outbox entries to write at the commit, in order.
         self.entries: dict[tuple[str, str], None] = {}
         #: Writes that must happen even if the transaction is rolled back.
@@ -79,27 +80,25 @@ class StoreSession(orm.Session):
 
     def _driver(self) -> Any:
         """The driver's connection of the transaction, which this begins if need be."""
-        if self.current is None and not self._bare and BareConnection.suits(self, self.database):
-            self._autobegin_t()
-            self._bare = BareConnection(self.database)
-        return (
-            self._bare.driver if self._bare else self.active_connection.connection.dbapi_connection
-        )
+        if self.current is None and not self._raw and RawConnection.is_usable(self, self.database):
+            _internals.begin_without_connection(self)
+            self._raw = RawConnection(self.database)
+        return self._raw.driver if self._raw else self.active_connection.connection.dbapi_connection
 
     def get_bind(self, *args: Any, **options: Any) -> Any:
         """The ORM asks this before it takes a connection."""
-        if self._bare:
-            self._bare.hand_to(self)
+        if self._raw:
+            self._raw.transfer_to(self)
         return super().get_bind(*args, **options)
 
     def connection(self, *args: Any, **options: Any) -> sa.Connection:
-        if self._bare:
-            self._bare.hand_to(self)
+        if self._raw:
+            self._raw.transfer_to(self)
         return super().connection(*args, **options)
 
     def rolled_back(self) -> None:
-        if self._bare and not self.in_nested_transaction():
-            self._bare.rollback()
+        if self._raw and not self.in_nested_transaction():
+            self._raw.rollback()
 
     def run(self, sql: str, params: Sequence[Any] = ()) -> Rows:
         if self.in_nested_transaction():
@@ -108,7 +107,7 @@ class StoreSession(orm.Session):
 
     def in_clause(self, field: Field, column: sa.Column[Any], values: Collection[Any]) -> Any:
         """A clause for "the column has one of these values of `field`", however many."""
-        fragments = fragments_of(field.schema, self.store.dialect)
+        fragments = fragments_of(field.schema, self.database.engine.dialect)
         compiler = ClauseCompiler(fragments)
         return compiler.clause(compiler.in_clause(field, fragments.column(column), values))
 
@@ -179,7 +178,7 @@ class StoreSession(orm.Session):
         return [found for key in keys if (found := get(identify((key,)))) is not None]
 
     def flush(self, objects: Any = None) -> None:
-        if self.is_flushing or self._holds_flush or self._is_clean():
+        if self.is_flushing or self._holds_flush or _internals.is_clean(self):
             return
         written: list[ForeignKeyValue] = []
         self.is_flushing = True
@@ -195,7 +194,7 @@ class StoreSession(orm.Session):
             raise TransientError("Another request has changed the same rows; try again.") from error
         except Exception as error:
             if getattr(error, "detail", None) == DANGLING:
-                raise (explain_dangling(self, written) or error) from error
+                raise (explain_dangling(self.store, written) or error) from error
             raise
         finally:
             self.is_flushing = False
@@ -203,7 +202,7 @@ class StoreSession(orm.Session):
 
     def _prepare(self) -> list[ForeignKeyValue]:
         try:
-            return prepare_documents(self)
+            return prepare_documents(self, self.reader)
         except Exception:
             self._discard_pending()
             raise
@@ -247,11 +246,11 @@ class StoreSession(orm.Session):
     @contextmanager
     def _without_flush(self) -> Iterator[None]:
         self._holds_flush = True
-        was_flushing, self._flushing = self._flushing, True
         try:
-            yield
+            with _internals.pretend_flushing(self):
+                yield
         finally:
-            self._holds_flush, self._flushing = False, was_flushing
+            self._holds_flush = False
 
     def commit(self) -> None:
         raise RuntimeError("The transaction manager commits this session: use transaction.commit()")
@@ -286,7 +285,7 @@ class StoreSession(orm.Session):
         return self._has_entries
 
     def _commit(self) -> None:
-        is_done = self._bare is not None and self._bare.commit()
+        is_done = self._raw is not None and self._raw.commit()
         if is_done and not self.dispatch.after_commit and not self.in_nested_transaction():
             root: Any = self.get_transaction()
             root.close()  # the ORM has nothing of its own to commit
@@ -300,10 +299,10 @@ class StoreSession(orm.Session):
             self._has_entries = True
 
     def transaction_ended(self) -> None:
-        bare, self._bare = self._bare, None
-        if bare:
+        raw, self._raw = self._raw, None
+        if raw:
             with suppress(JHTTPServiceUnavailable):  # the pool discards a broken connection
-                bare.close()
+                raw.close()
         if self.is_writing and self.database.sqlite:
             self.database.write_lock.release()
         self.is_writing, self.current = False, None
@@ -325,7 +324,43 @@ class StoreSession(orm.Session):
         finally:  # whatever an app's listener raises, the write lock must go
             with suppress(JHTTPServiceUnavailable):
                 self.close()
-            self.store.unregister(self)
+            self.sessions.unregister(self)
+
+
+class SessionRegistry(threading.local):
+    """Each thread's open sessions of one store, by transaction manager."""
+
+    def __init__(self, store: Store, database: Database) -> None:
+        self.store = store
+        self.database = database
+        self._by_manager: dict[Any, StoreSession] = {}
+        self._process = os.getpid()
+
+    def _open(self) -> dict[Any, StoreSession]:
+        if self._process != os.getpid():
+            inherited.append(self._by_manager)
+            self._by_manager, self._process = {}, os.getpid()
+        return self._by_manager
+
+    def __iter__(self) -> Iterator[StoreSession]:
+        return iter(list(self._open().values()))
+
+    def current(self) -> StoreSession:
+        """The session of the current transaction, which is created if there is none."""
+        sessions, manager = self._open(), current_transaction_manager()
+        if manager not in sessions:
+            sessions[manager] = StoreSession(self, manager)
+        return sessions[manager]
+
+    def existing(self) -> StoreSession | None:
+        return self._open().get(current_transaction_manager()) if self._by_manager else None
+
+    def register(self, session: StoreSession) -> None:
+        self._open().setdefault(session.manager, session)
+
+    def unregister(self, session: StoreSession) -> None:
+        if self._open().get(session.manager) is session:
+            del self._by_manager[session.manager]
 
 
 def _write_entries_last(session: StoreSession) -> None:

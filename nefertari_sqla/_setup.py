@@ -13,15 +13,16 @@ from pyramid.exceptions import ConfigurationError
 from pyramid.httpexceptions import HTTPException
 from sqlalchemy.dialects.postgresql import HSTORE
 
+from nefertari._core.file_lock import retry_until
 from nefertari.errors import TransientError
-from nefertari_sqla import _outbox
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._columns import CodecType
 from nefertari_sqla._database import Database
 from nefertari_sqla._differences import BLOCKING, StoredTable, fingerprint
 from nefertari_sqla._errors import first_line, root_cause
-from nefertari_sqla._mutex import keep_trying, mutex
+from nefertari_sqla._mutex import mutex
 from nefertari_sqla._settings import URL
+from nefertari_sqla._tables import own_metadata
 
 #: The version of our own tables.
 FORMAT = 1
@@ -59,18 +60,18 @@ def prepare(database: Database, settings: Mapping[str, Any]) -> None:
 
 
 def missing_tables(connection: sa.Connection) -> list[sa.Table]:
-    tables = [*_outbox.metadata.tables.values(), *catalog.metadata.tables.values()]
+    tables = [*own_metadata.tables.values(), *catalog.metadata.tables.values()]
     inspector = sa.inspect(connection)
     return [table for table in tables if not inspector.has_table(table.name, table.schema)]
 
 
 def create_tables(connection: sa.Connection, tables: list[sa.Table]) -> None:
-    for metadata in (_outbox.metadata, catalog.metadata):
+    for metadata in (own_metadata, catalog.metadata):
         metadata.create_all(connection, [table for table in tables if table.metadata is metadata])
     if read_value(connection, IDENTITY_KEY) is not None:
         return
     first = {t.fullname: fingerprint(t) for t in tables if t.metadata is catalog.metadata}
-    notes = _outbox.metadata.tables["nefertari_notes"]
+    notes = own_metadata.tables["nefertari_notes"]
     for name, value in (
         (_FORMAT_KEY, str(FORMAT)),
         (IDENTITY_KEY, uuid.uuid4().hex),
@@ -126,7 +127,7 @@ def _open_file(database: Database) -> None:
             return False
         return True
 
-    if not keep_trying(switch_to_wal, database.busy_timeout):
+    if not retry_until(switch_to_wal, database.busy_timeout):
         raise TransientError("the file is locked")
 
 

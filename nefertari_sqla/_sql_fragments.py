@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from sqlalchemy import orm
 
 from nefertari.fields import Field, Kind, Relationship, Storage
-from nefertari.schema import Record, Schema
+from nefertari.schema import Record, Schema, per_schema
 from nefertari_sqla._codecs import Convert, scalar_codec, value_codec
 from nefertari_sqla._tables import column_of, link_of, table_of
 
@@ -37,11 +37,9 @@ class RelatedKeysQuery(NamedTuple):
     read: Convert | None
 
 
+@per_schema
 def fragments_of(schema: Schema, dialect: sa.Dialect) -> "SQLFragments":
-    fragments = schema.cache.get((SQLFragments, dialect.name))
-    if fragments is None:
-        fragments = schema.cache[SQLFragments, dialect.name] = SQLFragments(schema, dialect)
-    return fragments
+    return SQLFragments(schema, dialect)
 
 
 class SQLFragments:

@@ -1,7 +1,5 @@
 """The store contract on SQLite and PostgreSQL."""
 
-import os
-import threading
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -9,29 +7,22 @@ from typing import Any
 import sqlalchemy as sa
 from sqlalchemy import orm
 
-from nefertari.backend import Reader, Store, current_transaction_manager
+from nefertari.backend import Reader, Store
 from nefertari.query import EVERYTHING, Query
 from nefertari.schema import Key, Schema
-from nefertari_sqla import _events, _setup
+from nefertari_sqla import _events, _internals, _setup
 from nefertari_sqla._compiler import ClauseCompiler
-from nefertari_sqla._database import Database, Rows, inherited
+from nefertari_sqla._database import Database, Rows
 from nefertari_sqla._deleting import apply_delete_rules, remove_rows
 from nefertari_sqla._detached import attach_to_session, copy_back
 from nefertari_sqla._flushing import changed_fields, refresh_unchanged
 from nefertari_sqla._inserting import insert_without_flush
+from nefertari_sqla._kv import SQLKeyValueStore
 from nefertari_sqla._mutex import mutex
-from nefertari_sqla._outbox import SQLKeyValueStore, SQLOutbox
+from nefertari_sqla._outbox import SQLOutbox
 from nefertari_sqla._reader import CommittedReader, SQLReader
-from nefertari_sqla._session import StoreSession
+from nefertari_sqla._session import SessionRegistry, StoreSession
 from nefertari_sqla._sql_fragments import fragments_of
-
-
-class _Sessions(threading.local):
-    """One thread's sessions, by transaction manager."""
-
-    def __init__(self) -> None:
-        self.by_manager: dict[Any, StoreSession] = {}
-        self.process = os.getpid()
 
 
 class SQLStore(SQLReader, Store):
@@ -44,7 +35,7 @@ class SQLStore(SQLReader, Store):
         self.notes = SQLKeyValueStore(database, self._read_now, self._write_now)
         self.transaction_notes = SQLKeyValueStore(database, self.rows, self._write_in_transaction)
         self._settings = settings
-        self._sessions = _Sessions()
+        self.sessions = SessionRegistry(self, database)
         _events.add_listeners(database)
 
     def prepare(self) -> None:
@@ -54,7 +45,7 @@ class SQLStore(SQLReader, Store):
         return self.notes.get(_setup.IDENTITY_KEY) or ""
 
     def close(self) -> None:
-        for session in list(self._open_sessions().values()):
+        for session in self.sessions:
             session.release()
         self.database.close()
 
@@ -66,32 +57,10 @@ class SQLStore(SQLReader, Store):
 
     def session(self) -> StoreSession:
         """The session of the current transaction."""
-        sessions, manager = self._open_sessions(), current_transaction_manager()
-        if manager not in sessions:
-            sessions[manager] = StoreSession(self, manager)
-        return sessions[manager]
-
-    def existing_session(self) -> StoreSession | None:
-        if not self._sessions.by_manager:
-            return None
-        return self._open_sessions().get(current_transaction_manager())
-
-    def register(self, session: StoreSession) -> None:
-        self._open_sessions().setdefault(session.manager, session)
-
-    def unregister(self, session: StoreSession) -> None:
-        if self._open_sessions().get(session.manager) is session:
-            del self._sessions.by_manager[session.manager]
-
-    def _open_sessions(self) -> dict[Any, StoreSession]:
-        sessions = self._sessions
-        if sessions.process != os.getpid():
-            inherited.append(sessions.by_manager)
-            sessions.by_manager, sessions.process = {}, os.getpid()
-        return sessions.by_manager
+        return self.sessions.current()
 
     def rows(self, sql: str, params: Sequence[Any]) -> Rows:
-        session = self.existing_session()
+        session = self.sessions.existing()
         if session is not None:
             if session.is_writing or session.new or session.deleted:
                 session.flush()
@@ -108,7 +77,7 @@ class SQLStore(SQLReader, Store):
         """This thread's session, if it holds SQLite's one write lock."""
         if not self.database.write_lock.is_mine:
             return None
-        return next((s for s in self._open_sessions().values() if s.is_writing), None)
+        return next((s for s in self.sessions if s.is_writing), None)
 
     def _read_now(self, sql: str, params: Sequence[Any]) -> Rows:
         session = self._lock_holder()
@@ -199,7 +168,7 @@ class SQLStore(SQLReader, Store):
         if schema is None:
             return None
         key = getattr(selected["entity"], schema.pk.name)
-        if query_set._statement is not None or query_set._distinct:  # it needs all its columns
+        if _internals.needs_all_columns(query_set):
             return schema, [getattr(document, schema.pk.name) for document in query_set]
         rows = query_set.with_entities(key).all()
         return schema, list(dict.fromkeys(found for (found,) in rows))

@@ -10,6 +10,26 @@ from nefertari.schema import Schema
 
 _INFO = "nefertari"
 
+#: Nefertari's own tables.
+own_metadata = sa.MetaData()
+sa.Table(
+    "nefertari_outbox",
+    own_metadata,
+    sa.Column("id", sa.BigInteger().with_variant(sa.Integer(), "sqlite"), primary_key=True),
+    sa.Column("model", sa.Text, nullable=False),
+    sa.Column("row_key", sa.Text, nullable=False),
+    sa.Column("created", sa.Float, nullable=False),
+    sa.Index("ix_nefertari_outbox_model", "model", "id"),
+    sqlite_autoincrement=True,
+)
+sa.Table(
+    "nefertari_notes",
+    own_metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("value", sa.Text, nullable=False),
+    sa.Column("expires", sa.Float, index=True),
+)
+
 
 @dataclass(eq=False)
 class KeyColumn:

@@ -5,7 +5,7 @@ A flush, a bulk method and a native statement all end here, so none can miss the
 
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.sql import operators
@@ -14,18 +14,17 @@ from nefertari.backend import duplicate_error
 from nefertari.fields import Field, Invalid, Relationship
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
+from nefertari_sqla import _internals
 from nefertari_sqla._deleting import PLANNED, apply_delete_rules, remove_rows
+from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tables import KeyColumn, TableInfo, column_of, info_of, link_of
-
-if TYPE_CHECKING:
-    from nefertari_sqla._session import StoreSession
 
 Row = Mapping[str, Any]
 #: What remains to do once the statement has run. It is given the result.
 AfterExecute = Callable[[Any], None] | None
 
 
-def track(session: "StoreSession", statement: Any, rows: list[Row]) -> tuple[Any, AfterExecute]:
+def track(session: StoreSession, statement: Any, rows: list[Row]) -> tuple[Any, AfterExecute]:
     """The statement to run in place of this one, and what to do afterwards."""
     info = info_of(statement.table)
     if info is None or statement.get_execution_options().get(PLANNED):
@@ -40,7 +39,7 @@ def track(session: "StoreSession", statement: Any, rows: list[Row]) -> tuple[Any
 
 class _TrackedStatement:
     def __init__(
-        self, session: "StoreSession", info: TableInfo, statement: Any, rows: list[Row]
+        self, session: StoreSession, info: TableInfo, statement: Any, rows: list[Row]
     ) -> None:
         self.session = session
         self.statement = statement
@@ -48,21 +47,11 @@ class _TrackedStatement:
         self.table, self.schema, self.key_columns = info.table, info.schema, info.key_columns
         self.key = column_of(info.schema.pk) if info.schema else None
 
-    @property
-    def _has_inline_values(self) -> bool:
-        """Whether the statement writes anything other than its parameters."""
-        parts = ("_values", "_ordered_values", "_multi_values")
-        return any(getattr(self.statement, part, None) for part in parts)
-
-    @property
-    def _may_touch_any_row(self) -> bool:
-        """Whether an INSERT takes rows from a query, or may update the ones it meets."""
-        statement = self.statement
-        return statement.select is not None or statement._post_values_clause is not None
-
     def insert(self) -> AfterExecute:
         schema, key, rows = self.schema, self.key, self.rows
-        if self._has_inline_values or self._may_touch_any_row or self.statement._prefixes:
+        if _internals.has_inline_values(self.statement) or _internals.may_touch_any_row(
+            self.statement
+        ):
             return self._insert_unknown()
         self._release_one_to_one(rows, ())
         self._track_targets(rows)
@@ -73,7 +62,8 @@ class _TrackedStatement:
         if len(given) == len(rows):
             self.session.track(schema, given)
             return None
-        if self.statement._returning or (len(rows) > 1 and not self.statement._return_defaults):
+        reports_keys = len(rows) == 1 or _internals.returns_defaults(self.statement)
+        if _internals.has_returning(self.statement) or not reports_keys:
             return self._insert_unknown()
         return lambda result: self.session.track(
             schema, [generated[0] for generated in result.inserted_primary_key_rows]
@@ -82,7 +72,7 @@ class _TrackedStatement:
     def _insert_unknown(self) -> AfterExecute:
         """Finds the new rows afterwards: by their keys if it can, or else by taking them all."""
         schema, key = self.schema, self.key
-        if schema is None or key is None or self._may_touch_any_row or self.statement._prefixes:
+        if schema is None or key is None or _internals.may_touch_any_row(self.statement):
             self._track_rows(self._snapshot())
             return lambda result: self._after_insert(self._snapshot())
         is_autoincrement = key is self.table.autoincrement_column
@@ -119,7 +109,7 @@ class _TrackedStatement:
             return lambda result: self._track_rows(self._snapshot())
         keys = self._keys_in_parameters()
         written = set(self.rows[0])
-        if keys is None or self._has_inline_values:
+        if keys is None or _internals.has_inline_values(self.statement):
             before = self._matching()
             keys = [row[key.key] for row in before]
             self._restrict_to(keys)

@@ -43,6 +43,7 @@ class ESMetaclass(orm.DeclarativeMeta):
             del catalog.schemas[name]
             catalog.pending.remove(schema)
             raise
+        type.__setattr__(cls, "__is_mapped__", True)
         model: Any = cls
         model.__mapper__.confirm_deleted_rows = False  # a cascade may have been there first
         if is_autoincrement(schema.pk):  # or SQLite gives a deleted row's key to the next one
@@ -74,7 +75,7 @@ ESMetaClass = ESMetaclass
 
 
 def _is_pending_relationship(model: type, name: str) -> bool:
-    if "__mapper__" not in vars(model) or not hasattr(vars(model)["__mapper__"], "_props"):
+    if "__is_mapped__" not in vars(model):
         return False
     return any(
         (field.name if schema.model is model else None) == name

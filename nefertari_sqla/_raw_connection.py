@@ -12,41 +12,43 @@ from sqlalchemy import orm
 from nefertari_sqla._database import Database
 
 
-class BareConnection:
+class RawConnection:
     def __init__(self, database: Database) -> None:
         self._database = database
         self._pooled = database.check_out()
         self.driver: Any = self._pooled.dbapi_connection
         self._wrapper: sa.Connection | None = None
         #: Until the transaction has ended, or the session has it.
-        self._is_ours = True
+        self._owns_transaction = True
 
     @staticmethod
-    def suits(session: orm.Session, database: Database) -> bool:
+    def is_usable(session: orm.Session, database: Database) -> bool:
         """Not if an app listens for what would be left out. One `after_begin` listener is ours."""
-        heard = database.engine.dispatch
-        if not database.sqlite or heard.engine_connect or heard.begin:
+        listeners = database.engine.dispatch
+        if not database.sqlite or listeners.engine_connect or listeners.begin:
             return False
-        return not (heard.commit or heard.rollback) and len(session.dispatch.after_begin) == 1
+        return (
+            not (listeners.commit or listeners.rollback) and len(session.dispatch.after_begin) == 1
+        )
 
-    def hand_to(self, session: orm.Session) -> None:
+    def transfer_to(self, session: orm.Session) -> None:
         """From now on the session commits it, or rolls it back."""
-        if self._is_ours:
-            self._is_ours = False
+        if self._owns_transaction:
+            self._owns_transaction = False
             self._wrapper = sa.Connection(self._database.engine, self._pooled)
             session.connection({"bind": self._wrapper})
 
     def commit(self) -> bool:
         """Returns False, having done nothing, if that is the session's to do."""
-        if not self._is_ours:
+        if not self._owns_transaction:
             return False
         self._database.run(self.driver, "COMMIT")
-        self._is_ours = False
+        self._owns_transaction = False
         return True
 
     def rollback(self) -> None:
-        was_ours, self._is_ours = self._is_ours, False
-        if was_ours and self.driver.in_transaction:
+        owned, self._owns_transaction = self._owns_transaction, False
+        if owned and self.driver.in_transaction:
             self._database.run(self.driver, "ROLLBACK")
 
     def close(self) -> None:
