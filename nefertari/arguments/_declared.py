@@ -54,7 +54,30 @@ def _told_name(given: Any, name: str) -> Any:
 
 
 class Argument:
-    """One input. Of several locations, the first that has a value wins."""
+    """One named input of a service or an action. Its value ends up in `request.validated`.
+
+    Args:
+        name: The name in the request.
+        type: A field class or instance, a Python type such as `int`, or a function that converts
+            the value and raises ValueError to refuse it.
+        location: `querystring`, `body`, `form`, `file`, `header`, `cookie` or `path`. Of several,
+            the first that has a value wins. By default the body, if the method has one, and then
+            the query string.
+        required: Whether absence, or JSON null, is an error.
+        default: The value when absent, or a function that gives it. It is not checked.
+        choices: The values allowed.
+        repeated: Whether the value is a list: of a repeated parameter, a JSON list, or a header's
+            comma-separated parts.
+        dest: The key in `request.validated`, if it is not `name`.
+        help: The description in the OpenAPI document.
+        message: Replaces the text of any error.
+        case_sensitive: False matches a choice in any case, and puts other text in lower case.
+        ignore_invalid: Whether a bad value counts as absent.
+        store_missing: False leaves an absent argument out of the result.
+
+    Raises:
+        ConfigurationError: For an unknown location, or a `type` that cannot be called.
+    """
 
     def __init__(
         self,
@@ -169,7 +192,11 @@ class Argument:
 
 
 class Arguments:
-    """Arguments that belong together. With `strict`, any other name is an error."""
+    """A set of arguments, for `arguments=` of an endpoint or for `parse` in any Pyramid view.
+
+    With `strict`, any other name in the query string or the body is an error, reserved parameters
+    such as `_format` aside.
+    """
 
     def __init__(self, *arguments: Argument, strict: bool = False) -> None:
         for argument in arguments:
@@ -186,7 +213,7 @@ class Arguments:
         return Arguments(*self, *arguments, strict=self.strict if strict is None else strict)
 
     def without(self, *names: str) -> "Arguments":
-        """A copy that lacks these."""
+        """A copy that lacks these. Raises ConfigurationError for a name that it does not have."""
         if unknown := [name for name in names if name not in self._by_name]:
             raise ConfigurationError(f"There is no argument {unknown[0]!r} to leave out")
         return Arguments(*(kept for kept in self if kept.name not in names), strict=self.strict)

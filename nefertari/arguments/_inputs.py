@@ -3,12 +3,15 @@
 import calendar
 import datetime as dt
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import IO, Any, NamedTuple
 from urllib.parse import urlsplit
 
+from typing_extensions import Unpack
+
 from nefertari.fields import DateTimeField, Field, Invalid, Kind, StringField
-from nefertari.fields._base import shown
+from nefertari.fields._base import TypedField, shown
+from nefertari.fields._options import FieldOptions, TextOptions
 
 _DURATION = re.compile(
     r"P(?=.)(?:(?P<years>\d+)Y)?(?:(?P<months>\d+)M)?(?:(?P<weeks>\d+)W)?(?:(?P<days>\d+)D)?"
@@ -20,12 +23,19 @@ _MOMENT = DateTimeField(timezone=True)
 
 
 class UrlField(StringField):
-    """An absolute URL. Option: `schemes`, which are http and https unless given."""
+    """An absolute URL with one of `schemes`, which are http and https unless given."""
 
     _json_type = {"type": "string", "format": "uri"}
 
-    def _check(self, value: str) -> None:
-        super()._check(value)
+    def __init__(
+        self, *, schemes: Collection[str] | None = None, **options: Unpack[TextOptions]
+    ) -> None:
+        super().__init__(**options)
+        if schemes is not None:
+            self.options["schemes"] = schemes
+
+    def check(self, value: str) -> None:
+        super().check(value)
         schemes = self.options.get("schemes") or ("http", "https")
         try:
             parts = urlsplit(value)
@@ -37,7 +47,7 @@ class UrlField(StringField):
             raise Invalid(f"{shown(value)} is not a URL with the scheme {' or '.join(schemes)}")
 
 
-class PeriodField(Field):
+class PeriodField(TypedField[tuple[dt.datetime, dt.datetime]]):
     """An ISO 8601 interval, as `(start, end)` in UTC. The end is exclusive.
 
     A single date or time stands for its whole day, hour, minute or second.
@@ -99,11 +109,26 @@ class Upload(NamedTuple):
     file: IO[bytes]
 
 
-class FileField(Field):
-    """An uploaded file, as an `Upload`. Options: `max_size` in bytes, `content_types`."""
+class FileField(TypedField[Upload]):
+    """An uploaded file, as an `Upload`.
+
+    `max_size` is the most bytes allowed. `content_types` lists the media types allowed, each
+    exact or a range such as `image/*`.
+    """
 
     _kind = Kind.BINARY
     _json_type = {"type": "string", "contentMediaType": "application/octet-stream"}
+
+    def __init__(
+        self,
+        *,
+        max_size: int | None = None,
+        content_types: Collection[str] | None = None,
+        **options: Unpack[FieldOptions],
+    ) -> None:
+        super().__init__(**options)
+        given = {"max_size": max_size, "content_types": content_types}
+        self.options.update((name, value) for name, value in given.items() if value is not None)
 
     def convert(self, value: Any) -> Upload:
         if not is_upload(value):
@@ -113,15 +138,22 @@ class FileField(Field):
         name = re.split(r"[/\\]", value.filename)[-1]
         return Upload("" if name in (".", "..") else name, value.type.lower(), size, value.file)
 
-    def _check(self, value: Upload) -> None:
+    def check(self, value: Upload) -> None:
         largest, types = self.options.get("max_size"), self.options.get("content_types")
         if largest is not None and value.size > largest:
             raise Invalid(f"must have at most {largest} bytes")
-        if types and value.content_type not in types:
+        if types and not any(_is_in_range(value.content_type, allowed) for allowed in types):
             raise Invalid(f"{shown(value.content_type)} is not one of: {', '.join(types)}")
 
 
+def _is_in_range(content_type: str, allowed: str) -> bool:
+    """Whether a media type, parameters aside, is `allowed` or within it, as in `image/*`."""
+    given, wanted = (text.partition(";")[0].strip().lower() for text in (content_type, allowed))
+    return wanted in (given, given.partition("/")[0] + "/*", "*/*")
+
+
 def is_upload(value: Any) -> bool:
+    """Whether a form's value is a file."""
     return isinstance(getattr(value, "filename", None), str) and hasattr(value, "file")
 
 

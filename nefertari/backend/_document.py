@@ -1,7 +1,9 @@
-"""The wrapper API: the methods that every model has, on every engine."""
+"""The methods that every model has, on every engine."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, Literal, Protocol, TypeAlias, TypeVar, overload
+
+from typing_extensions import Self
 
 from nefertari import RESERVED_PARAMS
 from nefertari._core.overrides import default_impl
@@ -13,34 +15,49 @@ from nefertari.fields import Field, Relationship
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
 
-D = TypeVar("D", bound="DocumentMixin")
+M_co = TypeVar("M_co", covariant=True)
 
 #: What `row_rule` returns.
 RowRule: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | bool | None
 
 
-class DocumentMixin:
-    """An engine's `BaseMixin` extends this, and supplies `_is_created` and `_modified_fields`.
+class QuerySet(Protocol[M_co]):
+    """An engine's native query, as type checkers see it. Its other methods are the ORM's."""
 
-    The `request` arguments are optional: `_refresh_index` works without them.
+    def __iter__(self) -> Iterator[M_co]: ...
+    def __getitem__(self, position: Any, /) -> Any: ...
+    def __getattr__(self, name: str, /) -> Any: ...
+    def first(self) -> M_co | None: ...
+    def count(self) -> int: ...
+
+
+class DocumentMixin:
+    """The methods of every model. An engine's `BaseMixin` extends it.
+
+    The engine supplies `_is_created` and `_modified_fields`. The `request` arguments are optional,
+    and are only passed on to your overrides.
     """
 
-    __schema__: Schema
+    __schema__: ClassVar[Schema]
 
-    _index_enabled = False
-    _public_fields: Any = None
-    _auth_fields: Any = None
-    _hidden_fields: Any = None
-    _create_fields: Any = None
-    _nested_relationships: Any = ()
-    _nesting_depth = 1
+    _index_enabled: ClassVar[bool] = False
+    #: The fields that anonymous callers may read, and those that logged-in callers may.
+    _public_fields: ClassVar[Collection[str] | None] = None
+    _auth_fields: ClassVar[Collection[str] | None] = None
+    #: Fields that are written through the API, but never output or indexed.
+    _hidden_fields: ClassVar[Collection[str] | None] = None
+    #: Further fields that a caller may send for a new row.
+    _create_fields: ClassVar[Collection[str] | None] = None
+    #: The relationships that are embedded, and how many levels deep.
+    _nested_relationships: ClassVar[Collection[str] | None] = ()
+    _nesting_depth: ClassVar[int] = 1
 
     def _is_created(self) -> bool:
-        """Whether the document is new: made in Python, and not stored yet."""
+        """Whether the instance is new: made in Python, and not stored yet."""
         raise NotImplementedError
 
     def _modified_fields(self) -> set[str]:
-        """The fields assigned since the document was loaded or saved."""
+        """The fields assigned since the instance was loaded or saved."""
         raise NotImplementedError
 
     def _is_modified(self) -> bool:
@@ -82,18 +99,22 @@ class DocumentMixin:
 
     @classmethod
     def pk_field(cls) -> str:
+        """The name of the primary key."""
         return cls.__schema__.pk.name
 
     @classmethod
     def pk_field_type(cls) -> type[Field]:
+        """The field class of the primary key."""
         return type(cls.__schema__.pk)
 
     @classmethod
     def native_fields(cls) -> list[str]:
+        """The names of all fields, relationships and backrefs included."""
         return list(schema_of(cls).fields)
 
     @classmethod
     def has_field(cls, name: str) -> bool:
+        """Whether the model has a field, relationship or backref of this name."""
         return name in schema_of(cls).fields
 
     @classmethod
@@ -117,6 +138,7 @@ class DocumentMixin:
 
     @classmethod
     def get_field_params(cls, name: str) -> dict[str, Any] | None:
+        """The keywords that a field was declared with, or None if there is no such field."""
         field = schema_of(cls).fields.get(name)
         return None if field is None else dict(field.options)
 
@@ -137,6 +159,7 @@ class DocumentMixin:
 
     @classmethod
     def unique_fields(cls) -> list[str]:
+        """The names of the primary key and the unique fields."""
         fields = schema_of(cls).fields
         return [name for name, field in fields.items() if field.unique or field.primary_key]
 
@@ -146,34 +169,72 @@ class DocumentMixin:
         if (cls, set_to) not in model.__schema__.companions:
             model.__schema__.companions.append((cls, set_to))
 
-    # Reading
+    # Reading. `cls` is positional-only, so that a client's parameter cannot clash with it.
 
+    @overload
     @classmethod
-    def get_collection(cls, **params: Any) -> Any:
-        """A native query set with `_nefertari_meta`; an int with `_count`; dicts with `_fields`."""
+    def get_collection(cls, /, *, _count: Literal[True], **params: Any) -> int: ...
+    @overload
+    @classmethod
+    def get_collection(cls, /, *, _fields: Any, **params: Any) -> Any: ...
+    @overload
+    @classmethod
+    def get_collection(cls, /, **params: Any) -> QuerySet[Self]: ...
+    @classmethod
+    def get_collection(cls, /, **params: Any) -> Any:
+        """The rows that match, from the database.
+
+        `params` are those of a URL: filters such as `population__gte=5`, and `_sort`, `_limit`,
+        `_start` and so on. There is no limit unless you give one. `_strict=False` drops unknown
+        names, and `_raise_on_empty=True` makes no match a 404.
+
+        Returns the engine's native query, with the total in `_nefertari_meta`; or an int with
+        `_count`, or dicts with `_fields`. Raises a 400 for a bad parameter.
+        """
         return _lookups.collection(schema_of(cls), params)
 
+    @overload
     @classmethod
-    def get_item(cls, **params: Any) -> Any:
-        """The first exact match. Raises a 404, or gives None with `_raise_on_empty=False`."""
+    def get_item(cls, /, *, _raise_on_empty: Literal[True] = True, **params: Any) -> Self: ...
+    @overload
+    @classmethod
+    def get_item(cls, /, *, _raise_on_empty: bool, **params: Any) -> Self | None: ...
+    @overload
+    @classmethod
+    def get_item(cls, /, **params: Any) -> Self: ...
+    @classmethod
+    def get_item(cls, /, **params: Any) -> Any:
+        """The first row whose fields equal `params`, as in `City.get_item(name="Oslo")`.
+
+        Raises a 404 if there is none, or returns None with `_raise_on_empty=False`.
+        """
         return _lookups.item(schema_of(cls), params)
 
     @classmethod
-    def get_by_ids(cls, ids: Iterable[Any], **params: Any) -> Any:
+    def get_by_ids(cls, /, ids: Iterable[Any], **params: Any) -> Any:
+        """`get_collection(**params)` among the rows with these primary keys."""
         return cls.filter_objects(ids, **params)
 
     @classmethod
-    def filter_objects(cls, objects: Iterable[Any], first: bool = False, **params: Any) -> Any:
-        """The query set of the rows that documents, search hits or keys stand for."""
+    def filter_objects(cls, /, objects: Iterable[Any], first: bool = False, **params: Any) -> Any:
+        """`get_collection(**params)` among the rows that instances, search hits or keys stand for.
+
+        With `first`, returns the first of them, or raises a 404.
+        """
         return _lookups.among(schema_of(cls), objects, first, params)
 
     @classmethod
     def count(cls, query_set: Any) -> int:
+        """The number of rows in a native query or a list."""
         return len(_lookups.keys_in(schema_of(cls), query_set))
 
     @default_impl
-    def to_dict(self, _depth: int | None = None, **ignored: Any) -> dictset:
-        """Every field in its Python type, with `_type` and `_pk`. Privacy is not applied."""
+    def to_dict(self, /, _depth: int | None = None, **ignored: Any) -> dictset:
+        """Every field in its Python type, with `_type` and `_pk`. Privacy is not applied.
+
+        A relationship is a key or a list of keys, and a nested one is embedded `_depth` levels
+        deep. Override it to add computed values, which must depend on the row alone.
+        """
         schema = schema_of(self)
         depth = schema.nesting_depth if _depth is None else _depth
         data = dictset()
@@ -192,7 +253,7 @@ class DocumentMixin:
         return data
 
     def get_related_documents(self, nested_only: bool = False) -> Iterator[tuple[Any, list[Any]]]:
-        """(model, documents) for each relationship; with `nested_only`, those that embed this."""
+        """(model, instances) for each relationship; with `nested_only`, those that embed this."""
         for name, field in schema_of(self).relationships.items():
             embeds_self = field.inverse is not None and field.inverse.name in field.target.nested
             related = list(members(field, getattr(self, name)))
@@ -202,21 +263,35 @@ class DocumentMixin:
     # Writing
 
     @classmethod
-    def get_or_create(cls, defaults: Any = None, **filters: Any) -> tuple[Any, bool]:
+    def get_or_create(
+        cls, /, defaults: Mapping[str, Any] | None = None, **filters: Any
+    ) -> tuple[Self, bool]:
+        """The row that `get_item(**filters)` finds, or a new one, and whether it is new.
+
+        A new row has the values of `filters` and `defaults`, and is saved.
+        """
         found = cls.get_item(_raise_on_empty=False, **filters)
         if found is not None:
             return found, False
         return cls(**{**filters, **(defaults or {})}).save(), True
 
     @default_impl
-    def save(self: D, request: Any = None) -> D:
-        """Insert or update. A duplicate is a 409, and a bad value a 400."""
+    def save(self, request: Any = None) -> Self:
+        """Insert or update the row, and return it with its generated values.
+
+        Raises a 400 for a bad value and a 409 for a duplicate. A request commits for you; outside
+        one, use `with transaction.manager:`. An override runs for bulk writes too, row by row.
+        """
         _writes.save_all(schema_of(self), [self])
         return self
 
     @default_impl
-    def update(self: D, params: Mapping[str, Any], request: Any = None) -> D:
-        """Set fields and save. Lists and dicts are merged, and the primary key is left alone."""
+    def update(self, params: Mapping[str, Any], request: Any = None) -> Self:
+        """Set the fields in `params` as a PATCH does, then save and return the row.
+
+        Lists and dicts are merged, and the primary key is left alone. Raises a 400 that lists
+        every bad value, and then changes nothing; a 404 if the row is gone; a 409 for a duplicate.
+        """
         _writes.lock(self)
         _writes.assign(self, params)
         return self.save(request)
@@ -238,6 +313,7 @@ class DocumentMixin:
 
     @default_impl
     def delete(self, request: Any = None) -> None:
+        """Delete the row, and apply the delete rules. Raises a 409 if one of them restricts it."""
         schema = schema_of(self)
         current_app().store.delete(schema, [getattr(self, schema.pk.name)])
 
@@ -248,10 +324,10 @@ class DocumentMixin:
 
     @classmethod
     def _update_many(cls, items: Any, params: Mapping[str, Any], request: Any = None) -> int:
-        """Apply `update` to a query set, or to documents, hits or keys. Returns the count."""
+        """Apply `update` to a query set, or to instances, hits or keys. Returns the count."""
         return _writes.update_many(schema_of(cls), items, params, request)
 
     @classmethod
     def _delete_many(cls, items: Any, request: Any = None) -> int:
-        """Delete a query set, or documents, hits or keys. Returns the count."""
+        """Delete a query set, or instances, hits or keys. Returns the count."""
         return _writes.delete_many(schema_of(cls), items, request)

@@ -4,26 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from nefertari import fields
-from nefertari.fields import Field, Kind
+from nefertari.fields import Field
 from nefertari.schema import Schema
-
-_TYPES: dict[Kind, dict[str, Any]] = {
-    Kind.TEXT: {"type": "keyword"},
-    Kind.OBJECT_ID: {"type": "keyword"},
-    Kind.INTEGER: {"type": "long"},
-    Kind.FLOAT: {"type": "double"},
-    Kind.DECIMAL: {"type": "double"},
-    Kind.BOOLEAN: {"type": "boolean"},
-    Kind.DATETIME: {"type": "date"},
-    Kind.DATE: {"type": "date"},
-    Kind.TIME: {"type": "date", "format": "HH:mm:ss||HH:mm:ss.SSSSSS"},
-    Kind.INTERVAL: {"type": "long"},
-}
-_NOT_INDEXED = {"type": "object", "enabled": False}
 
 
 def field_mapping(field: Field) -> dict[str, Any]:
-    return {"type": "text"} if field.matches_words else dict(_TYPES.get(field.kind, _NOT_INDEXED))
+    return {"type": "text"} if field.matches_words else dict(field.facts.es_mapping)
 
 
 def types_map(id_type: Field) -> dict[type, dict[str, Any]]:

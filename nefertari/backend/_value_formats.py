@@ -1,36 +1,16 @@
-"""Turns a document's exact values into those of a response, as `nefertari.dates` asks."""
-
-from collections.abc import Callable
-from decimal import Decimal
-from typing import Any
+"""Turns a serialized row's exact values into those of a response, as `nefertari.dates` asks."""
 
 from nefertari.backend._serialization import SerializedRow, members
-from nefertari.fields import Field, Kind
+from nefertari.fields import Field
+from nefertari.fields._kinds import Formatter
 from nefertari.schema import Schema, per_schema
-
-Formatter = Callable[[Any], Any]
-
-_EXACT: dict[Kind, Formatter] = {
-    Kind.DECIMAL: Decimal,
-    Kind.INTERVAL: lambda seconds: seconds if isinstance(seconds, int) else Decimal(seconds),
-}
-_AS_IN_0_7: dict[Kind, Formatter] = {
-    Kind.DECIMAL: Decimal,
-    Kind.INTERVAL: lambda seconds: int(Decimal(seconds)),
-    Kind.DATETIME: lambda text: text[:19] + "Z",
-    Kind.DATE: lambda text: text[:10] + "T00:00:00Z",
-    Kind.TIME: lambda text: text[:8],
-}
 
 
 @per_schema
 def _formatters(schema: Schema, iso: bool) -> list[tuple[Field, Formatter | None]]:
-    styles = _EXACT if iso else _AS_IN_0_7
-    return [
-        (field, styles.get(field.kind))
-        for name, field in schema.shown.items()
-        if field.kind in styles or name in schema.nested
-    ]
+    """The fields that have a formatter, or embed rows that may."""
+    found = [(f, f.facts.format_iso if iso else f.facts.format_0_7) for f in schema.shown.values()]
+    return [(field, style) for field, style in found if style or field.name in schema.nested]
 
 
 def format_values(schema: Schema, documents: list[SerializedRow], iso: bool) -> None:

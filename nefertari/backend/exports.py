@@ -92,11 +92,12 @@ def get_document_cls(name: str) -> Any:
 
 
 def is_relationship_field(field: str, model_cls: Any) -> bool:
+    """Whether the model has a relationship or backref of this name."""
     return field in schema_of(model_cls).relationships
 
 
 def get_relationship_cls(field: str, model_cls: Any) -> Any:
-    """The model that a relationship or backref points at."""
+    """The model that a relationship or backref points at. Raises ValueError for another name."""
     if not is_relationship_field(field, model_cls):
         raise ValueError(f"{model_cls.__name__}.{field} is not a relationship")
     return schema_of(model_cls).relationships[field].target.model

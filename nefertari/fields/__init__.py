@@ -1,7 +1,8 @@
 """The field types. Each parses, checks and describes its values once, for every back end."""
 
-from nefertari.fields._base import Field, Invalid, Kind
+from nefertari.fields._base import Field, Invalid
 from nefertari.fields._containers import ChoiceField, DictField, ListField, PickleField
+from nefertari.fields._kinds import Kind
 from nefertari.fields._numbers import (
     BigIntegerField,
     DecimalField,

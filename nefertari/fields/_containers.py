@@ -4,16 +4,22 @@ import datetime as dt
 import io
 import math
 import pickle
+from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 from pyramid.exceptions import ConfigurationError
+from typing_extensions import Self, TypeVar, Unpack
 
 from nefertari._core import json_codec
-from nefertari.fields._base import Field, Invalid, Kind, shown
+from nefertari.fields._base import Field, Invalid, NonNullField, T, TypedField, shown
+from nefertari.fields._kinds import Kind
 from nefertari.fields._numbers import BigIntegerField, DecimalField, FloatField
+from nefertari.fields._options import ChoiceOptions, FieldOptions, ListOptions, PickleOptions, R
 from nefertari.fields._temporal import DateField, DateTimeField
 from nefertari.fields._text import BooleanField, StringField, check_text
+
+Item = TypeVar("Item", default=str)
 
 _MAX_DEPTH = 90  # MongoDB stores 100 levels, and a row and its embedding add a few
 
@@ -52,9 +58,17 @@ def _json_data(value: Any, depth: int = 0, iso: bool = True) -> Any:
     return _json_data(json_codec.plain(value, iso), depth + 1, iso)
 
 
-class ChoiceField(Field):
-    """One of `choices`, in the type of the first."""
+class ChoiceField(TypedField[T, R]):
+    """One of `choices`, in the type of the first. A choice may be a (value, label) pair."""
 
+    _options_type = ChoiceOptions
+
+    @overload
+    def __init__(
+        self, *, choices: Iterable[tuple[T, Any]], **options: Unpack[ChoiceOptions[R]]
+    ) -> None: ...
+    @overload
+    def __init__(self, *, choices: Iterable[T], **options: Unpack[ChoiceOptions[R]]) -> None: ...
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
         if not self.choices:
@@ -69,28 +83,37 @@ class ChoiceField(Field):
         return self._scalar
 
 
-class ListField(Field):
-    """A list of `item_type` (a field class or instance; StringField if left out).
+class ListField(NonNullField[list[Item]]):
+    """A list of `item_type` (a field class or instance; StringField if left out). Never None.
 
-    `choices` apply to each item.
+    `choices` and `validation` apply to each item. A list of text takes `weight`, `language` and
+    `html`.
     """
 
     many = True
-    #: Whether an update adds and removes items, rather than replacing the list.
     merges = True
+    _options_type = ListOptions
+    _other_options = Field._other_options | {"item_type"}
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(
+        self,
+        *,
+        item_type: type[TypedField[Item, Any]] | TypedField[Item, Any] | None = None,
+        **options: Unpack[ListOptions],
+    ) -> None:
         super().__init__(**options)
-        item_type = options.get("item_type") or StringField
+        if item_type is not None:
+            self.options["item_type"] = item_type
+        given = item_type or StringField
         #: The field that checks each item.
-        self.item: Field = item_type if isinstance(item_type, Field) else self._make(item_type)
+        self.item: Field = given if isinstance(given, Field) else self._make(given)
         if self.item.many:
             raise ConfigurationError("A ListField cannot hold lists: use item_type=DictField")
 
     def _make(self, item_type: type[Field]) -> Field:
         return item_type(choices=self.choices) if self.choices else item_type()
 
-    def bind(self, schema: Any, name: str) -> "ListField":
+    def bind(self, schema: Any, name: str) -> Self:
         bound = super().bind(schema, name)
         bound.item = self.item.bind(schema, name)
         bound.choices = self.choices or self.item.choices
@@ -99,6 +122,10 @@ class ListField(Field):
     @property
     def scalar(self) -> Field:
         return self.item.scalar
+
+    @property
+    def text_options(self) -> dict[str, Any]:
+        return {**self.item.text_options, **super().text_options}
 
     def empty(self) -> list[Any]:
         return []
@@ -126,12 +153,16 @@ class ListField(Field):
         return {"type": "array", "items": items}
 
 
-class DictField(Field):
-    """A JSON object. It is stored and returned, but not searched."""
+class DictField(NonNullField[dict[str, Any]]):
+    """A JSON object, never None. It is stored and returned, but not searched."""
 
     is_json_native = True
     _kind = Kind.DICT
     _json_type = {"type": "object"}
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[FieldOptions]) -> None: ...
 
     def empty(self) -> dict[str, Any]:
         return {}
@@ -141,7 +172,8 @@ class DictField(Field):
             return {}
         if not isinstance(value, dict):
             raise Invalid(f"{shown(value)} is not an object")
-        return _json_data(value)
+        data: dict[str, Any] = _json_data(value)
+        return data
 
 
 class _PlainDataUnpickler(pickle.Unpickler):
@@ -160,13 +192,18 @@ class _PlainDataUnpickler(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-class PickleField(Field):
+class PickleField(NonNullField[Any]):
     """Plain data, stored as a pickle. A request's value is JSON and is never unpickled.
 
     `pickler` (an object with `dumps` and `loads`) lifts the limit to plain data.
     """
 
     _kind = Kind.PICKLE
+    _options_type = PickleOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[PickleOptions]) -> None: ...
 
     def convert(self, value: Any) -> Any:
         if _is_json(value):
@@ -183,7 +220,8 @@ class PickleField(Field):
         if isinstance(value, UnreadPickle):
             return bytes(value)
         pickler = self.options.get("pickler") or pickle
-        return pickler.dumps(value, self.options.get("protocol", 4))
+        stored: bytes = pickler.dumps(value, self.options.get("protocol", 4))
+        return stored
 
     def loads(self, stored: bytes) -> Any:
         """The stored value, or its bytes untouched if loading them could run code."""

@@ -4,10 +4,14 @@ import decimal
 import math
 import re
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from typing_extensions import Unpack
 
 from nefertari._core.json_codec import LongFloat, format_decimal
-from nefertari.fields._base import Field, Invalid, Kind, shown
+from nefertari.fields._base import Invalid, T, TypedField, shown
+from nefertari.fields._kinds import Kind
+from nefertari.fields._options import DecimalOptions, FloatOptions, NumberOptions, R
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
 _MAX_EXPONENT = 300  # so that every decimal has a float near it, for sums and averages
@@ -28,8 +32,8 @@ def exact_number(value: Any, expected: str) -> Decimal:
     return Decimal(text)
 
 
-class _NumberField(Field):
-    def _check(self, value: Any) -> None:
+class _NumberField(TypedField[T, R]):
+    def check(self, value: Any) -> None:
         lowest, highest = self.options.get("min_value"), self.options.get("max_value")
         if lowest is not None and value < self._bound(lowest):
             raise Invalid(f"must be at least {lowest}")
@@ -47,13 +51,18 @@ class _NumberField(Field):
         return schema
 
 
-class IntegerField(_NumberField):
+class IntegerField(_NumberField[int, R]):
     """A 32-bit integer. Options: `min_value`, `max_value`."""
 
     is_json_native = True
     bits = 32
     _kind = Kind.INTEGER
     _json_type = {"type": "integer"}
+    _options_type = NumberOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[NumberOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> int:
         if type(value) is str and value.isascii() and value.isdigit() and len(value) < 19:
@@ -66,35 +75,44 @@ class IntegerField(_NumberField):
             raise Invalid("does not fit in 64 bits")
         return int(value)
 
-    def _check(self, value: int) -> None:
-        super()._check(value)
+    def check(self, value: int) -> None:
+        super().check(value)
         limit = 1 << (self.bits - 1)
         if not -limit <= value < limit:
             raise Invalid(f"must be between {-limit} and {limit - 1}")
+
+    @property
+    def openapi_format(self) -> str:
+        return "int64" if self.bits > 32 else "int32"
 
     def json_schema(self, iso: bool) -> dict[str, Any]:
         limit = 1 << (self.bits - 1)
         return {"minimum": -limit, "maximum": limit - 1, **super().json_schema(iso)}
 
 
-class SmallIntegerField(IntegerField):
-    """A 16-bit integer."""
+class SmallIntegerField(IntegerField[R]):
+    """A 16-bit integer. Options: `min_value`, `max_value`."""
 
     bits = 16
 
 
-class BigIntegerField(IntegerField):
-    """A 64-bit integer."""
+class BigIntegerField(IntegerField[R]):
+    """A 64-bit integer. Options: `min_value`, `max_value`."""
 
     bits = 64
 
 
-class FloatField(_NumberField):
+class FloatField(_NumberField[float, R]):
     """A finite double. Options: `min_value`, `max_value`."""
 
     is_json_native = True
     _kind = Kind.FLOAT
     _json_type = {"type": "number"}
+    _options_type = FloatOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[FloatOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> float:
         number = value if type(value) is float else float(exact_number(value, "a number"))
@@ -103,11 +121,16 @@ class FloatField(_NumberField):
         return number + 0.0  # -0.0 becomes 0.0: back ends disagree on whether the two are equal
 
 
-class DecimalField(_NumberField):
+class DecimalField(_NumberField[Decimal, R]):
     """An exact number. Options: `precision`, `scale`, `rounding`, `min_value`, `max_value`."""
 
     _kind = Kind.DECIMAL
     _json_type = {"type": "number"}
+    _options_type = DecimalOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[DecimalOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> Decimal:
         number = exact_number(value, "a number")
@@ -122,13 +145,14 @@ class DecimalField(_NumberField):
         if value is not None and scale is not None:
             rounding = self.options.get("rounding") or decimal.ROUND_HALF_UP
             value = self.convert(value).quantize(Decimal(1).scaleb(-scale), rounding, _WIDE)
-        return super().parse(value)
+        parsed: Decimal | None = super().parse(value)
+        return parsed
 
     def _bound(self, option: Any) -> Decimal:
         return Decimal(str(option))
 
-    def _check(self, value: Decimal) -> None:
-        super()._check(value)
+    def check(self, value: Decimal) -> None:
+        super().check(value)
         precision, scale = self.options.get("precision"), self.options.get("scale")
         if precision and scale is not None and value and value.adjusted() >= precision - scale:
             raise Invalid(f"may have at most {precision - scale} digits before the point")

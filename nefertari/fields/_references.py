@@ -1,14 +1,25 @@
 """Keys, and the fields that point at other rows."""
 
 import enum
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, overload
 
 from pyramid.exceptions import ConfigurationError
+from typing_extensions import TypeVar, Unpack
 
-from nefertari.fields._base import Field, Invalid, shown
+from nefertari.fields._base import Field, Invalid, NonNullField, T, TypedField, shown
+from nefertari.fields._options import (
+    FieldOptions,
+    ForeignKeyOptions,
+    LinkOptions,
+    R,
+    RelationshipOptions,
+)
 
 if TYPE_CHECKING:
     from nefertari.schema import Schema
+
+K = TypeVar("K", default=int | str)
+M = TypeVar("M")
 
 
 class DeleteRule(enum.Enum):
@@ -20,6 +31,7 @@ class DeleteRule(enum.Enum):
 
     @classmethod
     def named(cls, name: str | None) -> "DeleteRule | None":
+        """The rule that an `ondelete` option names. Raises ConfigurationError for no rule."""
         if name is None:
             return None
         word = str(name).upper()
@@ -40,10 +52,17 @@ class Storage(enum.Enum):
     JUNCTION = "junction"  # in a table of pairs
 
 
-class IdField(Field):
-    """A key that the store generates: an integer in SQL, an ObjectId in MongoDB."""
+class IdField(NonNullField[K]):
+    """A key that the store generates: an integer in SQL, an ObjectId as text in MongoDB.
+
+    Type checkers read it as `int | str`. An app for one engine can declare `IdField[int](...)`.
+    """
 
     is_json_native = True
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[FieldOptions]) -> None: ...
 
     @property
     def scalar(self) -> Field:
@@ -79,14 +98,28 @@ class Reference(Field):
         return self.scalar.is_json_native
 
 
-class ForeignKeyField(Reference):
+class ForeignKeyField(Reference, TypedField[T, R]):
     """The column behind a relationship in SQL. Other stores do without it.
 
-    Options: `ref_document`, `ref_column` ("table.column"), `ref_ondelete`, `ref_onupdate`.
+    `ref_document` or `ref_column` ("table.column") names the target, and `ref_ondelete` says what
+    deleting it does to this row. `ref_column_type`, a field class, tells type checkers the type.
     """
 
-    #: The same model's relationship that this column stores, if there is one.
-    relationship: "Relationship | None" = None
+    _options_type = ForeignKeyOptions
+    _other_options = Field._other_options | {"ref_column_type"}
+
+    @overload
+    def __init__(
+        self, *, ref_column_type: type[TypedField[T, Any]], **options: Unpack[ForeignKeyOptions[R]]
+    ) -> None: ...
+    @overload
+    def __init__(
+        self, *, ref_column_type: Any = ..., **options: Unpack[ForeignKeyOptions[R]]
+    ) -> None: ...
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        #: The same model's relationship that this column stores, if there is one.
+        self.relationship: Relationship | None = None
 
     @property
     def target_field(self) -> Field:
@@ -95,32 +128,78 @@ class ForeignKeyField(Reference):
         return next(stored, self.target.pk)
 
 
-class Relationship(Reference):
-    """Rows of `document`: a list of them, or one with `uselist=False`.
+class Relationship(Reference, NonNullField[T]):
+    """Rows of the model `document`: a list of them, or one with `uselist=False`.
 
     `backref_name` adds the reverse field to the target, and `backref_<option>` sets its options.
-    On a document the value is documents; in a record and in JSON it is their keys.
+    On a model instance the value is instances; in a record and in JSON it is their keys.
+
+    Type checkers know the target if `document` is a class. If it is a name, annotate the field:
+    `books: Relationship[list["Book"]] = Relationship(document="Book")`.
     """
 
     storage: Storage
-    #: The same link as seen from the target, if the target has a field for it.
-    inverse: "Relationship | None" = None
-    #: The declared column that stores the link. Without one, a SQL engine makes what it needs.
-    foreign_key: ForeignKeyField | None = None
     #: Whether `backref_name` made this field.
     is_backref = False
+    _options_type = RelationshipOptions
+    _other_options = Field._other_options | {"document"}
 
+    @overload
+    def __init__(
+        self: "Relationship[list[M]]",
+        document: type[M],
+        *,
+        uselist: Literal[True] = True,
+        **options: Unpack[RelationshipOptions],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Relationship[list[Any]]",
+        document: str,
+        *,
+        uselist: Literal[True] = True,
+        **options: Unpack[RelationshipOptions],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Relationship[M]",
+        document: type[M],
+        *,
+        uselist: Literal[False],
+        required: Literal[True],
+        **options: Unpack[LinkOptions],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Relationship[M | None]",
+        document: type[M],
+        *,
+        uselist: Literal[False],
+        **options: Unpack[RelationshipOptions],
+    ) -> None: ...
+    @overload
+    def __init__(
+        self: "Relationship[Any]",
+        document: type | str,
+        *,
+        uselist: bool,
+        **options: Unpack[RelationshipOptions],
+    ) -> None: ...
     def __init__(self, document: Any = None, **options: Any) -> None:
         if document is None:
             raise ConfigurationError("Relationship needs document='<ClassName>'")
-        super().__init__(document=document, **options)
+        super().__init__(**{"document": document, **options})
         self.many = bool(options.get("uselist", True))
+        #: The same link as seen from the target, if the target has a field for it.
+        self.inverse: Relationship | None = None
+        #: The declared column that stores the link. Without one, a SQL engine makes what it needs.
+        self.foreign_key: ForeignKeyField | None = None
 
     def empty(self) -> list[Any] | None:
         return [] if self.many else None
 
     def parse(self, value: Any) -> Any:
-        """Documents stay as they are; anything else is checked as a key."""
+        """Model instances stay as they are; anything else is checked as a key."""
         if value is None or value == "" or value == []:
             return self.empty()
         if not self.many:

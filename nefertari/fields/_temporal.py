@@ -2,11 +2,15 @@
 
 import datetime as dt
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from typing_extensions import Unpack
 
 from nefertari._core import json_codec
-from nefertari.fields._base import Field, Invalid, Kind, shown
+from nefertari.fields._base import Invalid, TypedField, shown
+from nefertari.fields._kinds import Kind
 from nefertari.fields._numbers import exact_number
+from nefertari.fields._options import IntervalOptions, R, TimeOptions
 
 _UTC = dt.timezone.utc
 _DATE = r"(?P<year>\d{4})[-/](?P<month>\d\d?)[-/](?P<day>\d\d?)"
@@ -45,11 +49,16 @@ def _read_moment(value: Any, expected: str) -> dt.datetime:
         raise Invalid(f"{shown(value)} is not {expected}: {error}") from None
 
 
-class DateTimeField(Field):
+class DateTimeField(TypedField[dt.datetime, R]):
     """A moment, kept in UTC. With `timezone=True` Python gets an aware datetime."""
 
     _kind = Kind.DATETIME
     _json_type = {"type": "string", "format": "date-time"}
+    _options_type = TimeOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[TimeOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> dt.datetime:
         moment = _read_moment(value, "a date and time like 2024-03-01T08:00:00Z")
@@ -64,7 +73,7 @@ class DateTimeField(Field):
         return json_codec.format_datetime(value, iso)
 
 
-class DateField(Field):
+class DateField(TypedField[dt.date, R]):
     """A calendar day. Given a time as well, it keeps the day as written."""
 
     _kind = Kind.DATE
@@ -80,11 +89,16 @@ class DateField(Field):
         return {"type": "string", "format": form, **super().json_schema(iso)}
 
 
-class TimeField(Field):
+class TimeField(TypedField[dt.time, R]):
     """A time of day. One with an offset is converted to UTC."""
 
     _kind = Kind.TIME
     _json_type = {"type": "string", "pattern": r"^\d\d?:\d\d(:\d\d(\.\d+)?)?$"}
+    _options_type = TimeOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[TimeOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> dt.time:
         clock = value if isinstance(value, dt.time) else self._read(value)
@@ -104,11 +118,16 @@ class TimeField(Field):
         return json_codec.format_time(value, iso)
 
 
-class IntervalField(Field):
+class IntervalField(TypedField[dt.timedelta, R]):
     """A length of time, which is a number of seconds in JSON."""
 
     _kind = Kind.INTERVAL
     _json_type = {"type": "number"}
+    _options_type = IntervalOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[IntervalOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> dt.timedelta:
         if isinstance(value, dt.timedelta):

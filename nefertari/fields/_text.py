@@ -2,10 +2,14 @@
 
 import base64
 import re
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from typing_extensions import Unpack
 
 from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
-from nefertari.fields._base import Field, Invalid, Kind, shown
+from nefertari.fields._base import Field, Invalid, TypedField, shown
+from nefertari.fields._kinds import Kind
+from nefertari.fields._options import BinaryOptions, BooleanOptions, R, TextOptions
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _OBJECT_ID = re.compile("[0-9a-fA-F]{24}")
@@ -21,19 +25,28 @@ def check_text(text: str) -> str:
     return str.__str__(text)
 
 
-class StringField(Field):
-    """Text. Options: `min_length`, `max_length`, `regex`."""
+class StringField(TypedField[str, R]):
+    """Text, without NUL characters.
+
+    `min_length`, `max_length` and `regex` limit it. On an indexed model, `weight`, `language` and
+    `html` say how it is searched.
+    """
 
     is_json_native = True
     _kind = Kind.TEXT
     _json_type = {"type": "string"}
+    _options_type = TextOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[TextOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> str:
         if not isinstance(value, str):
             raise Invalid(f"{shown(value)} is not a string")
         return check_text(value)
 
-    def _check(self, value: str) -> None:
+    def check(self, value: str) -> None:
         shortest, longest = self.options.get("min_length"), self.options.get("max_length")
         if shortest is not None and len(value) < shortest:
             raise Invalid(f"must have at least {shortest} characters")
@@ -54,15 +67,15 @@ class StringField(Field):
         return schema
 
 
-class UnicodeField(StringField):
+class UnicodeField(StringField[R]):
     """The same as StringField."""
 
 
-class TextField(StringField):
-    """Long text."""
+class TextField(StringField[R]):
+    """Long text: a TEXT column in SQL, and a text area in forms. Otherwise a StringField."""
 
 
-class UnicodeTextField(TextField):
+class UnicodeTextField(TextField[R]):
     """The same as TextField."""
 
 
@@ -80,11 +93,16 @@ class ObjectIdText(Field):
         return text.lower()
 
 
-class BinaryField(Field):
+class BinaryField(TypedField[bytes, R]):
     """Bytes, which are base64 in JSON. Option: `length`, the most bytes allowed."""
 
     _kind = Kind.BINARY
     _json_type = {"type": "string", "contentEncoding": "base64"}
+    _options_type = BinaryOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[BinaryOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> bytes:
         if isinstance(value, bytes | bytearray | memoryview):
@@ -94,7 +112,7 @@ class BinaryField(Field):
         except (TypeError, ValueError):
             raise Invalid(f"{shown(value)} is not base64") from None
 
-    def _check(self, value: bytes) -> None:
+    def check(self, value: bytes) -> None:
         longest = self.options.get("length")
         if longest is not None and len(value) > longest:
             raise Invalid(f"must have at most {longest} bytes")
@@ -109,12 +127,17 @@ class BinaryField(Field):
         return schema
 
 
-class BooleanField(Field):
-    """True or false."""
+class BooleanField(TypedField[bool, R]):
+    """True or false. Words such as "yes", "off" and "1" are accepted too."""
 
     is_json_native = True
     _kind = Kind.BOOLEAN
     _json_type = {"type": "boolean"}
+    _options_type = BooleanOptions
+
+    if TYPE_CHECKING:
+
+        def __init__(self, **options: Unpack[BooleanOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> bool:
         if isinstance(value, bool):
