@@ -10,8 +10,8 @@ from pyramid.paster import get_appsettings
 
 from benchmarks.apps.nefertari_app import main
 from nefertari.search import _rows
-from nefertari.search._embedded._fields import Converter, build_schema, prepare
-from nefertari.search._layout import Layout
+from nefertari.search._embedded._fields import DocumentConverter, build_schema, prepare
+from nefertari.search._layout import IndexLayout
 
 
 def seconds_to_feed_tantivy(folder: Path) -> float:
@@ -23,10 +23,10 @@ def seconds_to_feed_tantivy(folder: Path) -> float:
 def _feed(folder: Path) -> float:
     """Only filling in Tantivy's documents, adding them and committing is timed."""
     app = main({}, **get_appsettings(str(folder / "app.ini"))).registry.nefertari
-    layout = Layout.of(app.catalog.schemas["City"])
+    layout = IndexLayout.of(app.catalog.schemas["City"])
     finished = [d for batch, _ in _rows.scan(app.store, layout, 5000) for d in batch.documents]
     app.close()
-    convert = Converter(layout.columns.values())
+    convert = DocumentConverter(layout.columns.values())
     schema = build_schema(layout.columns.values(), layout.key_column)
     with tempfile.TemporaryDirectory(dir=folder) as path:
         started = time.perf_counter()

@@ -46,8 +46,8 @@ def _is_admin(request: Any) -> bool:
 
 
 def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
+    from nefertari.search._admin import index_status
     from nefertari.search._service import search_of
-    from nefertari.search._status import examine
 
     is_indexed = any(schema.is_indexed for schema in app.catalog.schemas.values())
     try:
@@ -55,7 +55,7 @@ def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
             if app.catalog.schemas:
                 app.store.notes.get(ROUTE)
             return {"database": "ok"}, {}
-        status = examine(search_of(app).runtime)
+        status = index_status(search_of(app).runtime)
     except JHTTPServiceUnavailable as error:
         states = {"database": "down", **({"index": "unknown"} if is_indexed else {})}
         return states, {"error": str(error)}

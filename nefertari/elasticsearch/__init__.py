@@ -4,6 +4,8 @@ import copy
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+from pyramid.config import Configurator
+
 from nefertari._core.batching import batched
 from nefertari.backend import _collections
 from nefertari.backend._app import current_app
@@ -13,9 +15,8 @@ from nefertari.backend._serialization import members
 from nefertari.elasticsearch import _raw_queries
 from nefertari.errors._http_exceptions import JHTTPBadRequest, JHTTPNotFound
 from nefertari.schema import Key, Schema, schema_of
-from nefertari.search._backends import INDEX_NAME
 from nefertari.search._contract import IndexDamaged as IndexNotFoundException
-from nefertari.search._options import CHUNK_SIZE
+from nefertari.search._settings import CHUNK_SIZE, INDEX_NAME
 from nefertari.utils import dictset, split_strip
 from nefertari.view import _multi_model
 
@@ -25,12 +26,13 @@ _PREFIX = "elasticsearch."
 _PLAIN_BODY: dict[str, Any] = {"query": {"match_all": {}}}
 
 
-def includeme(config: Any) -> None:
+def includeme(config: Configurator) -> None:
+    """Include Nefertari, which sets up search by itself. Nothing else is needed."""
     config.include("nefertari")
 
 
 class _OfCurrentApp:
-    """A class attribute whose value belongs to the app that is running."""
+    """A class attribute whose value comes from the current app."""
 
     def __init__(self, read: Callable[[], Any]) -> None:
         self._read = read
@@ -46,9 +48,15 @@ def _settings() -> dictset:
 
 
 class ES:
-    """The indexes of the models that `source` names, separated by commas; by default, of all.
+    """Reads and updates the search index from application code, embedded or on a server.
 
-    Inside a view's action, reads obey that view's row rules.
+    Inside a view's action, reads obey that view's row rules. Writes never store what they are
+    given: they read the committed rows again, because the database is the source of truth.
+
+    Args:
+        source: Model names, separated by commas. By default, every indexed model.
+        index_name: Another index than the app's. The outbox does not keep that one up to date.
+        chunk_size: Rows to a batch when indexing. By default, `elasticsearch.chunk_size`.
     """
 
     #: The `elasticsearch.*` settings, without that prefix.
@@ -66,13 +74,17 @@ class ES:
 
     @classmethod
     def src2type(cls, source: str) -> str:
+        """The document type of a model name, which is that name. Override it to accept aliases."""
         return source
 
     # Set-up
 
     @classmethod
     def setup(cls, settings: Mapping[str, Any]) -> None:
-        """Add these `elasticsearch.*` settings to the app's."""
+        """Add these `elasticsearch.*` settings to the app's, and reconnect if one changed.
+
+        An app that has them in its ini file need not call this.
+        """
         app = current_app()
         given = {name: value for name, value in settings.items() if name.startswith(_PREFIX)}
         if any(app.settings.get(name) != value for name, value in given.items()):
@@ -81,43 +93,67 @@ class ES:
 
     @classmethod
     def setup_mappings(cls, force: bool = False) -> None:
-        """Start indexing now. Mappings always follow the models, so `force` adds nothing."""
+        """Create missing indexes and start the indexer now.
+
+        Mappings always follow the models, so `force` has no effect.
+        """
         if _raw_queries.indexed_schemas():
             current_app().search.start()
 
     @classmethod
     def create_index(cls, index_name: str | None = None) -> None:
-        """Build the index of each model that has none."""
+        """Build and fill the index of each model that has none, and return when it is searchable.
+
+        `index_name` defaults to the app's index. Raises a 503 if the index is unavailable.
+        """
         with _raw_queries.opened(index_name) as index:
             for schema in _raw_queries.indexed_schemas():
                 index.rebuild(schema)
 
     @classmethod
     def delete_index(cls, index_name: str | None = None) -> None:
-        """Delete what this app made under that name. A read builds it again."""
+        """Delete the indexes that this app made under `index_name`, by default its own.
+
+        The database is untouched, and the next read builds the index again.
+        """
         with _raw_queries.opened(index_name) as index:
             for schema in _raw_queries.indexed_schemas():
                 index.drop(schema)
 
     def put_mapping(self, body: Mapping[str, Any]) -> None:
-        """Map further fields, such as those that `to_dict` adds, until the next rebuild."""
+        """Map further fields, such as those that `to_dict` adds, until the next rebuild.
+
+        `body` is `{"properties": {...}}`, or a dict of those by model name. A model's own fields
+        keep their mappings. Raises ConfigurationError for other fields on the embedded index.
+        """
         for schema in self._schemas():
             _raw_queries.put_mapping(self.index_name, schema, body.get(schema.name, body))
 
     # Reading
 
     def build_search_params(self, params: Mapping[str, Any]) -> dict[str, Any]:
-        """What a read will ask for. An override may change `params` first, or the result after.
+        """Turn the parameters of a read into a request. Override it to change every read.
 
-        The result has `params`, which select rows as a URL's do, and the raw `body`, which narrows
-        them further. If you add `from_`, `size` or `sort`, they replace those in `params`.
+        Returns a dict of `index`, `doc_type`, `params` (which select rows as a URL's do) and the
+        raw `body` (which narrows them further). An override may change `params` first, or the
+        result after. If it adds `from_`, `size` or `sort`, they replace those in `params`.
         """
         params = dict(params)
         body = copy.deepcopy(params.pop("body", None) or _PLAIN_BODY)
         return {"index": self.index_name, "doc_type": self.doc_type, "body": body, "params": params}
 
     def get_collection(self, **params: Any) -> _ESDocs | int:
-        """The hits, all of them without `_limit`; with `_count`, their number."""
+        """Search the index.
+
+        Args:
+            **params: A collection URL's parameters, such as filters, `q`, `_sort`, `_fields` and
+                `_limit`. `body` is a raw request body, which needs a search server.
+                `_raise_on_empty=True` raises a 404 when nothing matches.
+
+        Returns a list of hits, all of them without `_limit`. Fields are attributes of a hit, and
+        the list's `_nefertari_meta` has the `total`. With `_count` it returns the number of
+        matches. Raises a 400 for a bad parameter, and a 503 if the index is unavailable.
+        """
         must_match = params.pop("_raise_on_empty", False)
         request = self.build_search_params(params)
         if "_count" in request["params"]:
@@ -128,15 +164,19 @@ class ES:
         return found
 
     def do_count(self, params: Mapping[str, Any]) -> int:
-        """The number of matches of a result of `build_search_params`."""
+        """The number of rows that match `params`, a result of `build_search_params`."""
         selecting = {**params.get("params", {}), "_limit": 0}
         for name in ("_count", "_start", "_page"):
             selecting.pop(name, None)
         request = {**params, "params": selecting, "from_": 0, "size": 0}
-        return self._read(request)._nefertari_meta["total"]
+        return int(self._read(request)._nefertari_meta["total"])
 
     def get_item(self, **params: Any) -> Any:
-        """The document with the key `id`, from the database. A 404, or None, if there is none."""
+        """The row whose key is `id`, in the form of a hit. It is read from the database.
+
+        Other parameters are as for `get_by_ids`. Raises a 404 if there is no such row, or returns
+        None with `_raise_on_empty=False`. Raises TypeError without `id`.
+        """
         must_match = params.pop("_raise_on_empty", True)
         if "id" not in params:
             raise TypeError("ES.get_item needs id=")
@@ -147,7 +187,13 @@ class ES:
         return found[0] if found else None
 
     def get_by_ids(self, ids: Iterable[Mapping[str, Any]], **params: Any) -> _ESDocs:
-        """The documents of `{"_type": ..., "_id": ...}`, in that order, from the database."""
+        """The rows with these keys, in that order, as a list of hits read from the database.
+
+        Args:
+            ids: Dicts of `_type` (a model name) and `_id`. Those that name no row are skipped.
+            **params: Filters, `_fields` and paging. `_raise_on_empty=True` raises a 404 when none
+                is left.
+        """
         must_match = params.pop("_raise_on_empty", False)
         schemas = {schema.name: schema for schema in _raw_queries.indexed_schemas()}
         wanted = [
@@ -162,7 +208,15 @@ class ES:
         return found
 
     def aggregate(self, **params: Any) -> dict[str, Any]:
-        """Run `_aggregations_params` over the rows that the other parameters select."""
+        """Run aggregations, and return their results by name, in Elasticsearch's format.
+
+        Args:
+            **params: `_aggregations_params` is Elasticsearch's `aggs` object. The others select
+                rows as for `get_collection`. With a raw `body`, the server gets the aggregations
+                unchecked.
+
+        Raises a 400 if the aggregations are missing or wrong.
+        """
         if not (spec := params.pop("_aggregations_params", None)):
             raise JHTTPBadRequest("Missing _aggregations_params")
         params.pop("_raise_on_empty", None)
@@ -174,7 +228,7 @@ class ES:
             return _multi_model.aggregate_collections(selected, spec)
         return _raw_queries.aggregate(index_name, selected, body, spec)
 
-    def _read(self, request: Mapping[str, Any]) -> Any:
+    def _read(self, request: Mapping[str, Any]) -> _ESDocs:
         selected, body, index_name = self._unpack(request)
         if not selected:
             return _raw_queries.page_of([], 0, 0, request.get("params", {}))
@@ -211,30 +265,42 @@ class ES:
         shown = f"id={params['id']}" if "id" in params else ""
         return JHTTPNotFound(f"'{self.doc_type}({shown})' resource not found")
 
-    # Writing. The database is the truth, so each of these reads the committed rows again.
+    # Writing
 
     def index(self, documents: Any, request: Any = None) -> None:
-        """Index the rows of one `to_dict()` result, or of a list of them."""
+        """Index rows now: those of one `to_dict()` result, or of a list of them.
+
+        Only the keys are used, and `request` is ignored. Saving through a model does this by
+        itself: call it after changing rows behind the framework's back.
+        """
         self._reindex(self._keys([documents] if isinstance(documents, Mapping) else documents))
 
     def index_missing_documents(self, documents: Iterable[Any], request: Any = None) -> None:
+        """Like `index` for a list, but skip the rows that are in the index already."""
         with _raw_queries.opened(self.index_name) as index:
             for schema, keys in self._keys(documents):
                 index.index_missing(schema, keys)
 
     def delete(self, ids: Any, request: Any = None) -> None:
-        """Delete the documents of these keys, unless their rows still exist."""
+        """Remove one key, or a list of keys, from the index. A row that still exists is reindexed.
+
+        `request` is ignored.
+        """
         self._reindex(self._keys([ids] if isinstance(ids, str | int) else ids))
 
     @classmethod
     def index_relations(cls, db_obj: Any, request: Any = None, nested_only: bool = False) -> None:
+        """`bulk_index_relations` for one model instance."""
         cls.bulk_index_relations([db_obj], request, nested_only)
 
     @classmethod
     def bulk_index_relations(
         cls, items: Iterable[Any], request: Any = None, nested_only: bool = False
     ) -> None:
-        """Index the rows that these relate to; with `nested_only`, those that embed them."""
+        """Reindex the rows that these model instances are related to.
+
+        With `nested_only`, only those of models that embed them. `request` is ignored.
+        """
         by_model: dict[Schema, list[Any]] = {}
         for item in items:
             by_model.setdefault(schema_of(item), []).append(item)
@@ -259,13 +325,13 @@ class ES:
                     index.reindex(schema, batch)
 
     def _schemas(self, doc_type: Any = None) -> list[Schema]:
-        """A name that is no indexed model's has no documents."""
+        """The indexed models that `doc_type` names. Other names are skipped."""
         indexed = {schema.name: schema for schema in _raw_queries.indexed_schemas()}
         names = split_strip(doc_type or self.doc_type) or indexed
         return [indexed[name] for name in dict.fromkeys(names) if name in indexed]
 
 
 def _sort_key(key: str) -> str:
-    """`name:desc`, as a search server's URL spells it, in our spelling."""
+    """Convert a search server's `name:desc` to `-name`."""
     name, _, direction = key.partition(":")
     return f"-{name}" if direction == "desc" else name

@@ -16,15 +16,15 @@ from nefertari.backend._serialization import SerializedRow
 from nefertari.query import In, Query
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
-from nefertari.search._backends import INDEX_NAME, uses_server
+from nefertari.search._admin import IndexAdmin, as_unavailable
 from nefertari.search._contract import Hits, IndexDamaged
 from nefertari.search._elasticsearch import ElasticsearchBackend
 from nefertari.search._elasticsearch._client import Client
-from nefertari.search._elasticsearch._index import Generation
+from nefertari.search._elasticsearch._index import ElasticsearchIndex
 from nefertari.search._elasticsearch._raw import RawSearch
-from nefertari.search._layout import Layout
-from nefertari.search._maintenance import Maintenance, as_unavailable
+from nefertari.search._layout import IndexLayout
 from nefertari.search._service import search_of
+from nefertari.search._settings import INDEX_NAME, uses_server
 from nefertari.utils import DataProxy
 from nefertari.view import _multi_model
 
@@ -36,14 +36,14 @@ def is_own(index_name: str | None) -> bool:
 
 
 @contextlib.contextmanager
-def opened(index_name: str | None) -> Iterator[Maintenance]:
+def opened(index_name: str | None) -> Iterator[IndexAdmin]:
     index = search_of(current_app()).named(index_name)
     try:
         with as_unavailable():
             yield index
     finally:
         if not is_own(index_name):
-            index.site.backend.close()
+            index.location.backend.close()
 
 
 def indexed_schemas() -> list[Schema]:
@@ -57,7 +57,7 @@ def client() -> Client | None:
     if not uses_server(app.settings):
         return None
     backend = cast(ElasticsearchBackend, search_of(app).backend)
-    aliases = [backend.alias(Layout.of(schema)) for schema in indexed_schemas()]
+    aliases = [backend.alias(IndexLayout.of(schema)) for schema in indexed_schemas()]
     return Client(backend.connection, aliases)
 
 
@@ -96,7 +96,7 @@ def find(
     selections = _selections(members)
     query = max((selection.query for selection in selections.values()), key=_extent)
 
-    def read(index: Maintenance) -> tuple[int, list[SerializedRow]]:
+    def read(index: IndexAdmin) -> tuple[int, list[SerializedRow]]:
         if body is None:
             return _merged(index, selections, query)
         return _scored(_raw(index, selections, body).find(query.start, query.limit))
@@ -111,13 +111,13 @@ def find(
 
 
 def _scored(hits: Hits) -> tuple[int, list[SerializedRow]]:
-    for place, document in enumerate(hits.documents):
-        document["_score"] = hits.scores[place] if hits.scores else None
+    for position, document in enumerate(hits.documents):
+        document["_score"] = hits.scores[position] if hits.scores else None
     return hits.total, hits.documents
 
 
 def _merged(
-    index: Maintenance, selections: dict[Schema, Selection], page: Query
+    index: IndexAdmin, selections: dict[Schema, Selection], page: Query
 ) -> tuple[int, list[SerializedRow]]:
     """One page of these models together."""
 
@@ -150,14 +150,14 @@ def aggregate(
 
     app, selections = current_app(), _selections(members)
 
-    def read(index: Maintenance) -> dict[str, Any]:
+    def read(index: IndexAdmin) -> dict[str, Any]:
         if body is not None:
             return _raw(index, selections, body).aggregate(dict(spec))
         aggregations = parse_aggregations(
             list(selections), dict(spec), lambda path: path.is_indexed, app.parser.max_buckets
         )
         targets = [
-            (*index.index_of(schema), Layout.of(schema).lower_condition(selection.query.where))
+            (*index.index_of(schema), IndexLayout.of(schema).lower_condition(selection.query.where))
             for schema, selection in selections.items()
         ]
         return run_aggregations(aggregations, targets, app.iso_dates, None)
@@ -165,7 +165,7 @@ def aggregate(
     return _read(index_name, selections, read)
 
 
-def _read(index_name: str, schemas: Iterable[Schema], read: Callable[[Maintenance], T]) -> T:
+def _read(index_name: str, schemas: Iterable[Schema], read: Callable[[IndexAdmin], T]) -> T:
     with opened(index_name) as index:
         try:
             return read(index)
@@ -183,7 +183,7 @@ def put_mapping(index_name: str, schema: Schema, body: Mapping[str, Any]) -> Non
     if more:
         with opened(index_name) as index:
             connection = _server(index, "A raw mapping").connection
-            alias = cast(Generation, index.index_of(schema)[0]).alias
+            alias = cast(ElasticsearchIndex, index.index_of(schema)[0]).alias
             Client(connection, ()).request("PUT", f"/{alias}/_mapping", {"properties": more})
 
 
@@ -203,19 +203,17 @@ def _extent(query: Query) -> float:
     return float("inf") if query.limit is None else query.start + query.limit
 
 
-def _raw(
-    index: Maintenance, selections: dict[Schema, Selection], body: dict[str, Any]
-) -> RawSearch:
+def _raw(index: IndexAdmin, selections: dict[Schema, Selection], body: dict[str, Any]) -> RawSearch:
     connection = _server(index, "A raw body").connection
     targets = [
-        (cast(Generation, index.index_of(schema)[0]), selection.query)
+        (cast(ElasticsearchIndex, index.index_of(schema)[0]), selection.query)
         for schema, selection in selections.items()
     ]
     return RawSearch(connection, targets, body)
 
 
-def _server(index: Maintenance, what: str) -> ElasticsearchBackend:
-    if not isinstance(backend := index.site.backend, ElasticsearchBackend):
+def _server(index: IndexAdmin, what: str) -> ElasticsearchBackend:
+    if not isinstance(backend := index.location.backend, ElasticsearchBackend):
         raise ConfigurationError(
             f"{what} needs a search server, and this app has the embedded index: "
             "set elasticsearch.hosts"

@@ -16,8 +16,8 @@ from nefertari.scripts._indexing import (
     progress_bar,
     quiet_option,
 )
-from nefertari.search._checking import Checker
-from nefertari.search._maintenance import as_unavailable
+from nefertari.search._admin import as_unavailable
+from nefertari.search._checking import ConsistencyChecker
 from nefertari.search._service import search_of
 
 __all__ = ["command"]
@@ -56,7 +56,7 @@ def _check(app: App, schema: Schema, repair: bool, quiet: bool) -> bool:
     with progress_bar(schema.name, rows, quiet) as progress:
 
         def differing() -> Iterator[str]:
-            for key, kind in Checker(search.runtime, schema).differences(progress):
+            for key, kind in ConsistencyChecker(search.runtime, schema).differences(progress):
                 kinds[kind] += 1
                 if len(examples) < _EXAMPLES:
                     examples.append(f"  {kind}: {key!r}")

@@ -18,9 +18,9 @@ from nefertari.scripts._indexing import (
     progress_bar,
     quiet_option,
 )
-from nefertari.search._backends import INDEX_NAME
-from nefertari.search._maintenance import Maintenance, SideIndex
+from nefertari.search._admin import IndexAdmin, SideIndex
 from nefertari.search._service import search_of
+from nefertari.search._settings import INDEX_NAME
 
 __all__ = ["command"]
 
@@ -56,7 +56,7 @@ def command(
         if chunk:
             search_of(app).use_chunks_of(chunk)
         target = _target(app, index_name)
-        target.site.backend.take_over = take_over
+        target.location.backend.take_over = take_over
         target.attach()
         for schema, query in queries.items():
             started = time.monotonic()
@@ -73,7 +73,7 @@ def command(
             )
 
 
-def _target(app: App, index_name: str | None) -> Maintenance:
+def _target(app: App, index_name: str | None) -> IndexAdmin:
     try:
         return search_of(app).named(index_name)
     except ConfigurationError as error:
@@ -90,7 +90,7 @@ def _query(app: App, schema: Schema, params: str | None) -> Query:
 
 def _index(
     app: App,
-    target: Maintenance,
+    target: IndexAdmin,
     schema: Schema,
     query: Query,
     force: bool,

@@ -23,7 +23,7 @@ def command(config: str, quiet: bool) -> None:
         names = ", ".join(schema.name for schema in indexed_models(app))
         search_of(app).work()
         if not quiet:
-            click.echo(f"Indexing {names} into {search_of(app).site.label}")
+            click.echo(f"Indexing {names} into {search_of(app).location.label}")
         while True:
             time.sleep(1)
             search_of(app).resume()

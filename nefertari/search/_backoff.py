@@ -1,4 +1,4 @@
-"""Failures of background work: how they are logged, and when the work is tried again."""
+"""Back-off and logging for background tasks that fail."""
 
 import logging
 import threading
@@ -6,6 +6,7 @@ import time
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.backoff import backoff_delay
 from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.search._contract import IndexUnavailable
 
@@ -22,11 +23,12 @@ def describe(error: BaseException) -> str:
     return " ".join(str(error).split()) or type(error).__name__
 
 
-class Trouble:
-    """Tracks failing tasks by name. An outage is one line, however many tasks it hits."""
+class FailureTracker:
+    """Tracks failing tasks by name. An outage is logged once, however many tasks it hits."""
 
     def __init__(self) -> None:
-        self._failing: dict[str, tuple[float, float]] = {}
+        #: By task: its failures in a row, and when to retry it.
+        self._failing: dict[str, tuple[int, float]] = {}
         self._lock = threading.Lock()
 
     def is_due(self, task: str) -> bool:
@@ -35,19 +37,20 @@ class Trouble:
     def failed(self, task: str, error: Exception) -> None:
         with self._lock:
             is_first, is_new = not self._failing, task not in self._failing
-            pause = min(2 * self._failing.get(task, (_FIRST_PAUSE / 2, 0))[0], _LONGEST_PAUSE)
-            self._failing[task] = pause, time.monotonic() + pause
+            earlier = self._failing.get(task, (0, 0))[0]
+            pause = backoff_delay(earlier, _FIRST_PAUSE, _LONGEST_PAUSE)
+            self._failing[task] = earlier + 1, time.monotonic() + pause
         if is_new and not isinstance(error, OUTAGES):
             log.error("The indexer failed to %s, and will try again", task, exc_info=error)
         elif is_first:
             log.warning("Search is held up, and will keep trying: %s", describe(error))
 
-    def noticed(self, task: str, error: Exception) -> None:
-        """Someone else met the failure, which does not put the task off any further."""
+    def observed(self, task: str, error: Exception) -> None:
+        """Record a failure that a request met, without lengthening the task's back-off."""
         if task not in self._failing:
             self.failed(task, error)
 
-    def passed(self, task: str) -> None:
+    def succeeded(self, task: str) -> None:
         with self._lock:
             was_last = self._failing.pop(task, None) and not self._failing
         if was_last:

@@ -12,9 +12,9 @@ from nefertari.schema import Schema
 from nefertari.search import _rows, _subscriptions
 from nefertari.search._contract import IndexDamaged, IndexUnavailable
 from nefertari.search._generations import Generation
-from nefertari.search._reading import Missing, view
 from nefertari.search._rebuild import Progress, no_progress
-from nefertari.search._runtime import Runtime
+from nefertari.search._runtime import IndexerRuntime
+from nefertari.search._snapshot import IndexNotBuilt, take_snapshot
 
 _CATCH_UP_WAIT = 600.0
 _MOST_PENDING = 20_000
@@ -22,13 +22,17 @@ _ATTEMPTS = 3
 
 
 class Difference(NamedTuple):
+    """A key for which the index and the database disagree."""
+
     key: str
     #: `missing` (a row without a document), `stale`, or `extra` (a document without a row).
     kind: str
 
 
-class Checker:
-    def __init__(self, runtime: Runtime, schema: Schema) -> None:
+class ConsistencyChecker:
+    """Finds the differences between one model's index and its table."""
+
+    def __init__(self, runtime: IndexerRuntime, schema: Schema) -> None:
         self._runtime = runtime
         self._store = runtime.store
         self._schema = schema
@@ -36,15 +40,15 @@ class Checker:
         self._size = runtime.options.chunk_size
 
     def differences(self, progress: Progress = no_progress) -> Iterator[Difference]:
-        """What differs for good: a change that is still on its way to the index does not count."""
+        """The lasting differences. A change that is still in the outbox does not count."""
         self._catch_up()
         for suspects in batched(self._suspects(progress), self._size):
             yield from self._confirmed(list(dict.fromkeys(suspects)))
 
     def _catch_up(self) -> None:
         try:
-            view(self._runtime, self._schema, time.monotonic() + _CATCH_UP_WAIT)
-        except Missing:
+            take_snapshot(self._runtime, self._schema, time.monotonic() + _CATCH_UP_WAIT)
+        except IndexNotBuilt:
             raise IndexDamaged(f"the index of {self._schema.name} is gone") from None
 
     def _generation(self, recheck: bool = False) -> Generation:
@@ -62,8 +66,8 @@ class Checker:
                 if source is None or orjson.loads(source) != stored:
                     yield stored["_pk"]
             yield from expected
-            yield from (refusal.key for refusal in batch.refusals)
-            progress(len(batch.documents) + len(batch.refusals))
+            yield from (rejection.key for rejection in batch.rejections)
+            progress(len(batch.documents) + len(batch.rejections))
             rest = _rows.after(self._schema, last)
         yield from (stored["_pk"] for stored in self._stored(rest))
 
@@ -75,9 +79,9 @@ class Checker:
             yield from self._generation(recheck=True).index.scan(lowered)
 
     def _confirmed(self, texts: list[str]) -> list[Difference]:
-        """Under the lock nothing is applied, so each later change of a row still has its entry."""
+        """Compare again under the write lock, where each later change still has its entry."""
         for _ in range(_ATTEMPTS):
-            with self._runtime.site.write_lock():
+            with self._runtime.location.write_lock():
                 generation = self._generation(recheck=True)
                 differences = self._compare(generation, texts)
                 pending = self._pending(generation, set(texts)) if differences else set()

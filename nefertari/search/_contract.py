@@ -1,17 +1,15 @@
-"""The index contract: what core asks of a search back end.
+"""The index contract: the interface that each search back end implements.
 
-A back end knows columns and their encoded values (`Layout`), and nothing of field types. It keeps
-generations of one index per model. Every method is safe from any thread, and after a fork.
+A back end knows columns and their encoded values (`IndexLayout`), and nothing of field types. It
+keeps generations of one index per model. Every method is safe from any thread, and after a fork.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from nefertari.query import EVERYTHING, Condition, Query
-
-if TYPE_CHECKING:
-    from nefertari.search._layout import IndexDocument, Layout
+from nefertari.search._layout import IndexDocument, IndexLayout
 
 
 class IndexUnavailable(Exception):
@@ -27,32 +25,34 @@ class Stamp(NamedTuple):
 
     #: The version of our stored format.
     format: int
-    #: `Layout.fingerprint`: the columns, the documents' shape and the analyser.
+    #: `IndexLayout.fingerprint`: the columns, the documents' shape and the analyser.
     fingerprint: str
     #: `Store.identity()`.
     database: str
 
 
-class Refusal(NamedTuple):
-    """A document that the index will never take as it is."""
+class Rejection(NamedTuple):
+    """An index document that the back end refuses for good, with the reason."""
 
     key: str
     reason: str
 
 
 class Hits(NamedTuple):
+    """One page of search results."""
+
     #: The exact number of matches, before paging.
     total: int
-    #: The stored documents, decoded, in order. The caller may change them.
+    #: The sources, decoded, in order. The caller may change them.
     documents: list[dict[str, Any]]
     #: The relevance of each, or None when the query has a sort.
     scores: list[float] | None
 
 
-class Tally(NamedTuple):
-    """One question of an aggregation: count some rows, in groups, and measure each group.
+class AggregationSpec(NamedTuple):
+    """One aggregation request to a back end: count rows in groups, and measure each group.
 
-    Core plans every kind of aggregation from these, and formats the answers.
+    `_aggregations` builds every kind of aggregation from these, and formats the results.
     """
 
     #: Narrows the rows of the whole batch.
@@ -88,10 +88,12 @@ class Stats(NamedTuple):
 
 
 class Group(NamedTuple):
-    #: The column's encoded value, exact and in its Python type; see `Tally`.
+    """One group in the result of an `AggregationSpec`."""
+
+    #: The column's encoded value, exact and in its Python type; see `AggregationSpec`.
     key: Any
     rows: int
-    #: One for each of `Tally.measures`.
+    #: One for each of `AggregationSpec.measures`.
     stats: tuple[Stats, ...] = ()
 
     def plus(self, other: "Group") -> "Group":
@@ -101,7 +103,7 @@ class Group(NamedTuple):
 
 
 class Index(ABC):
-    """One generation of one model's index. Conditions and sorts are `Layout.lower`ed.
+    """One generation of one model's index. It takes lowered queries (`IndexLayout.lower`).
 
     A condition too complex to run raises `errors.bad_request`.
     """
@@ -112,8 +114,8 @@ class Index(ABC):
 
     @abstractmethod
     def write(
-        self, documents: Sequence["IndexDocument"], deleted: Sequence[str], version: int
-    ) -> list[Refusal]:
+        self, documents: Sequence[IndexDocument], deleted: Sequence[str], version: int
+    ) -> list[Rejection]:
         """Add or replace documents, and delete others by key text.
 
         Searches may see the writes before `commit`. Only one caller at a time writes to a
@@ -130,17 +132,17 @@ class Index(ABC):
 
     @abstractmethod
     def abandon(self) -> None:
-        """Let go of whatever uncommitted writes hold, so that another process may write."""
+        """Release the locks of uncommitted writes, so that another process may write."""
 
     @abstractmethod
     def search(self, query: Query) -> Hits:
         """One page, at any depth, from one consistent view.
 
-        An empty sort means relevance, then `Layout.key_column`.
+        An empty sort means relevance, then `IndexLayout.key_column`.
         """
 
     def page(self, query: Query) -> list[dict[str, Any]]:
-        """The documents of `search`, for a caller who needs no total. It may be much cheaper."""
+        """The sources that `search` would return, without the total. It may be much cheaper."""
         return self.search(query).documents
 
     @abstractmethod
@@ -149,19 +151,19 @@ class Index(ABC):
 
     @abstractmethod
     def scan(self, where: Condition) -> Iterator[dict[str, Any]]:
-        """Every matching stored document, in key order, in constant memory."""
+        """The source of every match, in key order, in constant memory."""
 
     @abstractmethod
-    def tally(self, where: Condition, tallies: Sequence[Tally]) -> list[list[Group]]:
-        """The groups of each tally among the rows that match `where`, in any order.
+    def aggregate(self, where: Condition, specs: Sequence[AggregationSpec]) -> list[list[Group]]:
+        """The groups of each spec among the rows that match `where`, in any order.
 
-        A group without rows may be left out. Core sends a batch for each level of an aggregation,
-        of one tally or of thousands.
+        A group without rows may be left out. Each level of an aggregation sends one batch, of one
+        spec or of thousands.
         """
 
 
 class Backend(ABC):
-    """Where one app's indexes live."""
+    """The storage of one app's indexes: creates, lists, promotes and deletes generations."""
 
     #: Whether writes need a growing `version`, because a stalled writer may outlive its lock.
     needs_versions: bool
@@ -169,18 +171,18 @@ class Backend(ABC):
     take_over = False
 
     @abstractmethod
-    def live(self, layout: "Layout") -> Index | None:
+    def live(self, layout: IndexLayout) -> Index | None:
         """The model's promoted generation, whatever its stamp, or None. Raises IndexDamaged.
 
         It notices a promotion by another process.
         """
 
     @abstractmethod
-    def generations(self, layout: "Layout") -> list[Index]:
+    def generations(self, layout: IndexLayout) -> list[Index]:
         """Every readable generation of the model that we made, promoted or not."""
 
     @abstractmethod
-    def create(self, layout: "Layout", stamp: Stamp) -> Index:
+    def create(self, layout: IndexLayout, stamp: Stamp) -> Index:
         """A new, empty generation beside the others."""
 
     @abstractmethod
@@ -188,8 +190,9 @@ class Backend(ABC):
         """Atomically make this generation the live one."""
 
     @abstractmethod
-    def prune(self, layout: "Layout", keep: Sequence[str]) -> None:
+    def prune(self, layout: IndexLayout, keep: Sequence[str]) -> None:
         """Delete the model's generations, damaged ones too, except those named in `keep`."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release files and connections."""

@@ -1,4 +1,4 @@
-"""Rows that have no document, each with the reason. They hold nothing else up."""
+"""The dead-letter list: rows that cannot be indexed are parked, so that they block no others."""
 
 import hashlib
 import logging
@@ -10,8 +10,8 @@ import orjson
 from nefertari._core.batching import batched
 from nefertari.backend import Store
 from nefertari.query import In, Query
-from nefertari.search._contract import Index, Refusal
-from nefertari.search._layout import Layout
+from nefertari.search._contract import Index, Rejection
+from nefertari.search._layout import IndexLayout
 from nefertari.search._rows import keys_of
 
 log = logging.getLogger("nefertari.search")
@@ -21,7 +21,7 @@ _REASON_LENGTH = 500
 _BATCH = 500
 
 
-class Parked(NamedTuple):
+class ParkedRow(NamedTuple):
     model: str
     key: str
     reason: str
@@ -31,14 +31,14 @@ def _name(model: str, key: str) -> str:
     return _PREFIX + hashlib.sha256(f"{model} {key}".encode()).hexdigest()[:32]
 
 
-def read_parked(store: Store) -> list[Parked]:
+def read_parked(store: Store) -> list[ParkedRow]:
     stored = map(orjson.loads, store.notes.list(_PREFIX).values())
-    return sorted(Parked(item["model"], item["key"], item["reason"]) for item in stored)
+    return sorted(ParkedRow(item["model"], item["key"], item["reason"]) for item in stored)
 
 
-def park(store: Store, model: str, refusals: Iterable[Refusal]) -> None:
+def park(store: Store, model: str, rejections: Iterable[Rejection]) -> None:
     news = []
-    for key, full_reason in refusals:
+    for key, full_reason in rejections:
         reason = " ".join(full_reason.encode(errors="replace").decode().split())[:_REASON_LENGTH]
         text = orjson.dumps({"format": 1, "model": model, "key": key, "reason": reason}).decode()
         if store.notes.get(_name(model, key)) != text:
@@ -48,7 +48,7 @@ def park(store: Store, model: str, refusals: Iterable[Refusal]) -> None:
         log.error("Cannot index %d of %s, such as %r: %s", len(news), model, *news[0])
 
 
-def release(store: Store, layout: Layout, index: Index, parked: Iterable[Parked]) -> None:
+def release(store: Store, layout: IndexLayout, index: Index, parked: Iterable[ParkedRow]) -> None:
     """Unpark the model's rows that have a document by now, or that are gone."""
     schema = layout.schema
     for texts in batched((item.key for item in parked if item.model == schema.name), _BATCH):

@@ -1,4 +1,4 @@
-"""What can be answered while a model has no generation for this code."""
+"""Fallbacks for reads during a rebuild: the database, or a generation with an older layout."""
 
 import orjson
 
@@ -6,8 +6,8 @@ from nefertari.backend import Store
 from nefertari.backend._serialization import SerializedRow, dump_source, fetch_serialized
 from nefertari.query import Condition, Query, WordCondition, _analysis, leaves
 from nefertari.schema import Key, Schema
-from nefertari.search._layout import Layout
-from nefertari.search._subscriptions import Feed
+from nefertari.search._layout import IndexLayout
+from nefertari.search._subscriptions import Subscription
 
 
 def _names(query: Query) -> set[str]:
@@ -23,22 +23,24 @@ def database_can_answer(schema: Schema, query: Query) -> bool:
     return not is_nested and not _has_words(query.where)
 
 
-def column_meanings(layout: Layout) -> dict[str, str]:
-    """For each path, a text that is equal where two layouts index it alike."""
+def column_signatures(layout: IndexLayout) -> dict[str, str]:
+    """For each path, a string that is equal where two layouts index it alike."""
     return {
-        name: f"{place.path.field.kind.value} {place.path.many} {place.value} {place.words} "
-        f"{_analysis.VERSION if place.words else ''} {name == layout.schema.pk.name}"
-        for name, place in layout.places.items()
+        name: f"{indexed.path.field.kind.value} {indexed.path.many} {indexed.value} "
+        f"{indexed.words} {_analysis.VERSION if indexed.words else ''} "
+        f"{name == layout.schema.pk.name}"
+        for name, indexed in layout.fields.items()
     }
 
 
-def outdated_can_answer(layout: Layout, feed: Feed, query: Query) -> bool:
-    meanings = column_meanings(layout)
+def outdated_can_answer(layout: IndexLayout, subscription: Subscription, query: Query) -> bool:
+    """Whether the subscription's generation indexes each field of the query as `layout` does."""
+    signatures = column_signatures(layout)
     names = _names(query) | {layout.schema.pk.name}
-    return all(feed.columns.get(name) == meanings[name] for name in names)
+    return all(subscription.columns.get(name) == signatures[name] for name in names)
 
 
 def stored_documents(store: Store, schema: Schema, keys: list[Key]) -> list[SerializedRow]:
-    """The documents of those keys that exist, exactly as an index would give them back."""
+    """The serialized rows of those keys that exist, exactly as an index would return them."""
     with store.committed() as reader:
-        return [orjson.loads(dump_source(form)) for form in fetch_serialized(reader, schema, keys)]
+        return [orjson.loads(dump_source(row)) for row in fetch_serialized(reader, schema, keys)]

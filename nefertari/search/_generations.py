@@ -1,4 +1,4 @@
-"""Which generation of a model's index serves this code, and which ones can go."""
+"""Chooses the generation that serves each model, and deletes those that nothing needs."""
 
 import time
 from dataclasses import dataclass
@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from nefertari.schema import Schema
 from nefertari.search._contract import Index, IndexDamaged
-from nefertari.search._location import Site
-from nefertari.search._plan import Plan
-from nefertari.search._process_registry import Member, Membership
-from nefertari.search._subscriptions import Feed, read_feeds, unsubscribe
+from nefertari.search._location import IndexLocation
+from nefertari.search._plan import IndexPlan
+from nefertari.search._process_registry import ProcessInfo, ProcessRegistry
+from nefertari.search._subscriptions import Subscription, read_subscriptions, unsubscribe
 
-#: Seconds for which reads rely on the feeds and the seal as they were.
+#: Seconds for which reads rely on the subscriptions and the sync token as last read.
 _RECHECK = 2.0
 #: Seconds for which a generation that was built ahead of its code waits for that code.
 _GRACE = 3600.0
@@ -19,31 +19,41 @@ _GRACE = 3600.0
 
 @dataclass(frozen=True)
 class Generation:
+    """A model's open index, with its outbox subscription."""
+
     schema: Schema
     index: Index
-    feed: Feed
+    subscription: Subscription
     queue: str
     #: The outbox queues that hold its pending entries.
     queues: tuple[str, ...]
 
     @classmethod
-    def of(cls, schema: Schema, index: Index, feed: Feed) -> "Generation":
-        return cls(schema, index, feed, feed.queue, (*feed.sources, feed.queue))
+    def of(cls, schema: Schema, index: Index, subscription: Subscription) -> "Generation":
+        return cls(
+            schema,
+            index,
+            subscription,
+            subscription.queue,
+            (*subscription.sources, subscription.queue),
+        )
 
 
-class _Known(NamedTuple):
+class _CachedGeneration(NamedTuple):
     generation: Generation
     until: float
 
 
 class Generations:
-    def __init__(self, site: Site, plan: Plan, membership: Membership) -> None:
-        self._site = site
-        self._store = site.store
-        self._backend = site.backend
+    """Looks up and caches the current generation of each model."""
+
+    def __init__(self, location: IndexLocation, plan: IndexPlan, registry: ProcessRegistry) -> None:
+        self._location = location
+        self._store = location.store
+        self._backend = location.backend
         self._plan = plan
-        self._membership = membership
-        self._known: dict[Schema, _Known] = {}
+        self._registry = registry
+        self._known: dict[Schema, _CachedGeneration] = {}
         self._damaged: set[str] = set()
 
     def last_known(self, schema: Schema) -> Generation | None:
@@ -57,25 +67,30 @@ class Generations:
         if known and not recheck and time.monotonic() < known.until:
             return known.generation
         stamp = self._plan.stamps[schema]
-        feeds = [feed for feed in self._complete_feeds(schema) if feed.stamp == stamp]
-        found = self._open_newest(schema, feeds, self._promoted(schema))
+        subscriptions = [
+            subscription
+            for subscription in self._complete_subscriptions(schema)
+            if subscription.stamp == stamp
+        ]
+        found = self._open_newest(schema, subscriptions, self._promoted(schema))
         if found is None:
             self._known.pop(schema, None)
             return None
-        self._known[schema] = _Known(found, time.monotonic() + _RECHECK)
+        self._known[schema] = _CachedGeneration(found, time.monotonic() + _RECHECK)
         return found
 
     def outdated(self, schema: Schema) -> Generation | None:
         """The newest complete generation that other code built from this database."""
         stamp = self._plan.stamps[schema]
-        feeds = [
-            feed
-            for feed in self._complete_feeds(schema)
-            if feed.stamp != stamp and feed.stamp._replace(fingerprint=stamp.fingerprint) == stamp
+        subscriptions = [
+            subscription
+            for subscription in self._complete_subscriptions(schema)
+            if subscription.stamp != stamp
+            and subscription.stamp._replace(fingerprint=stamp.fingerprint) == stamp
         ]
-        return self._open_newest(schema, feeds, self._promoted(schema))
+        return self._open_newest(schema, subscriptions, self._promoted(schema))
 
-    def condemn(self, generation: Generation) -> None:
+    def mark_damaged(self, generation: Generation) -> None:
         """Never use this generation again: it is damaged, or has been pruned."""
         self._damaged.add(generation.queue)
         self._known.pop(generation.schema, None)
@@ -86,85 +101,107 @@ class Generations:
         except IndexDamaged:
             return None
 
-    def _complete_feeds(self, schema: Schema) -> list[Feed]:
-        if not self._membership.is_sealed():
+    def _complete_subscriptions(self, schema: Schema) -> list[Subscription]:
+        if not self._registry.is_in_sync():
             return []
         return [
-            feed
-            for feed in read_feeds(self._store)
-            if feed.model == schema.name and feed.is_complete and feed.queue not in self._damaged
+            subscription
+            for subscription in read_subscriptions(self._store)
+            if subscription.model == schema.name
+            and subscription.is_complete
+            and subscription.queue not in self._damaged
         ]
 
     def _open_newest(
-        self, schema: Schema, feeds: list[Feed], promoted: Index | None
+        self, schema: Schema, subscriptions: list[Subscription], promoted: Index | None
     ) -> Generation | None:
-        if not feeds:
+        if not subscriptions:
             return None
-        feed = feeds[-1]
-        if promoted is not None and promoted.name == feed.generation:
+        subscription = subscriptions[-1]
+        if promoted is not None and promoted.name == subscription.generation:
             index: Index | None = promoted
         else:
-            index = self._by_name(schema).get(feed.generation)
-        if index is None or index.stamp != feed.stamp:
+            index = self._by_name(schema).get(subscription.generation)
+        if index is None or index.stamp != subscription.stamp:
             return None
-        return Generation.of(schema, index, feed)
+        return Generation.of(schema, index, subscription)
 
     def _by_name(self, schema: Schema) -> dict[str, Index]:
         indexes = self._backend.generations(self._plan.layouts[schema])
         return {index.name: index for index in indexes}
 
-    def is_untidy(self, schema: Schema, feeds: list[Feed], members: list[Member]) -> bool:
-        own = [feed for feed in feeds if feed.model == schema.name]
-        kept = self._worth_keeping(schema, own, members)
+    def needs_clean_up(
+        self, schema: Schema, subscriptions: list[Subscription], processes: list[ProcessInfo]
+    ) -> bool:
+        own = [subscription for subscription in subscriptions if subscription.model == schema.name]
+        kept = self._still_needed(schema, own, processes)
         if len(kept) < len(own):
             return True
         promoted = self._promoted(schema)
         return bool(kept) and (promoted is None or promoted.name != kept[-1].generation)
 
-    def tidy(self, schema: Schema) -> None:
-        """Promote the newest generation, and delete the needless ones. Hold the rebuild lock."""
-        own = [feed for feed in read_feeds(self._store) if feed.model == schema.name]
+    def clean_up(self, schema: Schema) -> None:
+        """Promote the newest generation and delete unused ones. Needs the rebuild lock."""
+        own = [
+            subscription
+            for subscription in read_subscriptions(self._store)
+            if subscription.model == schema.name
+        ]
         indexes = self._by_name(schema)
-        readable = [feed for feed in own if feed.generation in indexes]
-        kept = self._worth_keeping(schema, readable, self._membership.members())
+        readable = [subscription for subscription in own if subscription.generation in indexes]
+        kept = self._still_needed(schema, readable, self._registry.processes())
         promoted = self._promoted(schema)
         if kept and (promoted is None or promoted.name != kept[-1].generation):
             self._backend.promote(indexes[kept[-1].generation])
-        # A generation goes before its feed, or a slow reader could find it out of date.
-        with self._site.write_lock():
-            self._backend.prune(self._plan.layouts[schema], [feed.generation for feed in kept])
-        for feed in own:
-            if feed not in kept:
-                unsubscribe(self._store, feed)
+        # A generation goes before its subscription, or a slow reader could find it out of date.
+        with self._location.write_lock():
+            self._backend.prune(
+                self._plan.layouts[schema], [subscription.generation for subscription in kept]
+            )
+        for subscription in own:
+            if subscription not in kept:
+                unsubscribe(self._store, subscription)
         self._known.pop(schema, None)
 
-    def _worth_keeping(
-        self, schema: Schema, feeds: list[Feed], members: list[Member]
-    ) -> list[Feed]:
-        complete = [feed for feed in feeds if feed.is_complete]
-        newest_of = {feed.stamp: feed for feed in complete}
+    def _still_needed(
+        self, schema: Schema, subscriptions: list[Subscription], processes: list[ProcessInfo]
+    ) -> list[Subscription]:
+        complete = [subscription for subscription in subscriptions if subscription.is_complete]
+        newest_of = {subscription.stamp: subscription for subscription in complete}
         own_stamp = self._plan.stamps[schema]
 
-        def is_needed(feed: Feed) -> bool:
-            if feed.stamp.database != own_stamp.database:
+        def is_needed(subscription: Subscription) -> bool:
+            if subscription.stamp.database != own_stamp.database:
                 return False
-            if _is_wanted(feed, members):
+            if _is_wanted(subscription, processes):
                 return True
-            if feed is not complete[-1] or not self._plan.untracked.isdisjoint(feed.sources):
+            if subscription is not complete[-1] or not self._plan.untracked.isdisjoint(
+                subscription.sources
+            ):
                 return False
             # It answers word queries until ours is built, or its own code is about to start.
-            return own_stamp not in newest_of or time.time() - feed.created < _GRACE
+            return own_stamp not in newest_of or time.time() - subscription.created < _GRACE
 
-        return [feed for feed in complete if newest_of[feed.stamp] is feed and is_needed(feed)]
+        return [
+            subscription
+            for subscription in complete
+            if newest_of[subscription.stamp] is subscription and is_needed(subscription)
+        ]
 
-    def drop_abandoned(self, feeds: list[Feed], members: list[Member]) -> None:
-        """Stop feeding the indexes of models that no running code indexes any more."""
-        for feed in feeds:
-            if feed.model in self._membership.me.fingerprints or _is_wanted(feed, members):
+    def drop_abandoned(
+        self, subscriptions: list[Subscription], processes: list[ProcessInfo]
+    ) -> None:
+        """Unsubscribe the generations of models that no running code indexes any more."""
+        for subscription in subscriptions:
+            if subscription.model in self._registry.this_process.fingerprints or _is_wanted(
+                subscription, processes
+            ):
                 continue
-            if any(source in self._plan.schemas for source in feed.sources):
-                unsubscribe(self._store, feed)
+            if any(source in self._plan.schemas for source in subscription.sources):
+                unsubscribe(self._store, subscription)
 
 
-def _is_wanted(feed: Feed, members: list[Member]) -> bool:
-    return any(m.fingerprints.get(feed.model) == feed.stamp.fingerprint for m in members)
+def _is_wanted(subscription: Subscription, processes: list[ProcessInfo]) -> bool:
+    return any(
+        m.fingerprints.get(subscription.model) == subscription.stamp.fingerprint for m in processes
+    )

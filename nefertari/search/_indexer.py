@@ -1,7 +1,7 @@
-"""Applies outbox entries to the index, and then settles them.
+"""Applies outbox entries to the index, and then acknowledges (deletes) them.
 
 Applying holds the index lock and never waits for a database writer, who may be the very request
-that is waiting for the index. Settling waits for writers, and holds no index lock.
+that is waiting for the index. Acknowledging waits for writers, and holds no index lock.
 """
 
 import contextlib
@@ -13,11 +13,11 @@ from typing import Any
 from nefertari.backend import Entry
 from nefertari.schema import Schema
 from nefertari.search import _dead_letters, _rows, _subscriptions
-from nefertari.search._contract import Index, IndexDamaged, IndexUnavailable, Refusal
+from nefertari.search._contract import Index, IndexDamaged, IndexUnavailable, Rejection
 from nefertari.search._generations import Generation, Generations
-from nefertari.search._layout import Layout
-from nefertari.search._location import Site
-from nefertari.search._plan import Plan
+from nefertari.search._layout import IndexLayout
+from nefertari.search._location import IndexLocation
+from nefertari.search._plan import IndexPlan
 
 #: Entries to a commit.
 BATCH = 2000
@@ -47,27 +47,32 @@ def committing(index: Index) -> Iterator[None]:
 
 
 class Indexer:
-    def __init__(self, site: Site, plan: Plan, generations: Generations, chunk_size: int) -> None:
-        self._site = site
-        self._store = site.store
+    """Writes changed rows to generations, and remembers the entries until they are acknowledged."""
+
+    def __init__(
+        self, location: IndexLocation, plan: IndexPlan, generations: Generations, chunk_size: int
+    ) -> None:
+        self._location = location
+        self._store = location.store
         self._plan = plan
         self._generations = generations
         self.chunk_size = chunk_size
         self.stopping = threading.Event()
-        #: Whether the index has changed since the seal was replaced.
+        #: Whether the index has changed since the sync token was rotated.
         self.has_changed = False
         self._applied: dict[Any, _Applied] = {}
-        self._refusals: dict[tuple[str, str], Refusal] = {}
+        self._rejections: dict[tuple[str, str], Rejection] = {}
         self._state = threading.Lock()
 
     @property
-    def is_unsettled(self) -> bool:
-        return bool(self._applied or self._refusals)
+    def has_unacknowledged(self) -> bool:
+        return bool(self._applied or self._rejections)
 
     def catch_up(self, schema: Schema) -> Generator[None, None, Generation | None]:
-        """Apply what is committed by now, yielding between batches so that others get a turn.
+        """Apply what is committed by now, yielding between batches so that other models get a turn.
 
-        Returns the generation that has it all. With none, the entries are only passed on.
+        Returns the generation that has it all. If there is none, the entries are only copied to the
+        subscriptions of other generations.
         """
         generation = self._generations.current(schema)
         queues = generation.queues if generation else self._plan.sources[schema]
@@ -84,12 +89,12 @@ class Indexer:
         self, schema: Schema, generation: Generation | None, queues: Collection[str], up_to: Any
     ) -> bool:
         """Apply one batch. Returns whether it was the last."""
-        with self._site.lock("write", _LOCK_WAIT) as held:
+        with self._location.lock("write", _LOCK_WAIT) as held:
             entries, is_last = self._unapplied(generation, queues, up_to)
             if not entries or not held:
                 return not entries
             self._apply(schema, generation, entries)
-            # Before the lock is let go, so that no other process repeats the work.
+            # Before the lock is released, so that no other process repeats the work.
             self._remove_finished()
         return is_last
 
@@ -109,7 +114,7 @@ class Indexer:
     def _apply(self, schema: Schema, generation: Generation | None, entries: list[Entry]) -> None:
         # Drawn after the entries were read and before their rows are: any write with a greater
         # version has seen these changes too, even if this process has lost its lock.
-        version = self._site.version()
+        version = self._location.version()
         served = set()
         if generation is not None:
             self.write_changes(generation, entries, version)
@@ -134,55 +139,58 @@ class Indexer:
         try:
             self.write_keys(self._plan.layouts[schema], generation.index, chunks, version)
         except IndexDamaged:
-            self._generations.condemn(generation)
+            self._generations.mark_damaged(generation)
             raise
 
     def write_keys(
-        self, layout: Layout, index: Index, chunks: Iterable[list[str]], version: int
-    ) -> list[Refusal]:
+        self, layout: IndexLayout, index: Index, chunks: Iterable[list[str]], version: int
+    ) -> list[Rejection]:
         batches = (_rows.load(self._store, layout, texts) for texts in chunks)
         return self.write_batches(layout.schema, index, batches, version)
 
     def write_batches(
-        self, schema: Schema, index: Index, batches: Iterable[_rows.Batch], version: int
-    ) -> list[Refusal]:
-        refusals = []
+        self, schema: Schema, index: Index, batches: Iterable[_rows.DocumentBatch], version: int
+    ) -> list[Rejection]:
+        rejections = []
         with committing(index):
             for batch in batches:
                 if self.stopping.is_set():
                     raise Stopped
-                refusals += _rows.write(index, batch, version)
+                rejections += _rows.write(index, batch, version)
         self.has_changed = True
         with self._state:
-            self._refusals.update(((schema.name, item.key), item) for item in refusals)
-        return refusals
+            self._rejections.update(((schema.name, item.key), item) for item in rejections)
+        return rejections
 
     def _remove_finished(self) -> None:
         """Remove the entries that need nothing more, unless that means waiting."""
-        if self._refusals:
+        if self._rejections:
             return
         applied = self._snapshot()
-        feeds = _subscriptions.read_feeds(self._store)
-        finished = [item.entry.id for item in applied if not _unserved(item, feeds)]
+        subscriptions = _subscriptions.read_subscriptions(self._store)
+        finished = [item.entry.id for item in applied if not _unserved(item, subscriptions)]
         if finished and self._store.outbox.remove(finished, wait=False):
             self._forget(finished)
 
-    def settle(self) -> None:
-        """Park what was refused, copy entries to the feeds that lack them, and remove them."""
+    def acknowledge(self) -> None:
+        """Park rejected rows, copy entries to the subscriptions that lack them, and delete them."""
         applied = self._snapshot()
         self._park()
         if not applied:
             return
-        # A feed that starts after this look reads its rows later still, and misses nothing.
-        feeds = _subscriptions.read_feeds(self._store)
+        # A subscription made after this read loads its rows later still, and misses nothing.
+        subscriptions = _subscriptions.read_subscriptions(self._store)
         copies = {
-            _subscriptions.copy_for(feed, item.entry): None
+            _subscriptions.copy_for(subscription, item.entry): None
             for item in applied
-            for feed in _unserved(item, feeds)
+            for subscription in _unserved(item, subscriptions)
         }
         if copies:
             self._store.outbox.add(list(copies))
-            remaining = {feed.queue for feed in _subscriptions.read_feeds(self._store)}
+            remaining = {
+                subscription.queue
+                for subscription in _subscriptions.read_subscriptions(self._store)
+            }
             for dropped in {queue for queue, _ in copies} - remaining:
                 _subscriptions.empty_queue(self._store, dropped)
         ids = [item.entry.id for item in applied]
@@ -192,13 +200,13 @@ class Indexer:
 
     def _park(self) -> None:
         with self._state:
-            refusals = dict(self._refusals)
-        for model in {model for model, _ in refusals}:
-            own = (item for (name, _), item in refusals.items() if name == model)
+            rejections = dict(self._rejections)
+        for model in {model for model, _ in rejections}:
+            own = (item for (name, _), item in rejections.items() if name == model)
             _dead_letters.park(self._store, model, own)
         with self._state:
-            for name in refusals:
-                self._refusals.pop(name, None)
+            for name in rejections:
+                self._rejections.pop(name, None)
 
     def _snapshot(self) -> list[_Applied]:
         with self._state:
@@ -210,6 +218,12 @@ class Indexer:
                 self._applied.pop(entry_id, None)
 
 
-def _unserved(applied: _Applied, feeds: list[_subscriptions.Feed]) -> list[_subscriptions.Feed]:
+def _unserved(
+    applied: _Applied, subscriptions: list[_subscriptions.Subscription]
+) -> list[_subscriptions.Subscription]:
     model = applied.entry.model
-    return [feed for feed in feeds if model in feed.sources and feed.queue not in applied.queues]
+    return [
+        subscription
+        for subscription in subscriptions
+        if model in subscription.sources and subscription.queue not in applied.queues
+    ]

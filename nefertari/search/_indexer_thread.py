@@ -9,22 +9,22 @@ from collections.abc import Iterator
 
 from nefertari.backend import Outbox
 from nefertari.schema import Schema
-from nefertari.search._backoff import Trouble
+from nefertari.search._backoff import FailureTracker
 from nefertari.search._contract import IndexDamaged
 from nefertari.search._generations import Generation, Generations
 from nefertari.search._indexer import Indexer, Stopped
-from nefertari.search._maintenance_thread import Keeper
-from nefertari.search._options import Options
-from nefertari.search._plan import Plan
+from nefertari.search._maintenance_thread import MaintenanceThread
+from nefertari.search._plan import IndexPlan
+from nefertari.search._settings import SearchOptions
 
-#: Seconds between looks for entries that other processes left.
-_POLL = 1.0
+#: Seconds between polls for entries that other processes left.
+_POLL_INTERVAL = 1.0
 #: Between the batches of a backlog, long enough for another process to get the lock.
-_BREATHER = 0.004
+_BATCH_PAUSE = 0.004
 
 
-class Round:
-    """One catch-up of a model. It starts after everyone who shares it has asked."""
+class CatchUp:
+    """One run of the indexer over a model's entries, shared by all who asked before it began."""
 
     def __init__(self) -> None:
         self.ended = threading.Event()
@@ -33,67 +33,69 @@ class Round:
         self.error: Exception | None = None
 
 
-class Applier:
+class IndexerThread:
+    """Runs catch-ups on request, and polls the outbox for other processes' entries."""
+
     def __init__(
         self,
         outbox: Outbox,
-        plan: Plan,
+        plan: IndexPlan,
         generations: Generations,
         indexer: Indexer,
-        options: Options,
-        trouble: Trouble,
-        keeper: Keeper,
+        options: SearchOptions,
+        failures: FailureTracker,
+        maintenance: MaintenanceThread,
     ) -> None:
         self._outbox = outbox
         self._plan = plan
         self._generations = generations
         self._indexer = indexer
         self._options = options
-        self._trouble = trouble
-        self._keeper = keeper
+        self._failures = failures
+        self._maintenance = maintenance
         self._wake = threading.Event()
         self._lock = threading.Lock()
-        self._asked: dict[Schema, Round] = {}
-        self._running: dict[Schema, tuple[Round, Iterator[None]]] = {}
-        self._next_look = 0.0
+        self._requested: dict[Schema, CatchUp] = {}
+        self._running: dict[Schema, tuple[CatchUp, Iterator[None]]] = {}
+        self._next_poll = 0.0
 
-    def ask(self, schema: Schema) -> Round:
+    def request_catch_up(self, schema: Schema) -> CatchUp:
         with self._lock:
-            round_ = self._asked.get(schema) or self._asked.setdefault(schema, Round())
+            catch_up = self._requested.get(schema) or self._requested.setdefault(schema, CatchUp())
         self._wake.set()
-        return round_
+        return catch_up
 
     def notify(self) -> None:
-        """There are new entries. Those of the next moments share their commit."""
+        """Report new entries. Indexing starts after `search.delay`, so writes share a commit."""
         soon = time.monotonic() + self._options.delay
-        if self._options.indexes_unasked and soon < self._next_look:
-            self._next_look = soon
+        if self._options.indexes_in_background and soon < self._next_poll:
+            self._next_poll = soon
             self._wake.set()
 
     def wake(self) -> None:
         self._wake.set()
 
     def run(self) -> None:
-        is_unasked = self._options.indexes_unasked
+        in_background = self._options.indexes_in_background
         while True:
             self._wake.clear()
             if self._indexer.stopping.is_set():
                 break
-            if is_unasked and time.monotonic() >= self._next_look:
-                self._next_look = time.monotonic() + max(_POLL, self._options.delay)
-                self._look()
-            self._begin_rounds()
+            if in_background and time.monotonic() >= self._next_poll:
+                self._next_poll = time.monotonic() + max(_POLL_INTERVAL, self._options.delay)
+                self._poll_outbox()
+            self._begin_catch_ups()
             if self._running:
-                self._advance_rounds()
+                self._advance_catch_ups()
             else:
-                self._wake.wait(self._next_look - time.monotonic() if is_unasked else None)
-        for round_ in (*self._asked.values(), *(pair[0] for pair in self._running.values())):
-            round_.ended.set()
+                self._wake.wait(self._next_poll - time.monotonic() if in_background else None)
+        for catch_up in (*self._requested.values(), *(pair[0] for pair in self._running.values())):
+            catch_up.ended.set()
 
-    def _look(self) -> None:
-        """Start a round for each model that has entries."""
+    def _poll_outbox(self) -> None:
+        """Request a catch-up of each model that has entries."""
         task = "read the outbox"
-        if not self._trouble.is_due(task):
+        if not self._failures.is_due(task):
             return
         queues = {
             schema: known.queues if (known := self._generations.last_known(schema)) else sources
@@ -103,43 +105,43 @@ class Applier:
             if self._outbox.newest({name for names in queues.values() for name in names}) is None:
                 queues.clear()
             for schema, names in queues.items():
-                is_due = schema not in self._running and self._trouble.is_due(_task(schema))
+                is_due = schema not in self._running and self._failures.is_due(_task(schema))
                 if is_due and (len(queues) == 1 or self._outbox.newest(names) is not None):
-                    self.ask(schema)
+                    self.request_catch_up(schema)
         except Exception as error:
-            self._trouble.failed(task, error)
+            self._failures.failed(task, error)
         else:
-            self._trouble.passed(task)
+            self._failures.succeeded(task)
 
-    def _begin_rounds(self) -> None:
+    def _begin_catch_ups(self) -> None:
         with self._lock:
-            for schema in self._asked.keys() - self._running.keys():
-                self._running[schema] = self._asked.pop(schema), self._indexer.catch_up(schema)
+            for schema in self._requested.keys() - self._running.keys():
+                self._running[schema] = self._requested.pop(schema), self._indexer.catch_up(schema)
 
-    def _advance_rounds(self) -> None:
+    def _advance_catch_ups(self) -> None:
         """One batch for each model in turn, so that a long backlog delays no other model."""
-        for schema, (round_, steps) in list(self._running.items()):
+        for schema, (catch_up, steps) in list(self._running.items()):
             try:
                 next(steps)
             except StopIteration as end:
-                round_.generation = end.value
-                self._trouble.passed(_task(schema))
+                catch_up.generation = end.value
+                self._failures.succeeded(_task(schema))
             except Stopped:
                 return
             except IndexDamaged as error:
                 # Usually it has just been replaced. If not, the rebuild will say so.
-                round_.error = error
-                self._keeper.want_rebuild(schema)
+                catch_up.error = error
+                self._maintenance.request_rebuild(schema)
             except Exception as error:
-                round_.error = error
-                self._trouble.failed(_task(schema), error)
+                catch_up.error = error
+                self._failures.failed(_task(schema), error)
             else:
-                time.sleep(_BREATHER)
+                time.sleep(_BATCH_PAUSE)
                 continue
             finally:
-                self._keeper.notify()
+                self._maintenance.notify()
             del self._running[schema]
-            round_.ended.set()
+            catch_up.ended.set()
 
 
 def _task(schema: Schema) -> str:

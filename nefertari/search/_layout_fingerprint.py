@@ -1,4 +1,4 @@
-"""What a model's documents and columns are made from, as a short text."""
+"""A hash of everything that shapes a model's index documents. A change triggers a rebuild."""
 
 import ast
 import hashlib
@@ -20,7 +20,7 @@ def fingerprint(schema: Schema, columns: Iterable[tuple[Any, ...]], has_words: b
         _shape(schema, schema.nesting_depth),
         sorted(columns),
         _analysis.VERSION if has_words else None,
-        _own_form(schema),
+        _custom_serializer(schema),
     )
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
@@ -40,7 +40,7 @@ def _shape(schema: Schema, depth: int) -> tuple[Any, ...]:
     return schema.name, schema.pk.name, fields
 
 
-def _own_form(schema: Schema) -> list[str]:
+def _custom_serializer(schema: Schema) -> list[str]:
     if not has_custom_serializer(schema):
         return []
     names = ("to_dict", "__json__")

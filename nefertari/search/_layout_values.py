@@ -1,4 +1,4 @@
-"""Each kind of value as an index holds it. Encoding keeps order, and no back end rounds it."""
+"""How each field kind is encoded in an index. Encoding keeps order, and no back end rounds it."""
 
 import datetime as dt
 import enum
@@ -30,11 +30,39 @@ class ColumnType(enum.Enum):
     WORDS = "words"  # str: finished tokens of up to 255 characters, between single spaces
 
 
-class Codec(NamedTuple):
+class Category(enum.Enum):
+    """What a kind's values mean: which aggregations accept them, and how their keys are shown."""
+
+    TEXT = enum.auto()  # of any length, so a long value is also indexed in chunks
+    IDENTIFIER = enum.auto()
+    BOOLEAN = enum.auto()
+    NUMBER = enum.auto()
+    DURATION = enum.auto()
+    DATETIME = enum.auto()
+    DATE = enum.auto()
+    TIME = enum.auto()
+
+
+class Arithmetic(enum.Enum):
+    """How to compute with a kind's encoded values."""
+
+    INTEGER = enum.auto()  # exact, though a double rounds it beyond 2**53
+    FLOAT = enum.auto()
+    DECIMAL = enum.auto()  # encoded as text, so sums read a second column of doubles
+
+
+class ValueCodec(NamedTuple):
+    """Everything that the index and its aggregations know of one field kind."""
+
     type: ColumnType
     #: Gives None for a stored NaN or infinity, which is null in JSON too.
     encode: Callable[[Any], Any]
     decode: Callable[[Any], Any]
+    category: Category
+    #: None if the values are not numeric.
+    arithmetic: Arithmetic | None
+    #: Encoded units in one unit of an aggregation's result: Elasticsearch's dates are milliseconds.
+    unit: int = 1
 
 
 def is_long(text: str) -> bool:
@@ -85,7 +113,7 @@ def _decode_decimal(text: str) -> Decimal:
     return Decimal(f"{sign}0.{magnitude[6:]}e{int(magnitude[:6]) - _EXPONENT_BIAS + 1}")
 
 
-def _encode_datetime(moment: dt.datetime) -> int:
+def encode_datetime(moment: dt.datetime) -> int:
     offset = moment.utcoffset()
     if offset is None:
         return (moment - _EPOCH) // _MICROSECOND
@@ -104,20 +132,39 @@ def _encode_time(clock: dt.time) -> int:
     return ((clock.hour * 60 + clock.minute) * 60 + clock.second) * 1_000_000 + clock.microsecond
 
 
+def _keyword(
+    category: Category, encode: Callable[[Any], str], decode: Callable[[str], Any]
+) -> ValueCodec:
+    return ValueCodec(ColumnType.KEYWORD, encode, decode, category, None)
+
+
+def _integer(
+    category: Category, encode: Callable[[Any], int], decode: Callable[[int], Any], unit: int = 1
+) -> ValueCodec:
+    return ValueCodec(ColumnType.INTEGER, encode, decode, category, Arithmetic.INTEGER, unit)
+
+
+#: Every kind is either here or in UNINDEXED_KINDS, and nothing else in this package names a kind.
 #: Dates, times and intervals are all microseconds: since 1970, since midnight, and in length.
 CODECS = {
-    Kind.TEXT: Codec(ColumnType.KEYWORD, encode_text, str),
-    Kind.OBJECT_ID: Codec(ColumnType.KEYWORD, str, str),
-    Kind.DECIMAL: Codec(ColumnType.KEYWORD, _encode_decimal, _decode_decimal),
-    Kind.INTEGER: Codec(ColumnType.INTEGER, int, int),
-    Kind.BOOLEAN: Codec(ColumnType.INTEGER, int, bool),
-    Kind.FLOAT: Codec(ColumnType.DOUBLE, encode_float, float),
-    Kind.DATETIME: Codec(ColumnType.INTEGER, _encode_datetime, _decode_datetime),
-    Kind.DATE: Codec(ColumnType.INTEGER, _encode_date, lambda n: _decode_datetime(n).date()),
-    Kind.TIME: Codec(ColumnType.INTEGER, _encode_time, lambda n: _decode_datetime(n).time()),
-    Kind.INTERVAL: Codec(
-        ColumnType.INTEGER, lambda span: span // _MICROSECOND, lambda n: n * _MICROSECOND
-    ),
+    Kind.TEXT: _keyword(Category.TEXT, encode_text, str),
+    Kind.OBJECT_ID: _keyword(Category.IDENTIFIER, str, str),
     # Only as a primary key, which needs a column to break ties.
-    Kind.BINARY: Codec(ColumnType.KEYWORD, bytes.hex, bytes.fromhex),
+    Kind.BINARY: _keyword(Category.IDENTIFIER, bytes.hex, bytes.fromhex),
+    Kind.BOOLEAN: _integer(Category.BOOLEAN, int, bool),
+    Kind.INTEGER: _integer(Category.NUMBER, int, int),
+    Kind.FLOAT: ValueCodec(
+        ColumnType.DOUBLE, encode_float, float, Category.NUMBER, Arithmetic.FLOAT
+    ),
+    Kind.DECIMAL: ValueCodec(
+        ColumnType.KEYWORD, _encode_decimal, _decode_decimal, Category.NUMBER, Arithmetic.DECIMAL
+    ),
+    Kind.DATETIME: _integer(Category.DATETIME, encode_datetime, _decode_datetime, 1000),
+    Kind.DATE: _integer(Category.DATE, _encode_date, lambda n: _decode_datetime(n).date(), 1000),
+    Kind.TIME: _integer(Category.TIME, _encode_time, lambda n: _decode_datetime(n).time(), 1000),
+    Kind.INTERVAL: _integer(
+        Category.DURATION, lambda span: span // _MICROSECOND, lambda n: n * _MICROSECOND, 1_000_000
+    ),
 }
+#: Stored in the source, with no column.
+UNINDEXED_KINDS = frozenset({Kind.PICKLE, Kind.DICT})

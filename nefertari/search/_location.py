@@ -1,4 +1,4 @@
-"""Where an index lives, and what depends on that: its locks, its versions and its seal."""
+"""Where an index is stored, and what depends on that: locks, write versions and the sync token."""
 
 import contextlib
 import os
@@ -12,28 +12,55 @@ from typing import Any
 
 from nefertari._core.file_lock import file_lock
 from nefertari.backend import Store
-from nefertari.search._backends import (
+from nefertari.search._contract import Backend, IndexUnavailable
+from nefertari.search._settings import (
     INDEX_NAME,
     SEARCH_PATH,
-    index_folder,
-    open_backend,
     uses_server,
 )
-from nefertari.search._contract import IndexUnavailable
 
 _WRITE_WAIT = 60.0
-_FOLDER_NOTE = "search:folder"
+_FOLDER_KEY = "search:folder"
+
+
+def index_folder(
+    settings: Mapping[str, Any], store_file: Path | None = None, identity: str = "default"
+) -> Path:
+    """Where the embedded index lives. `identity` tells server databases apart."""
+    root = SEARCH_PATH(settings)
+    if root is None and store_file is not None:
+        root = store_file.with_name(store_file.name + ".search")
+    if root is None:
+        ini = settings.get("__file__")
+        root = (Path(ini).parent if ini else Path.cwd()) / f"nefertari-{identity[:12]}.search"
+    return root.expanduser().resolve() / INDEX_NAME(settings)
+
+
+def open_backend(
+    settings: Mapping[str, Any], store_file: Path | None = None, identity: str = "default"
+) -> Backend:
+    """The search server if one is set, or else the embedded index. It does not connect yet."""
+    if uses_server(settings):
+        from nefertari.search._elasticsearch import ElasticsearchBackend
+
+        return ElasticsearchBackend(settings)
+
+    from nefertari.search._embedded import EmbeddedBackend
+
+    return EmbeddedBackend(index_folder(settings, store_file, identity))
 
 
 def machine() -> str:
-    """Equal for processes that share a kernel, and so its file locks: containers too."""
+    """An id shared by the processes of one kernel, which also share its file locks."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
     except OSError:
         return socket.gethostname()
 
 
-class Site(ABC):
+class IndexLocation(ABC):
+    """An index's back end, with the locks and the sync token that suit its storage."""
+
     #: Processes whose `place` differs can never share the index.
     place: str
     #: How this process gets there. Different routes may or may not lead to one index.
@@ -49,7 +76,7 @@ class Site(ABC):
 
     @abstractmethod
     def lock(self, name: str, timeout: float) -> AbstractContextManager[bool]:
-        """A lock that dies with its holder. Yields whether it was taken in time."""
+        """A lock across processes, released if its holder dies. Yields whether it was acquired."""
 
     @contextlib.contextmanager
     def write_lock(self) -> Iterator[None]:
@@ -64,21 +91,21 @@ class Site(ABC):
         """The version for writes of rows that are read from now on. Never waits for a writer."""
 
     @abstractmethod
-    def read_seal(self) -> str | None: ...
+    def read_sync_token(self) -> str | None: ...
 
     @abstractmethod
-    def write_seal(self, seal: str) -> None: ...
+    def write_sync_token(self, sync_token: str) -> None: ...
 
 
-def open_site(settings: Mapping[str, Any], store: Store) -> Site:
-    return (_Server if uses_server(settings) else _Folder)(settings, store)
+def open_location(settings: Mapping[str, Any], store: Store) -> IndexLocation:
+    return (_ServerLocation if uses_server(settings) else _FolderLocation)(settings, store)
 
 
-class _Folder(Site):
+class _FolderLocation(IndexLocation):
     def __init__(self, settings: Mapping[str, Any], store: Store) -> None:
         # The default depends on the working directory, so the database remembers the first one.
         self._is_remembered = store.file is None and SEARCH_PATH(settings) is None
-        if self._is_remembered and os.path.isdir(root := store.notes.get(_FOLDER_NOTE) or ""):
+        if self._is_remembered and os.path.isdir(root := store.notes.get(_FOLDER_KEY) or ""):
             settings = {**settings, SEARCH_PATH.name: root}
         super().__init__(settings, store)
         self._folder = folder = index_folder(settings, store.file, self.database)
@@ -97,23 +124,23 @@ class _Folder(Site):
     def version(self) -> int:
         return 0
 
-    def read_seal(self) -> str | None:
+    def read_sync_token(self) -> str | None:
         with self._file_errors():
             try:
                 return (self._own / "seal").read_text(errors="replace")
             except FileNotFoundError:
                 return None
 
-    def write_seal(self, seal: str) -> None:
+    def write_sync_token(self, sync_token: str) -> None:
         with self._file_errors():
             self._own.mkdir(parents=True, exist_ok=True)
             with open(self._own / "seal.new", "w") as file:
-                file.write(seal)
+                file.write(sync_token)
                 file.flush()
                 os.fsync(file.fileno())
             os.replace(self._own / "seal.new", self._own / "seal")
         if self._is_remembered:
-            self.store.notes.put(_FOLDER_NOTE, str(self._folder.parent))
+            self.store.notes.put(_FOLDER_KEY, str(self._folder.parent))
             self._is_remembered = False
 
     @contextlib.contextmanager
@@ -124,7 +151,7 @@ class _Folder(Site):
             raise IndexUnavailable(f"{error}: check search.path") from error
 
 
-class _Server(Site):
+class _ServerLocation(IndexLocation):
     backend: Any
 
     def __init__(self, settings: Mapping[str, Any], store: Store) -> None:
@@ -144,11 +171,12 @@ class _Server(Site):
             return self.store.notes.increment("search:version")
         return _next_in_file(self.store.file.with_name(self.store.file.name + "-search-version"))
 
-    def read_seal(self) -> str | None:
-        return self.backend.read_seal()
+    def read_sync_token(self) -> str | None:
+        token: str | None = self.backend.read_sync_token()
+        return token
 
-    def write_seal(self, seal: str) -> None:
-        self.backend.write_seal(seal)
+    def write_sync_token(self, sync_token: str) -> None:
+        self.backend.write_sync_token(sync_token)
 
 
 def _without_logins(hosts: str) -> str:
@@ -156,7 +184,7 @@ def _without_logins(hosts: str) -> str:
 
 
 def _next_in_file(path: Path) -> int:
-    """A counter beside a SQLite file, whose own write lock a waiting reader may be holding.
+    """Increment a counter beside a SQLite file, whose write lock a waiting reader may hold.
 
     It follows the clock, so it goes on growing when the file is lost.
     """

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from nefertari.schema import Schema
 from nefertari.search import _rows, _subscriptions
 from nefertari.search._contract import Index, IndexUnavailable
-from nefertari.search._fallback import column_meanings
+from nefertari.search._fallback import column_signatures
 from nefertari.search._generations import Generation, Generations
 from nefertari.search._indexer import BATCH, Indexer
-from nefertari.search._location import Site
-from nefertari.search._plan import Plan
-from nefertari.search._process_registry import Member, Membership
+from nefertari.search._location import IndexLocation
+from nefertari.search._plan import IndexPlan
+from nefertari.search._process_registry import ProcessInfo, ProcessRegistry
 
 log = logging.getLogger("nefertari.search")
 
@@ -28,30 +28,34 @@ def no_progress(rows: int) -> None:
 
 
 class Rebuilder:
+    """Decides when a model needs a new generation, and builds it under a lock."""
+
     def __init__(
         self,
-        site: Site,
-        plan: Plan,
-        membership: Membership,
+        location: IndexLocation,
+        plan: IndexPlan,
+        registry: ProcessRegistry,
         generations: Generations,
         indexer: Indexer,
     ) -> None:
-        self._site = site
-        self._store = site.store
+        self._location = location
+        self._store = location.store
         self._plan = plan
-        self._membership = membership
+        self._registry = registry
         self._generations = generations
         self._indexer = indexer
 
-    def is_due(self, schema: Schema, members: list[Member]) -> bool:
+    def is_due(self, schema: Schema, processes: list[ProcessInfo]) -> bool:
         generation = self._generations.current(schema, recheck=True)
         if generation is None:
             return True
-        return generation.feed.is_provisional and not self._misses_changes(schema, members)
+        return generation.subscription.is_provisional and not self._misses_changes(
+            schema, processes
+        )
 
-    def _misses_changes(self, schema: Schema, members: list[Member]) -> bool:
+    def _misses_changes(self, schema: Schema, processes: list[ProcessInfo]) -> bool:
         sources = set(self._plan.sources[schema])
-        return any(sources.intersection(member.untracked) for member in members)
+        return any(sources.intersection(process.untracked) for process in processes)
 
     def run(
         self,
@@ -61,52 +65,59 @@ class Rebuilder:
         timeout: float = 0,
         progress: Progress = no_progress,
     ) -> bool:
-        """Rebuild if it is due or forced. Returns False if another process is at it."""
-        with self._site.lock(f"rebuild-{schema.name}", timeout) as held:
+        """Rebuild if it is due or forced. Returns False if another process holds the lock."""
+        with self._location.lock(f"rebuild-{schema.name}", timeout) as held:
             if not held:
                 return False
-            if not self._membership.is_sealed():
-                self._membership.attend(reseal=True)
+            if not self._registry.is_in_sync():
+                self._registry.heartbeat(rotate_token=True)
             stamp = self._plan.stamps[schema]
             had_one = any(
-                f.is_complete and f.stamp == stamp for f in _subscriptions.read_feeds(self._store)
+                f.is_complete and f.stamp == stamp
+                for f in _subscriptions.read_subscriptions(self._store)
             )
-            self._generations.tidy(schema)
+            self._generations.clean_up(schema)
             if had_one and self._generations.current(schema) is None:
                 log.warning("The index of %s is missing or damaged: rebuilding it", schema.name)
-            if force or self.is_due(schema, self._membership.members()):
+            if force or self.is_due(schema, self._registry.processes()):
                 self._build(schema, progress)
-                self._generations.tidy(schema)
+                self._generations.clean_up(schema)
         return True
 
-    def tidy(self, schema: Schema) -> None:
-        with self._site.lock(f"rebuild-{schema.name}", 0) as held:
+    def clean_up(self, schema: Schema) -> None:
+        with self._location.lock(f"rebuild-{schema.name}", 0) as held:
             if held:
-                self._generations.tidy(schema)
+                self._generations.clean_up(schema)
 
     def _build(self, schema: Schema, progress: Progress) -> None:
         started = time.monotonic()
         layout, stamp = self._plan.layouts[schema], self._plan.stamps[schema]
-        index = self._site.backend.create(layout, stamp)
-        feed = _subscriptions.Feed(
+        index = self._location.backend.create(layout, stamp)
+        subscription = _subscriptions.Subscription(
             schema.name,
             index.name,
             stamp,
             self._plan.sources[schema],
             serial=1
-            + max((feed.serial for feed in _subscriptions.read_feeds(self._store)), default=0),
+            + max(
+                (
+                    subscription.serial
+                    for subscription in _subscriptions.read_subscriptions(self._store)
+                ),
+                default=0,
+            ),
             created=time.time(),
-            columns=column_meanings(layout),
-            is_provisional=self._misses_changes(schema, self._membership.members()),
+            columns=column_signatures(layout),
+            is_provisional=self._misses_changes(schema, self._registry.processes()),
         )
-        # From here on every change reaches the feed; the scan sees all earlier ones.
-        _subscriptions.subscribe(self._store, feed)
+        # From here on every change reaches its queue; the scan sees all earlier ones.
+        _subscriptions.subscribe(self._store, subscription)
         log.info("Building a new index of %s", schema.name)
         rows = self.fill(schema, index, progress)
-        self._drain(Generation.of(schema, index, feed))
-        self._indexer.settle()
-        if not _subscriptions.mark_complete(self._store, feed):
-            _subscriptions.unsubscribe(self._store, feed)
+        self._drain(Generation.of(schema, index, subscription))
+        self._indexer.acknowledge()
+        if not _subscriptions.mark_complete(self._store, subscription):
+            _subscriptions.unsubscribe(self._store, subscription)
             raise IndexUnavailable(f"another process took over the rebuild of {schema.name}")
         log.info("Indexed %d of %s in %.1f s", rows, schema.name, time.monotonic() - started)
 
@@ -114,22 +125,22 @@ class Rebuilder:
         """Write every row to a generation that nobody else writes to. Returns how many."""
         rows = 0
 
-        def batches() -> Iterator[_rows.Batch]:
+        def batches() -> Iterator[_rows.DocumentBatch]:
             nonlocal rows
             layout = self._plan.layouts[schema]
             for batch, _ in _rows.scan(self._store, layout, self._indexer.chunk_size):
                 yield batch
                 rows += len(batch.documents)
-                progress(len(batch.documents) + len(batch.refusals))
+                progress(len(batch.documents) + len(batch.rejections))
 
-        self._indexer.write_batches(schema, index, batches(), self._site.version())
+        self._indexer.write_batches(schema, index, batches(), self._location.version())
         return rows
 
     def _drain(self, generation: Generation) -> None:
         for _ in range(_CATCH_UP_ROUNDS):
             entries = self._store.outbox.read([generation.queue], BATCH)
             if entries:
-                self._indexer.write_changes(generation, entries, self._site.version())
+                self._indexer.write_changes(generation, entries, self._location.version())
                 self._store.outbox.remove([entry.id for entry in entries])
             if len(entries) < BATCH:
                 return

@@ -1,30 +1,35 @@
-"""An app's search: `registry.nefertari.search`."""
+"""The search service: the entry point for reads from an app's indexes."""
 
 import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from nefertari import errors
+from nefertari.backend._app import App
 from nefertari.backend._search import Found
 from nefertari.query import Condition, Query, all_of
 from nefertari.schema import Key, Schema
-from nefertari.search import _fallback, _lifecycle
+from nefertari.search import _fallback
+from nefertari.search._admin import IndexAdmin, SideIndex
 from nefertari.search._contract import Backend, Index, IndexDamaged, IndexUnavailable
-from nefertari.search._layout import Layout
-from nefertari.search._location import Site, open_site
-from nefertari.search._lookup import Lookup
-from nefertari.search._maintenance import Maintenance, SideIndex
-from nefertari.search._options import Options
-from nefertari.search._pending import MustWait
-from nefertari.search._plan import Plan
-from nefertari.search._reading import Missing, View, is_built_within, is_damaged, lag_of, view
-from nefertari.search._runtime import Runtime
-
-if TYPE_CHECKING:
-    from nefertari.backend._app import App
+from nefertari.search._layout import IndexLayout
+from nefertari.search._location import IndexLocation, open_location
+from nefertari.search._page_query import PageQuery
+from nefertari.search._pending import CannotMerge
+from nefertari.search._plan import IndexPlan
+from nefertari.search._runtime import IndexerRuntime, pause_before_forks
+from nefertari.search._settings import SearchOptions
+from nefertari.search._snapshot import (
+    IndexNotBuilt,
+    IndexSnapshot,
+    is_built_within,
+    is_damaged,
+    lag_of,
+    take_snapshot,
+)
 
 T = TypeVar("T")
 
@@ -33,20 +38,23 @@ _RETRY_AFTER = 2
 _ATTEMPTS = 4
 
 
-class Search(Maintenance):
-    """Conditions name indexed paths, and are not lowered yet. Index failures are 503s."""
+class Search(IndexAdmin):
+    """An app's `SearchService`. It owns the indexer's runtime, and restarts it after a fork.
 
-    def __init__(self, app: "App") -> None:
+    Conditions name indexed paths, and are not lowered yet. Index failures are 503s.
+    """
+
+    def __init__(self, app: App) -> None:
         self._app = app
-        self.options = Options.of(app.settings)
+        self.options = SearchOptions.of(app.settings)
         if app.is_command:
-            self.options = self.options._replace(indexes_unasked=False)
-        self._site: Site | None = None
-        self._runtime: Runtime | None = None
+            self.options = self.options._replace(indexes_in_background=False)
+        self._location: IndexLocation | None = None
+        self._runtime: IndexerRuntime | None = None
         self._pid = os.getpid()
         self._lock = threading.RLock()
         self._missing_since: dict[Schema, float] = {}
-        _lifecycle.services.add(self)
+        pause_before_forks(self)
 
     def start(self) -> None:
         """Start indexing. A command starts when it first uses the index."""
@@ -56,7 +64,7 @@ class Search(Maintenance):
     def work(self) -> None:
         """Start indexing in the background, whatever `search.indexer` says."""
         self.close()
-        self.options = self.options._replace(indexes_unasked=True)
+        self.options = self.options._replace(indexes_in_background=True)
         self._launch(prepare=True)
 
     def use_chunks_of(self, rows: int) -> None:
@@ -68,14 +76,14 @@ class Search(Maintenance):
         self._launch(prepare=False)
 
     @property
-    def runtime(self) -> Runtime:
+    def runtime(self) -> IndexerRuntime:
         runtime = self._runtime
         is_good = runtime is not None and runtime.plan.revision == self._app.catalog.revision
         if runtime is not None and is_good and self._pid == os.getpid():
             return runtime
         return self._launch(prepare=False)
 
-    def _launch(self, prepare: bool) -> Runtime:
+    def _launch(self, prepare: bool) -> IndexerRuntime:
         if self._pid != os.getpid():  # forked by a server that runs no Python hooks
             self.after_fork()
         store = self._app.store
@@ -87,9 +95,9 @@ class Search(Maintenance):
                 return old
             if old is not None:
                 old.stop()
-            self._site = self._site or open_site(self._app.settings, store)
-            plan = Plan(self._app.catalog, self._site.database)
-            runtime = Runtime(self._site, plan, self.options)
+            self._location = self._location or open_location(self._app.settings, store)
+            plan = IndexPlan(self._app.catalog, self._location.database)
+            runtime = IndexerRuntime(self._location, plan, self.options)
             if prepare:
                 runtime.prepare()
             runtime.start()
@@ -98,8 +106,8 @@ class Search(Maintenance):
             return runtime
 
     def _after_commit(self) -> None:
-        if self.options.indexes_unasked:
-            self.runtime.applier.notify()
+        if self.options.indexes_in_background:
+            self.runtime.indexer_thread.notify()
 
     def pause(self) -> None:
         """Stop the threads until the next use."""
@@ -116,27 +124,27 @@ class Search(Maintenance):
     def close(self) -> None:
         with self._lock:
             self.pause()
-            site, self._site = self._site, None
-            if site is not None:
-                site.store.after_commit = None
-                site.backend.close()
+            location, self._location = self._location, None
+            if location is not None:
+                location.store.after_commit = None
+                location.backend.close()
 
     @property
     def backend(self) -> Backend:
-        return self.runtime.site.backend
+        return self.runtime.location.backend
 
-    def named(self, index_name: str | None) -> Maintenance:
-        """This index, or another one beside it that nothing keeps up to date."""
+    def named(self, index_name: str | None) -> IndexAdmin:
+        """The app's index, or a side index of that name, which the outbox does not update."""
         return SideIndex.unless_own(self, self._app.settings, index_name)
 
     def find(self, schema: Schema, query: Query, *, after: Condition | None = None) -> Found:
         """One page. `after` narrows the page but not the total."""
         page = query if after is None else replace(query, where=all_of([query.where, after]))
-        lookup = Lookup.of(Layout.of(schema), query, after)
+        page_query = PageQuery.of(IndexLayout.of(schema), query, after)
 
-        def read(views: list[View]) -> Found:
-            generation, lag, pending = views[0]
-            return Found(*lookup.run(generation.index, pending), lag)
+        def read(snapshots: list[IndexSnapshot]) -> Found:
+            generation, lag, pending = snapshots[0]
+            return Found(*page_query.run(generation.index, pending), lag)
 
         def from_database() -> Found | None:
             if not _fallback.database_can_answer(schema, page):
@@ -149,10 +157,12 @@ class Search(Maintenance):
         def from_outdated() -> Found | None:
             runtime = self.runtime
             old = runtime.generations.outdated(schema)
-            if old is None or not _fallback.outdated_can_answer(Layout.of(schema), old.feed, page):
+            if old is None or not _fallback.outdated_can_answer(
+                IndexLayout.of(schema), old.subscription, page
+            ):
                 return None
             lag = lag_of(runtime, old)
-            total, stale, scores = lookup.run(old.index)
+            total, stale, scores = page_query.run(old.index)
             texts = [document["_pk"] for document in stale]
             keys = [schema.pk.convert(text) for text in texts]
             fresh = _fallback.stored_documents(runtime.store, schema, keys)
@@ -161,17 +171,17 @@ class Search(Maintenance):
                 scores = [score_of[document["_pk"]] for document in fresh]
             return Found(total - len(stale) + len(fresh), fresh, scores, lag)
 
-        ways = ([schema], self.options.is_strong, read, from_database, from_outdated)
+        arguments = ([schema], self.options.is_strong, read, from_database, from_outdated)
         try:
-            return self._read(*ways, merges=True)
-        except MustWait:
-            return self._read(*ways)
+            return self._read(*arguments, can_merge=True)
+        except CannotMerge:
+            return self._read(*arguments)
 
     def keys(self, schema: Schema, query: Query) -> list[Key]:
         """The keys for a bulk write, which never come from a lagging index."""
 
-        def read(views: list[View]) -> list[Key]:
-            texts = _caught_up(views)[0].keys(Layout.of(schema).lower(query))
+        def read(snapshots: list[IndexSnapshot]) -> list[Key]:
+            texts = _caught_up(snapshots)[0].keys(IndexLayout.of(schema).lower(query))
             return [schema.pk.convert(text) for text in texts]
 
         def from_database() -> list[Key] | None:
@@ -190,13 +200,19 @@ class Search(Maintenance):
     ) -> tuple[dict[str, Any], float | None]:
         from nefertari.search._aggregations import run_aggregations
 
-        def read(views: list[View]) -> tuple[dict[str, Any], float | None]:
+        def read(snapshots: list[IndexSnapshot]) -> tuple[dict[str, Any], float | None]:
             lowered = [
-                (seen.generation.index, Layout.of(schema), Layout.of(schema).lower_condition(where))
-                for seen, (schema, where) in zip(views, targets, strict=True)
+                (
+                    snapshot.generation.index,
+                    IndexLayout.of(schema),
+                    IndexLayout.of(schema).lower_condition(where),
+                )
+                for snapshot, (schema, where) in zip(snapshots, targets, strict=True)
             ]
             result = run_aggregations(aggregations, lowered, self._app.iso_dates, allowed_values)
-            return result, max((seen.lag for seen in views if seen.lag is not None), default=None)
+            return result, max(
+                (snapshot.lag for snapshot in snapshots if snapshot.lag is not None), default=None
+            )
 
         return self._read([schema for schema, _ in targets], self.options.is_strong, read)
 
@@ -208,70 +224,76 @@ class Search(Maintenance):
         chosen = plan.indexed if schemas is None else plan.dependents(s.name for s in schemas)
         self._read(chosen, True, _caught_up)
 
-    def index_of(self, schema: Schema) -> tuple[Index, Layout]:
+    def index_of(self, schema: Schema) -> tuple[Index, IndexLayout]:
         index = self._read(
-            [schema], self.options.is_strong, lambda views: views[0].generation.index
+            [schema], self.options.is_strong, lambda snapshots: snapshots[0].generation.index
         )
-        return index, Layout.of(schema)
+        return index, IndexLayout.of(schema)
 
     def _read(
         self,
         schemas: Sequence[Schema],
         is_strong: bool,
-        read: Callable[[list[View]], T],
-        at_once: Callable[[], T | None] | None = None,
-        at_last: Callable[[], T | None] | None = None,
-        merges: bool = False,
+        read: Callable[[list[IndexSnapshot]], T],
+        fallback: Callable[[], T | None] | None = None,
+        stale_fallback: Callable[[], T | None] | None = None,
+        can_merge: bool = False,
     ) -> T:
-        """Without a generation it tries `at_once`, then waits for the rebuild, then `at_last`."""
+        """Run `read` on a snapshot of each model's index.
+
+        If an index is not built, it tries `fallback`, then waits for the rebuild, then tries
+        `stale_fallback`. Either returns None when it cannot answer.
+        """
         deadline = time.monotonic() + self.options.wait
         try:
             for _ in range(_ATTEMPTS + len(schemas)):
                 runtime = self.runtime
                 try:
                     until = deadline if is_strong else None
-                    views = [view(runtime, schema, until, merges) for schema in schemas]
-                except Missing as missing:
-                    if at_once and (answer := at_once()) is not None:
+                    snapshots = [
+                        take_snapshot(runtime, schema, until, can_merge) for schema in schemas
+                    ]
+                except IndexNotBuilt as missing:
+                    if fallback and (answer := fallback()) is not None:
                         return answer
                     if self._is_built_soon(runtime, missing.args[0], deadline):
                         continue
-                    if at_last and (answer := at_last()) is not None:
+                    if stale_fallback and (answer := stale_fallback()) is not None:
                         return answer
                     break
                 if self._missing_since:
                     for schema in schemas:
                         self._missing_since.pop(schema, None)
                 try:
-                    return read(views)
+                    return read(snapshots)
                 except IndexDamaged:
-                    _condemn_damaged(runtime, views)
+                    _mark_damaged(runtime, snapshots)
         except IndexUnavailable as error:
             self.runtime.report(error)
             raise errors.unavailable("Search is unavailable; try again.", _RETRY_AFTER) from error
         raise errors.unavailable("The search index is being rebuilt; try again.", _RETRY_AFTER)
 
-    def _is_built_soon(self, runtime: Runtime, schema: Schema, deadline: float) -> bool:
-        """A rebuild that outlasts one wait is a long one, and later readers do not wait for it."""
+    def _is_built_soon(self, runtime: IndexerRuntime, schema: Schema, deadline: float) -> bool:
+        """Wait for a rebuild. Once it has outlasted `search.wait`, later readers do not wait."""
         since = self._missing_since.setdefault(schema, time.monotonic())
         return is_built_within(runtime, schema, min(deadline, since + self.options.wait))
 
 
-def search_of(app: "App") -> Search:
-    """The app's search service, with the maintenance methods that `App.search` leaves out."""
+def search_of(app: App) -> Search:
+    """The app's search service, with the `IndexAdmin` methods that `App.search` leaves out."""
     return cast(Search, app.search)
 
 
-def _caught_up(views: list[View]) -> list[Index]:
-    if any(seen.lag is not None for seen in views):
+def _caught_up(snapshots: list[IndexSnapshot]) -> list[Index]:
+    if any(snapshot.lag is not None for snapshot in snapshots):
         raise errors.unavailable("The search index is behind; try again.", _RETRY_AFTER)
-    return [seen.generation.index for seen in views]
+    return [snapshot.generation.index for snapshot in snapshots]
 
 
-def _condemn_damaged(runtime: Runtime, views: list[View]) -> None:
-    """Of several generations, those that still answer are spared, unless they all do."""
-    suspects = [seen.generation for seen in views]
+def _mark_damaged(runtime: IndexerRuntime, snapshots: list[IndexSnapshot]) -> None:
+    """Mark the generations that fail a probe as damaged, or all of them if none does."""
+    suspects = [snapshot.generation for snapshot in snapshots]
     if len(suspects) > 1:
         suspects = [found for found in suspects if is_damaged(runtime, found)] or suspects
     for generation in suspects:
-        runtime.generations.condemn(generation)
+        runtime.generations.mark_damaged(generation)

@@ -1,9 +1,9 @@
-"""The database's record of the generations that are kept up to date.
+"""Outbox subscriptions: the database's record of the generations that are kept up to date.
 
-Whoever removes an outbox entry has first applied it to the generation of each feed that it
-concerns, or copied it to that feed's queue. So a generation together with its pending entries
-always equals the database: while it is built, and while other code than its own is running.
-A generation without a feed is never trusted.
+Whoever removes an outbox entry has first applied it to the generation of each subscription that it
+concerns, or copied it to that subscription's queue. So a generation together with its pending
+entries always equals the database: while it is built, and while other code than its own is running.
+A generation without a subscription is never trusted.
 """
 
 import functools
@@ -17,21 +17,23 @@ from nefertari.backend import Entry, Store
 from nefertari.search._contract import Stamp
 
 _PREFIX = "search:feed:"
-# A note of its own, so that marking a feed complete cannot bring back one that was dropped.
+# A separate key, so that marking a subscription complete cannot bring back one that was dropped.
 _COMPLETE = ":complete"
 _QUEUE = "feed:"
 _FORMAT = 1
 _BATCH = 5000
 
 
-class Feed(NamedTuple):
+class Subscription(NamedTuple):
+    """One generation's subscription to the outbox. The field names are a stored format."""
+
     model: str
     #: `Index.name`.
     generation: str
     stamp: Stamp
     #: The models whose changes it needs.
     sources: tuple[str, ...]
-    #: Greater than that of the model's earlier feeds.
+    #: Greater than that of the model's earlier subscriptions.
     serial: int
     created: float
     #: What each of the model's own columns means, for code with another layout.
@@ -50,39 +52,43 @@ def _queue_name(model: str, generation: str) -> str:
     return _QUEUE + hashlib.sha256(f"{model} {generation}".encode()).hexdigest()[:24]
 
 
-def read_feeds(store: Store) -> list[Feed]:
-    """Every feed, oldest first."""
+def read_subscriptions(store: Store) -> list[Subscription]:
+    """Every subscription, oldest first."""
     notes = store.notes.list(_PREFIX)
-    feeds = []
+    subscriptions = []
     for name, text in notes.items():
         if name.endswith(_COMPLETE):
             continue
         stored = orjson.loads(text)
-        feed = Feed(**{field: stored[field] for field in Feed._fields})
+        subscription = Subscription(**{field: stored[field] for field in Subscription._fields})
         is_complete = name + _COMPLETE in notes
-        feeds.append(
-            feed._replace(
-                stamp=Stamp(*feed.stamp), sources=tuple(feed.sources), is_complete=is_complete
+        subscriptions.append(
+            subscription._replace(
+                stamp=Stamp(*subscription.stamp),
+                sources=tuple(subscription.sources),
+                is_complete=is_complete,
             )
         )
-    return sorted(feeds, key=lambda feed: (feed.serial, feed.generation))
+    return sorted(
+        subscriptions, key=lambda subscription: (subscription.serial, subscription.generation)
+    )
 
 
-def subscribe(store: Store, feed: Feed) -> None:
-    stored = {**feed._asdict(), "stamp": list(feed.stamp), "format": _FORMAT}
-    store.notes.put(_PREFIX + feed.queue, orjson.dumps(stored).decode())
+def subscribe(store: Store, subscription: Subscription) -> None:
+    stored = {**subscription._asdict(), "stamp": list(subscription.stamp), "format": _FORMAT}
+    store.notes.put(_PREFIX + subscription.queue, orjson.dumps(stored).decode())
 
 
-def mark_complete(store: Store, feed: Feed) -> bool:
-    """Returns False if the feed has been dropped meanwhile."""
-    store.notes.put(_PREFIX + feed.queue + _COMPLETE, "")
-    return store.notes.get(_PREFIX + feed.queue) is not None
+def mark_complete(store: Store, subscription: Subscription) -> bool:
+    """Record that the generation is built. False if the subscription was dropped meanwhile."""
+    store.notes.put(_PREFIX + subscription.queue + _COMPLETE, "")
+    return store.notes.get(_PREFIX + subscription.queue) is not None
 
 
-def unsubscribe(store: Store, feed: Feed) -> None:
-    store.notes.remove(_PREFIX + feed.queue)
-    store.notes.remove(_PREFIX + feed.queue + _COMPLETE)
-    empty_queue(store, feed.queue)
+def unsubscribe(store: Store, subscription: Subscription) -> None:
+    store.notes.remove(_PREFIX + subscription.queue)
+    store.notes.remove(_PREFIX + subscription.queue + _COMPLETE)
+    empty_queue(store, subscription.queue)
 
 
 def empty_queue(store: Store, queue: str) -> None:
@@ -91,8 +97,8 @@ def empty_queue(store: Store, queue: str) -> None:
             return
 
 
-def copy_for(feed: Feed, entry: Entry) -> tuple[str, str]:
-    return feed.queue, f"{entry.model} {entry.key}"
+def copy_for(subscription: Subscription, entry: Entry) -> tuple[str, str]:
+    return subscription.queue, f"{entry.model} {entry.key}"
 
 
 def changes(entries: Iterable[Entry]) -> dict[str, set[str]]:

@@ -11,7 +11,7 @@ import pytest
 from nefertari.elasticsearch import ES
 from nefertari.query import EVERYTHING
 from nefertari.search._aggregations import parse_aggregations
-from nefertari.search._aggregations._running import Run
+from nefertari.search._aggregations._running import AggregationRun
 
 pytestmark = pytest.mark.databases("sqlite")
 local = pytest.mark.local
@@ -445,7 +445,9 @@ def test_too_many_inner_buckets_are_refused_before_all_are_counted(shop, monkeyp
         (row["id"], 1) for row in rows
     ]
 
-    asked, answer = [], Run._answer
-    monkeypatch.setattr(Run, "_answer", lambda run, new: asked.extend(new) or answer(run, new))
+    asked, answer = [], AggregationRun._answer
+    monkeypatch.setattr(
+        AggregationRun, "_answer", lambda run, new: asked.extend(new) or answer(run, new)
+    )
     assert "search.max_buckets" in api.get(nested, status=400).json["message"]
     assert len(asked) < len(rows)

@@ -60,9 +60,9 @@ def test_a_document_that_cannot_fit_is_refused_alone(bench):
     bench.start()
     good, bad = bench.documents([{"id": 1}, {"id": 2}])
     bad.values[bench.column("whole")] = 2**63
-    refusals = bench.live.write([bad, good], [], 1)
+    rejections = bench.live.write([bad, good], [], 1)
     bench.live.commit()
-    assert [refusal.key for refusal in refusals] == ["2"]
+    assert [rejection.key for rejection in rejections] == ["2"]
     assert bench.ids() == [1]
 
 

@@ -113,14 +113,14 @@ def test_a_server_out_of_reach_is_one_line_and_the_app_starts(cities, proxies, a
         api = cities(**settings)
         add(api, "a", first=key)
         assert api.get(f"/cities/{key}").json["name"] == "a"
-        refusal = api.get("/cities?q=a", status=503)
-        assert refusal.headers["Retry-After"]
-        assert "127.0.0.1" not in refusal.text
+        rejection = api.get("/cities?q=a", status=503)
+        assert rejection.headers["Retry-After"]
+        assert "127.0.0.1" not in rejection.text
         health = api.get("/_health", status=503)
         api.nefertari.close()
         [line] = warnings_in(caplog)
         assert f"elasticsearch.{setting}" in line
-        assert_no_secret(caplog.text + refusal.text + health.text)
+        assert_no_secret(caplog.text + rejection.text + health.text)
     assert not (guarded.requests or misnamed.requests or mutual.requests)
 
 

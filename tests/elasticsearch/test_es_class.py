@@ -81,8 +81,8 @@ def titles(hits):
 def lose(library, model, *keys):
     """Take documents out of the index behind the app's back."""
     search, index = library.api.nefertari.search, generation(library.api, model)
-    with search.site.write_lock():
-        index.write([], list(map(str, keys)), search.site.version())
+    with search.location.write_lock():
+        index.write([], list(map(str, keys)), search.location.version())
         index.commit()
 
 

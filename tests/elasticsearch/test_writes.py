@@ -9,7 +9,7 @@ from nefertari.schema import schema_of
 from nefertari.search import _rows
 from nefertari.search._contract import IndexDamaged
 from nefertari.search._elasticsearch import _index
-from nefertari.search._layout import Layout
+from nefertari.search._layout import IndexLayout
 from tests.elasticsearch.proxy import ask_server, error
 from tests.elasticsearch.support import ON_SERVER, add, generation, names
 
@@ -147,8 +147,8 @@ def test_a_stalled_indexer_meets_no_error_and_cannot_revive_a_pruned_index(citie
     api = cities()
     add(api, "a")
     schema, search, old = schema_of(City), api.nefertari.search, generation(api, City)
-    version = search.site.version()
-    documents = _rows.load(api.nefertari.store, Layout.of(schema), ["1"]).documents
+    version = search.location.version()
+    documents = _rows.load(api.nefertari.store, IndexLayout.of(schema), ["1"]).documents
     api.patch_json("/cities/1", {"name": "newer"})
     assert names(api) == ["newer"]
 
@@ -159,7 +159,7 @@ def test_a_stalled_indexer_meets_no_error_and_cannot_revive_a_pruned_index(citie
 
     search.rebuild(schema, force=True)
     with pytest.raises(IndexDamaged):
-        old.write(documents, [], search.site.version())
+        old.write(documents, [], search.location.version())
     assert list(ask_server("GET", f"/{prefix}-*/_alias")) == [generation(api, City).name]
 
 

@@ -110,7 +110,7 @@ def test_a_second_writer_waits_only_so_long(bench, monkeypatch):
 def test_a_merge_does_not_publish_half_a_batch(bench, monkeypatch):
     bench.start()
     with monkeypatch.context() as patch:  # as killed indexers leave them: due for a merge
-        patch.setattr(_writer.Writer, "close", lambda writer: None)
+        patch.setattr(_writer.BatchWriter, "close", lambda writer: None)
         for batch in range(8):
             bench.put([{"id": batch * 500 + n, "text": f"row {n}"} for n in range(500)])
     before = bench.live.search(bench.query(limit=0)).total

@@ -57,8 +57,8 @@ def test_closing_and_restarting_rebuild_nothing(start, caplog):
     api = start()
     assert generation(api).index.name == before
     api.post_json("/books?_refresh_index=true", {"id": 3})
-    api.nefertari.search.runtime.halt()
-    api.nefertari.search.site.write_seal("broken")
+    api.nefertari.search.runtime.stop_threads()
+    api.nefertari.search.location.write_sync_token("broken")
     api.nefertari.close()
     assert caplog.messages == []
 

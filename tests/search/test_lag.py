@@ -22,7 +22,7 @@ def test_a_stuck_indexer_shows_in_a_header_and_stops_bulk_writes(start):
     add_books(api, "old")
     until(lambda: indexed(api) and health(api)["pending"] == 0, "the book is indexed")
     assert LAG not in api.get("/books").headers
-    with api.nefertari.search.site.write_lock():
+    with api.nefertari.search.location.write_lock():
         written = api.patch_json("/books/1?_refresh_index=true", {"title": "new"}, status=200)
         assert written.headers[LAG] == "unknown"
         for path in ("/books", "/books?_count", "/books?_aggs.n.value_count.field=id"):
@@ -140,13 +140,13 @@ def test_pauses_double_up_to_a_limit_and_an_outage_is_one_line(monkeypatch, capl
     clock = types.SimpleNamespace(now=0.0)
     monkeypatch.setattr(_backoff, "time", types.SimpleNamespace(monotonic=lambda: clock.now))
     caplog.set_level(logging.INFO, "nefertari.search")
-    trouble, pauses = _backoff.Trouble(), []
+    failures, pauses = _backoff.FailureTracker(), []
     for _ in range(8):
-        trouble.failed("a task", IndexUnavailable("down"))
+        failures.failed("a task", IndexUnavailable("down"))
         failed_at = clock.now
-        while not trouble.is_due("a task"):
+        while not failures.is_due("a task"):
             clock.now += 1 / 128
         pauses.append(round(clock.now - failed_at, 1))
     assert pauses == [0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 5, 5]
-    trouble.passed("a task")
+    failures.succeeded("a task")
     assert [record.levelname for record in caplog.records] == ["WARNING", "INFO"]

@@ -43,7 +43,7 @@ def test_a_row_whose_document_cannot_be_made(start, nefertari):
 @pytest.mark.local
 def test_parked_rows_are_tried_again_unasked(start, monkeypatch):
     monkeypatch.setattr(_maintenance_thread, "_RETRY_PARKED", 0)
-    monkeypatch.setattr(_maintenance_thread, "_SURVEY", 0)
+    monkeypatch.setattr(_maintenance_thread, "_CHECK_INTERVAL", 0)
     api = start("hooked")
     library.hooks.append(choke)
     add_books(api, "poison")

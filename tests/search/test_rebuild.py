@@ -123,7 +123,7 @@ def test_an_index_built_ahead_of_its_code_keeps_up_until_the_restart(start, spaw
 def test_rows_that_only_new_code_embeds_are_right_once_the_old_code_is_gone(
     start, gunicorn, monkeypatch
 ):
-    monkeypatch.setattr(_maintenance_thread, "_SURVEY", 0)
+    monkeypatch.setattr(_maintenance_thread, "_CHECK_INTERVAL", 0)
     old = gunicorn(edition="shallow")
     for path, body in (
         ("/countries", {"id": 1, "name": "Chile"}),

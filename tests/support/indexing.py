@@ -7,9 +7,9 @@ import pytest
 from nefertari.backend._serialization import serialize_records
 from nefertari.query import EVERYTHING, Query, Sort
 from nefertari.schema import schema_of
-from nefertari.search._backends import open_backend
 from nefertari.search._contract import Stamp
-from nefertari.search._layout import FORMAT, Layout
+from nefertari.search._layout import FORMAT, IndexLayout
+from nefertari.search._location import open_backend
 
 
 class Bench:
@@ -17,7 +17,7 @@ class Bench:
 
     def __init__(self, model, settings):
         self.schema = schema_of(model)
-        self.layout = Layout.of(self.schema)
+        self.layout = IndexLayout.of(self.schema)
         self.stamp = Stamp(FORMAT, self.layout.fingerprint, "some database")
         self._settings = settings
         self._versions = itertools.count(100)
@@ -36,7 +36,7 @@ class Bench:
         self.put(rows)
         return self
 
-    def serialize_records(self, rows):
+    def documents(self, rows):
         blank = {name: field.empty() for name, field in self.schema.fields.items()}
         records = [blank | row for row in rows]
         return list(
@@ -57,7 +57,7 @@ class Bench:
         return [document["id"] for document in hits.documents]
 
     def column(self, name):
-        return self.layout.places[name].value
+        return self.layout.fields[name].value
 
 
 @pytest.fixture

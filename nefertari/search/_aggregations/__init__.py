@@ -1,4 +1,4 @@
-"""Elasticsearch's aggregations, planned on the index contract's tallies."""
+"""Elasticsearch's aggregations, computed from the index contract's `AggregationSpec`s."""
 
 from nefertari.search._aggregations._request import (
     Aggregations,

@@ -20,7 +20,7 @@ class BadOption(Exception):
         self.problem = Problem("querystring", parameter, reason)
 
 
-class Options:
+class AggregationOptions:
     """The options under one dotted parameter name."""
 
     def __init__(self, parameter: str, given: Any) -> None:
@@ -30,7 +30,7 @@ class Options:
         self.given = given
         self._known: list[str] = []
 
-    def refusal(self, name: str, reason: str) -> BadOption:
+    def error(self, name: str, reason: str) -> BadOption:
         return BadOption(f"{self.parameter}.{name}", reason)
 
     def raw(self, name: str) -> Any:
@@ -42,32 +42,32 @@ class Options:
         if (value := self.raw(name)) is None:
             return None
         if isinstance(value, list | tuple | Mapping):
-            raise self.refusal(name, "takes one plain value")
+            raise self.error(name, "takes one plain value")
         try:
             return read(value)
         except Invalid as error:
-            raise self.refusal(name, str(error)) from None
+            raise self.error(name, str(error)) from None
 
     def require(self, name: str, read: Callable[[Any], T]) -> T:
         if (value := self.get(name, read)) is None:
-            raise self.refusal(name, "is required")
+            raise self.error(name, "is required")
         return value
 
     def count(self, name: str, default: int) -> int:
         value = self.get(name, IntegerField().convert)
         if value is not None and value < 0:
-            raise self.refusal(name, "must not be negative")
+            raise self.error(name, "must not be negative")
         return default if value is None else value
 
     def flag(self, name: str) -> bool:
         return bool(self.get(name, BooleanField().convert))
 
     def finish(self) -> None:
-        """Refuse what nothing has read: a script, say, must not be ignored in silence."""
+        """Refuse the options that nothing has read: a script, say, must not be silently ignored."""
         for name in self.given:
             if name not in self._known:
                 known = ", ".join(sorted(set(self._known)))
-                raise self.refusal(name, f"is not an option here; these are: {known}")
+                raise self.error(name, f"is not an option here; these are: {known}")
 
 
 def number(value: Any) -> Fraction:

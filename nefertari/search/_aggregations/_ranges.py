@@ -6,46 +6,55 @@ from typing import Any, NamedTuple
 
 from nefertari._core import json_codec
 from nefertari.query import NOTHING, Condition
-from nefertari.search._aggregations._base import Aggregation, Children, Needs
-from nefertari.search._aggregations._moments import Moments
-from nefertari.search._aggregations._options import Options, numbered
-from nefertari.search._aggregations._running import Bucket, Job, Json, Run, Target, together
-from nefertari.search._aggregations._source import DATES, NUMBERS, TIMES, Exact, Source
+from nefertari.search._aggregations._base import Aggregation, SubAggregations, SupportedTypes
+from nefertari.search._aggregations._options import AggregationOptions, numbered
+from nefertari.search._aggregations._running import (
+    AggregationRun,
+    AggregationTarget,
+    Bucket,
+    Job,
+    Json,
+    gather,
+)
+from nefertari.search._aggregations._source import DATES, NUMBERS, TIMES, Exact, ValuesSource
+from nefertari.search._aggregations._time_format import TimeFormat
 
 
-class _Span(NamedTuple):
+class _RangeBucket(NamedTuple):
     lower: Exact | None
     upper: Exact | None
     key: str | None
 
 
 class Ranges(Aggregation):
-    needs: Needs = ((*NUMBERS, *TIMES), "a number or a date")
+    supported_types: SupportedTypes = ((*NUMBERS, *TIMES), "a number or a date")
 
-    def __init__(self, source: Source, options: Options, children: Children) -> None:
+    def __init__(
+        self, source: ValuesSource, options: AggregationOptions, children: SubAggregations
+    ) -> None:
         self.source = source
         self.children = children
-        self.moments = Moments(source, options) if source.kind in TIMES else None
+        self.time_format = TimeFormat(source, options) if source.category in TIMES else None
         self.is_keyed = options.flag("keyed")
         self.spans = sorted(map(self._span, _listed_ranges(options)), key=_position)
 
-    def _span(self, options: Options) -> _Span:
+    def _span(self, options: AggregationOptions) -> _RangeBucket:
         lower, upper = (options.get(end, self.source.read_bound) for end in ("from", "to"))
-        span = _Span(lower, upper, options.get("key", str))
+        span = _RangeBucket(lower, upper, options.get("key", str))
         options.finish()
         return span
 
-    def run(self, run: Run, bucket: Bucket) -> Job[Json]:
-        run.spend(len(self.spans))
-        described = yield from together(self._describe(run, bucket, span) for span in self.spans)
+    def run(self, run: AggregationRun, bucket: Bucket) -> Job[Json]:
+        run.count_buckets(len(self.spans))
+        described = yield from gather(self._describe(run, bucket, span) for span in self.spans)
         if self.is_keyed:
             return {"buckets": {each.pop("key"): each for each in described}}
         return {"buckets": described}
 
-    def _describe(self, run: Run, bucket: Bucket, span: _Span) -> Job[Json]:
-        def within(target: Target) -> Condition:
-            place = self.source.place(target)
-            return self.source.within(place, span.lower, span.upper) if place else NOTHING
+    def _describe(self, run: AggregationRun, bucket: Bucket, span: _RangeBucket) -> Job[Json]:
+        def within(target: AggregationTarget) -> Condition:
+            indexed = self.source.indexed_field(target)
+            return self.source.within(indexed, span.lower, span.upper) if indexed else NOTHING
 
         ends: Json = {}
         labels = {"from": "*", "to": "*"}
@@ -53,8 +62,8 @@ class Ranges(Aggregation):
             if end is None:
                 continue
             ends[name] = self.source.as_double(end)
-            if self.moments:
-                labels[name] = ends[f"{name}_as_string"] = self.moments.text(int(end), run.iso)
+            if self.time_format:
+                labels[name] = ends[f"{name}_as_string"] = self.time_format.text(int(end), run.iso)
             else:
                 labels[name] = _as_java_prints(ends[name])
         key = "-".join(labels.values()) if span.key is None else span.key
@@ -63,10 +72,10 @@ class Ranges(Aggregation):
 
 
 class DateRanges(Ranges):
-    needs = (DATES, "a date")
+    supported_types = (DATES, "a date")
 
 
-def _listed_ranges(options: Options) -> list[Options]:
+def _listed_ranges(options: AggregationOptions) -> list[AggregationOptions]:
     """`ranges.0.to=5&ranges.1.from=5`, a JSON array, or one range without a number."""
     parameter, given = f"{options.parameter}.ranges", options.raw("ranges")
     if isinstance(given, str):
@@ -75,13 +84,13 @@ def _listed_ranges(options: Options) -> list[Options]:
         except (ValueError, RecursionError):
             given = None
     if not given:
-        raise options.refusal("ranges", "needs ranges, as in ranges.0.to=5&ranges.1.from=5")
+        raise options.error("ranges", "needs ranges, as in ranges.0.to=5&ranges.1.from=5")
     if (items := numbered(given)) is None:
-        return [Options(parameter, given)]
-    return [Options(f"{parameter}.{position}", item) for position, item in items]
+        return [AggregationOptions(parameter, given)]
+    return [AggregationOptions(f"{parameter}.{position}", item) for position, item in items]
 
 
-def _position(span: _Span) -> tuple[Any, Any]:
+def _position(span: _RangeBucket) -> tuple[Any, Any]:
     lower, upper, _ = span
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 

@@ -9,15 +9,22 @@ from nefertari.query import EVERYTHING, Condition
 from nefertari.query._names import Permit, find_path, is_readable
 from nefertari.schema import Path, Schema
 from nefertari.search._aggregations import _metrics
-from nefertari.search._aggregations._base import Aggregation, Children, Missing
+from nefertari.search._aggregations._base import Aggregation, MissingAggregation, SubAggregations
 from nefertari.search._aggregations._histograms import DateHistogram, Histogram
-from nefertari.search._aggregations._options import BadOption, Options
+from nefertari.search._aggregations._options import AggregationOptions, BadOption
 from nefertari.search._aggregations._ranges import DateRanges, Ranges
-from nefertari.search._aggregations._running import Bucket, Job, Json, Part, Run, Target
-from nefertari.search._aggregations._source import Source
+from nefertari.search._aggregations._running import (
+    AggregationRun,
+    AggregationTarget,
+    Bucket,
+    BucketRows,
+    Job,
+    Json,
+)
+from nefertari.search._aggregations._source import ValuesSource
 from nefertari.search._aggregations._terms import Terms, TypeTerms
 from nefertari.search._contract import Index
-from nefertari.search._layout import Layout
+from nefertari.search._layout import IndexLayout
 
 _BUCKETS: dict[str, Any] = {
     "terms": Terms,
@@ -25,11 +32,11 @@ _BUCKETS: dict[str, Any] = {
     "date_range": DateRanges,
     "histogram": Histogram,
     "date_histogram": DateHistogram,
-    "missing": Missing,
+    "missing": MissingAggregation,
 }
 _METRICS: dict[str, Any] = {
     **{number: _metrics.single(number) for number in ("min", "max", "sum", "avg")},
-    "stats": _metrics.Summary,
+    "stats": _metrics.StatsAggregation,
     "value_count": _metrics.ValueCount,
     "cardinality": _metrics.Cardinality,
 }
@@ -41,7 +48,7 @@ _MAX_AGGREGATIONS = 100
 
 
 class Aggregations(NamedTuple):
-    top: Children
+    top: SubAggregations
     #: Each model's fields that are read, with the kind of aggregation that reads them.
     paths: dict[Schema, list[tuple[str, Path]]]
     max_buckets: int
@@ -51,7 +58,7 @@ def parse_aggregations(
     schemas: Sequence[Schema], spec: Mapping[str, Any], may_read: Permit, max_buckets: int
 ) -> Aggregations:
     """Raises a 403 that names every unreadable field, or else a 400 with every mistake."""
-    parser = _Parser(schemas, may_read, max_buckets)
+    parser = _AggregationParser(schemas, may_read, max_buckets)
     top = parser.children("_aggs", spec, is_nested=False)
     if parser.unreadable:
         raise errors.forbidden(
@@ -65,7 +72,7 @@ def parse_aggregations(
 
 def run_aggregations(
     aggregations: Aggregations,
-    targets: Sequence[tuple[Index, Layout, Condition]],
+    targets: Sequence[tuple[Index, IndexLayout, Condition]],
     iso_dates: bool,
     allowed_values: Mapping[tuple[str, str], set[Any]] | None,
 ) -> Json:
@@ -73,11 +80,16 @@ def run_aggregations(
 
     `allowed_values`, by model and path name, are the only ones that `terms` may list.
     """
-    run, top = Run(aggregations.max_buckets, iso_dates, allowed_values or {}), aggregations.top
+    run, top = (
+        AggregationRun(aggregations.max_buckets, iso_dates, allowed_values or {}),
+        aggregations.top,
+    )
 
     def job() -> Job[Json]:
         # Only metrics need to know the number of rows at the top.
-        everything: Bucket = {Target(*target): Part(EVERYTHING, 0, {}) for target in targets}
+        everything: Bucket = {
+            AggregationTarget(*target): BucketRows(EVERYTHING, 0, {}) for target in targets
+        }
         if any(map(top.measures, everything)):
             everything = yield from top.narrow(everything, lambda target: EVERYTHING)
         return (yield from top.run(run, everything))
@@ -85,7 +97,7 @@ def run_aggregations(
     return run.finish(job())
 
 
-class _Parser:
+class _AggregationParser:
     def __init__(self, schemas: Sequence[Schema], may_read: Permit, max_buckets: int) -> None:
         self._schemas = schemas
         self._may_read = may_read
@@ -95,7 +107,7 @@ class _Parser:
         self.unreadable: dict[str, None] = {}
         self.problems: list[errors.Problem] = []
 
-    def children(self, parameter: str, spec: Mapping[str, Any], is_nested: bool) -> Children:
+    def children(self, parameter: str, spec: Mapping[str, Any], is_nested: bool) -> SubAggregations:
         self._seen += len(spec)
         if self._seen > _MAX_AGGREGATIONS:
             reason = f"may have at most {_MAX_AGGREGATIONS} aggregations"
@@ -105,58 +117,62 @@ class _Parser:
             try:
                 if not name or (is_nested and name in _RESERVED):
                     raise BadOption(f"{parameter}.{name}", "needs another name")
-                named[name] = self._aggregation(Options(f"{parameter}.{name}", given))
+                named[name] = self._aggregation(AggregationOptions(f"{parameter}.{name}", given))
             except BadOption as bad:
                 self.problems.append(bad.problem)
-        return Children(named)
+        return SubAggregations(named)
 
-    def _aggregation(self, whole: Options) -> Aggregation:
+    def _aggregation(self, whole: AggregationOptions) -> Aggregation:
         named: dict[str, Aggregation] = {}
         for word in _NESTING:
-            inner = Options(f"{whole.parameter}.{word}", whole.given.get(word, {}))
+            inner = AggregationOptions(f"{whole.parameter}.{word}", whole.given.get(word, {}))
             named |= self.children(inner.parameter, inner.given, is_nested=True).named
         kind = _kind_of(whole)
-        options = Options(f"{whole.parameter}.{kind}", whole.given[kind])
+        options = AggregationOptions(f"{whole.parameter}.{kind}", whole.given[kind])
         name = options.require("field", str)
         aggregation: Aggregation
         if kind == "terms" and name == "_type":
-            aggregation = TypeTerms(options, Children(named), self._max_buckets)
+            aggregation = TypeTerms(options, SubAggregations(named), self._max_buckets)
         elif kind == "terms":
             source = self._source(kind, name, options)
-            aggregation = Terms(source, options, Children(named), self._max_buckets)
+            aggregation = Terms(source, options, SubAggregations(named), self._max_buckets)
         elif kind in _BUCKETS:
-            aggregation = _KINDS[kind](self._source(kind, name, options), options, Children(named))
+            aggregation = _KINDS[kind](
+                self._source(kind, name, options), options, SubAggregations(named)
+            )
         else:
             aggregation = _KINDS[kind](self._source(kind, name, options), options)
             if named:
-                raise whole.refusal("aggs", f"{kind} has no buckets to hold other aggregations")
+                raise whole.error("aggs", f"{kind} has no buckets to hold other aggregations")
         options.finish()
         return aggregation
 
-    def _source(self, kind: str, name: str, options: Options) -> Source:
+    def _source(self, kind: str, name: str, options: AggregationOptions) -> ValuesSource:
         paths = {schema: path for schema in self._schemas if (path := find_path(schema, name))}
         if not paths:
-            raise options.refusal("field", f"{shown(name)} is not a field")
+            raise options.error("field", f"{shown(name)} is not a field")
         for schema, path in paths.items():
             if is_readable(path, None) and not path.field.is_queryable:
-                raise options.refusal("field", f"{name} has no values that can be compared")
+                raise options.error("field", f"{name} has no values that can be compared")
             if not is_readable(path, self._may_read):
                 self.unreadable[name] = None
-                raise options.refusal("field", "may not be read")
+                raise options.error("field", "may not be read")
             self.paths[schema].append((kind, path))
         if len({path.field.kind for path in paths.values()}) > 1:
-            raise options.refusal("field", f"{name} has different types in these collections")
-        source = Source(paths)
-        if (needs := _KINDS[kind].needs) and source.kind not in needs[0]:
-            raise options.refusal("field", f"{kind} needs {needs[1]}, which {name} is not")
+            raise options.error("field", f"{name} has different types in these collections")
+        source = ValuesSource(paths)
+        if (
+            supported_types := _KINDS[kind].supported_types
+        ) and source.category not in supported_types[0]:
+            raise options.error("field", f"{kind} needs {supported_types[1]}, which {name} is not")
         return source
 
 
-def _kind_of(whole: Options) -> str:
-    kinds = [kind for kind in whole.given if kind not in _NESTING]
+def _kind_of(whole: AggregationOptions) -> str:
+    kinds: list[str] = [kind for kind in whole.given if kind not in _NESTING]
     for kind in kinds:
         if kind not in _KINDS:
-            raise whole.refusal(kind, f"is not an aggregation; these are: {', '.join(_KINDS)}")
+            raise whole.error(kind, f"is not an aggregation; these are: {', '.join(_KINDS)}")
     if len(kinds) != 1:
         raise BadOption(whole.parameter, "needs exactly one kind of aggregation, such as terms")
     return kinds[0]

@@ -1,6 +1,6 @@
-"""Runs aggregations side by side, so that each round of their tallies is one batch.
+"""Runs aggregations concurrently, so that each round of their specs is one batch for the index.
 
-An aggregation is a generator: it yields the questions it needs answered, and returns its result.
+An aggregation is a generator: it yields the specs it needs answered, and returns its result.
 """
 
 from collections.abc import Generator, Iterable, Mapping
@@ -11,28 +11,28 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from nefertari import errors
 from nefertari.query import Condition
 from nefertari.query._limits import MAX_BUCKETS
-from nefertari.search._contract import Group, Index, Stats, Tally
-from nefertari.search._layout import Layout
+from nefertari.search._contract import AggregationSpec, Group, Index, Stats
+from nefertari.search._layout import IndexLayout
 
 T = TypeVar("T")
 
-#: Not every tally makes a bucket, so they have a limit too: this many for each bucket allowed.
-_TALLIES_PER_BUCKET = 3
-_FEWEST_TALLIES = 1000
-#: Buckets. Later waves double, since each costs a search server a round trip or more.
-_FIRST_WAVE = 250
+#: Not every spec makes a bucket, so they have a limit too: this many for each bucket allowed.
+_SPECS_PER_BUCKET = 3
+_MIN_SPECS = 1000
+#: Buckets. Later batches double, since each costs a search server a round trip or more.
+_FIRST_BATCH = 250
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
+class AggregationTarget:
     """One model's matching rows."""
 
     index: Index
-    layout: Layout
+    layout: IndexLayout
     where: Condition
 
 
-class Part(NamedTuple):
+class BucketRows(NamedTuple):
     """One target's rows in a bucket."""
 
     where: Condition
@@ -43,13 +43,13 @@ class Part(NamedTuple):
 
 Json: TypeAlias = dict[str, Any]
 #: A target with no rows in the bucket is left out.
-Bucket: TypeAlias = dict[Target, Part]
-Question: TypeAlias = tuple[Target, Tally]
-Job: TypeAlias = Generator[list[Question], Any, T]
+Bucket: TypeAlias = dict[AggregationTarget, BucketRows]
+SpecRequest: TypeAlias = tuple[AggregationTarget, AggregationSpec]
+Job: TypeAlias = Generator[list[SpecRequest], Any, T]
 
 
-class Run:
-    """What one request's aggregations share."""
+class AggregationRun:
+    """The limits and options that one request's aggregations share, and their event loop."""
 
     def __init__(
         self, max_buckets: int, iso: bool, allowed: Mapping[tuple[str, str], set[Any]]
@@ -58,9 +58,9 @@ class Run:
         #: By model and path name: the only values that the caller may learn of.
         self.allowed = allowed
         self.buckets_left = self._max_buckets = max_buckets
-        self._tallies_left = max(max_buckets * _TALLIES_PER_BUCKET, _FEWEST_TALLIES)
+        self._specs_left = max(max_buckets * _SPECS_PER_BUCKET, _MIN_SPECS)
 
-    def spend(self, buckets: int) -> None:
+    def count_buckets(self, buckets: int) -> None:
         self.buckets_left -= buckets
         if self.buckets_left < 0:
             raise self.too_many_buckets()
@@ -73,26 +73,28 @@ class Run:
         answers = None
         while True:
             try:
-                questions = job.send(answers)
+                requests = job.send(answers)
             except StopIteration as done:
-                return done.value
-            answers = self._answer(questions)
+                result: T = done.value
+                return result
+            answers = self._answer(requests)
 
-    def _answer(self, questions: list[Question]) -> list[list[Group]]:
-        distinct: dict[Target, dict[Tally, None]] = {}
-        for target, tally in questions:
-            distinct.setdefault(target, {})[tally] = None
-        self._tallies_left -= sum(map(len, distinct.values()))
-        if self._tallies_left < 0:
+    def _answer(self, requests: list[SpecRequest]) -> list[list[Group]]:
+        distinct: dict[AggregationTarget, dict[AggregationSpec, None]] = {}
+        for target, spec in requests:
+            distinct.setdefault(target, {})[spec] = None
+        self._specs_left -= sum(map(len, distinct.values()))
+        if self._specs_left < 0:
             raise self.too_many_buckets()
         answers = {
-            target: dict(zip(batch, target.index.tally(target.where, list(batch)), strict=True))
+            target: dict(zip(batch, target.index.aggregate(target.where, list(batch)), strict=True))
             for target, batch in distinct.items()
         }
-        return [answers[target][tally] for target, tally in questions]
+        return [answers[target][spec] for target, spec in requests]
 
 
-def together(jobs: Iterable[Job[T]]) -> Job[list[T]]:
+def gather(jobs: Iterable[Job[T]]) -> Job[list[T]]:
+    """Run jobs concurrently, and return their results in order."""
     started = list(jobs)
     results: list[Any] = [None] * len(started)
     answers: dict[int, Any] = dict.fromkeys(range(len(started)))
@@ -105,40 +107,42 @@ def together(jobs: Iterable[Job[T]]) -> Job[list[T]]:
                 results[position] = done.value
         if not asked:
             return results
-        replies = iter((yield [question for batch in asked.values() for question in batch]))
+        replies = iter((yield [request for batch in asked.values() for request in batch]))
         answers = {position: list(islice(replies, len(batch))) for position, batch in asked.items()}
 
 
-def in_waves(jobs: Iterable[Job[T]]) -> Job[list[T]]:
-    """`together` for many buckets: once some have passed the limit, the rest are never counted."""
+def gather_in_batches(jobs: Iterable[Job[T]]) -> Job[list[T]]:
+    """`gather` in growing batches, so that passing the bucket limit stops the work early."""
     results: list[T] = []
     waiting = iter(jobs)
-    while wave := list(islice(waiting, max(_FIRST_WAVE, len(results)))):
-        results += yield from together(wave)
+    while batch := list(islice(waiting, max(_FIRST_BATCH, len(results)))):
+        results += yield from gather(batch)
     return results
 
 
-def ask(tallies: Mapping[Target, Tally]) -> Job[dict[Target, list[Group]]]:
+def fetch_groups(
+    specs: Mapping[AggregationTarget, AggregationSpec],
+) -> Job[dict[AggregationTarget, list[Group]]]:
     """Each target's groups, without the empty ones."""
-    answers = (yield list(tallies.items())) if tallies else []
+    answers = (yield list(specs.items())) if specs else []
     return {
         target: [group for group in groups if group.rows]
-        for target, groups in zip(tallies, answers, strict=True)
+        for target, groups in zip(specs, answers, strict=True)
     }
 
 
-def count(tallies: Mapping[Target, Tally]) -> Job[Bucket]:
-    """The bucket of some tallies that have no `by`."""
-    found = yield from ask(tallies)
+def count(specs: Mapping[AggregationTarget, AggregationSpec]) -> Job[Bucket]:
+    """The bucket that results from specs without `by`."""
+    found = yield from fetch_groups(specs)
     return {
-        target: part_of(tallies[target].where, groups[0], tallies[target].measures)
+        target: rows_of_group(specs[target].where, groups[0], specs[target].measures)
         for target, groups in found.items()
         if groups
     }
 
 
-def part_of(where: Condition, group: Group, measures: tuple[str, ...]) -> Part:
-    return Part(where, group.rows, dict(zip(measures, group.stats, strict=True)))
+def rows_of_group(where: Condition, group: Group, measures: tuple[str, ...]) -> BucketRows:
+    return BucketRows(where, group.rows, dict(zip(measures, group.stats, strict=True)))
 
 
 def rows_in(bucket: Bucket) -> int:

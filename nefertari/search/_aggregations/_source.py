@@ -7,91 +7,107 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any, TypeAlias
 
-from nefertari.fields import DateTimeField, Kind
+from typing_extensions import assert_never
+
+from nefertari.fields import DateTimeField
 from nefertari.query import NOTHING, Condition, Exists, Range
 from nefertari.schema import Path, Schema
 from nefertari.search._aggregations._options import number
-from nefertari.search._aggregations._running import Target
-from nefertari.search._layout import ColumnType, Place
-from nefertari.search._layout_values import CODECS
+from nefertari.search._aggregations._running import AggregationTarget
+from nefertari.search._layout import ColumnType, IndexedField
+from nefertari.search._layout_values import CODECS, Arithmetic, Category, encode_datetime
 
 #: A value without rounding, in microseconds if it is a date, a time or an interval.
 Exact: TypeAlias = int | Fraction
 
-NUMBERS = (Kind.INTEGER, Kind.FLOAT, Kind.DECIMAL, Kind.INTERVAL)
-DATES = (Kind.DATETIME, Kind.DATE)
-TIMES = (*DATES, Kind.TIME)
+NUMBERS = (Category.NUMBER, Category.DURATION)
+DATES = (Category.DATETIME, Category.DATE)
+TIMES = (*DATES, Category.TIME)
 #: Doubles hold every integer below this.
 EXACT_DOUBLES = 2**53
 #: And tell apart all decimals of this many digits.
 FLOAT_DIGITS = 15
 
-#: Microseconds in one of the answer's: Elasticsearch counts dates in milliseconds.
-_UNITS = {Kind.DATETIME: 1000, Kind.DATE: 1000, Kind.TIME: 1000, Kind.INTERVAL: 1_000_000}
 _LARGEST_FLOAT = Fraction(repr(sys.float_info.max))
 _WIDE = decimal.Context(prec=2000)
 
 
-class Source:
-    """One name, in each model of the request that has it."""
+class ValuesSource:
+    """The field of one name, in each of the request's models that has it."""
 
     def __init__(self, paths: dict[Schema, Path]) -> None:
         self.paths = paths
         self.field = next(iter(paths.values())).field.scalar
-        self.kind = self.field.kind
-        self.codec = CODECS[self.kind]
+        self.codec = CODECS[self.field.kind]
+        self.category = self.codec.category
+        self.arithmetic = self.codec.arithmetic
         self.many = any(path.many for path in paths.values())
-        self.unit = _UNITS.get(self.kind, 1)
+        self.unit = self.codec.unit
 
-    def place(self, target: Target) -> Place | None:
+    def indexed_field(self, target: AggregationTarget) -> IndexedField | None:
         path = self.paths.get(target.layout.schema)
-        return target.layout.places[path.name] if path else None
+        return target.layout.fields[path.name] if path else None
 
     def read_bound(self, given: Any) -> Exact:
-        """A client's value. It need not be one that the field can hold. Raises Invalid."""
-        if self.kind not in TIMES or str(given).removeprefix("-").isdecimal():
+        """Parse a client's bound, which the field need not be able to hold. Raises Invalid."""
+        if self.category not in TIMES or str(given).removeprefix("-").isdecimal():
             return number(given) * self.unit
-        if self.kind is Kind.TIME:
-            return self.codec.encode(self.field.convert(given))
-        return CODECS[Kind.DATETIME].encode(DateTimeField().convert(given))
+        if self.category is Category.TIME:
+            return int(self.codec.encode(self.field.convert(given)))
+        return encode_datetime(DateTimeField().convert(given))
 
     def exact(self, encoded: Any) -> Exact:
         """A float counts as the decimal that JSON shows, so that 0.3 is not below 3 * 0.1."""
-        if self.kind is Kind.DECIMAL:
-            return Fraction(self.codec.decode(encoded))
-        return Fraction(repr(encoded)) if self.kind is Kind.FLOAT else encoded
+        assert self.arithmetic is not None
+        match self.arithmetic:
+            case Arithmetic.INTEGER:
+                return int(encoded)
+            case Arithmetic.FLOAT:
+                return Fraction(repr(encoded))
+            case Arithmetic.DECIMAL:
+                return Fraction(self.codec.decode(encoded))
+            case _:
+                assert_never(self.arithmetic)
 
     def threshold(self, bound: Exact) -> Any:
         """The lowest encoded value that is not below the bound. It may be out of range."""
-        if self.kind is Kind.DECIMAL:
-            return self.codec.encode(_decimal(bound))
-        if self.kind is not Kind.FLOAT:
-            return math.ceil(bound)
+        assert self.arithmetic is not None
+        match self.arithmetic:
+            case Arithmetic.INTEGER:
+                return math.ceil(bound)
+            case Arithmetic.FLOAT:
+                return self._float_threshold(bound)
+            case Arithmetic.DECIMAL:
+                return self.codec.encode(_decimal(bound))
+            case _:
+                assert_never(self.arithmetic)
+
+    def _float_threshold(self, bound: Exact) -> float:
         if not -_LARGEST_FLOAT <= bound <= _LARGEST_FLOAT:
             return math.inf if bound > 0 else -math.inf
         nearest = float(bound) + 0.0
         return nearest if self.exact(nearest) >= bound else math.nextafter(nearest, math.inf) + 0.0
 
-    def within(self, place: Place, lower: Exact | None, upper: Exact | None) -> Condition:
+    def within(self, indexed: IndexedField, lower: Exact | None, upper: Exact | None) -> Condition:
         """The rows with `lower <= value < upper`."""
         low, high = (None if end is None else self.threshold(end) for end in (lower, upper))
         if self.codec.type is not ColumnType.KEYWORD:
-            limit = math.inf if self.kind is Kind.FLOAT else 2**63
+            limit = math.inf if self.arithmetic is Arithmetic.FLOAT else 2**63
             if (low is not None and low >= limit) or (high is not None and high <= -limit):
                 return NOTHING
             low = None if low is None or low <= -limit else low
             high = None if high is None or high >= limit else high
         if low is None and high is None:
-            return Exists(place.value)
+            return Exists(indexed.value)
         if low is not None and high is not None and low >= high:
             return NOTHING
-        return Range(place.value, low, high, include_upper=False)
+        return Range(indexed.value, low, high, include_upper=False)
 
     def as_double(self, value: Exact) -> float | Decimal:
         """In the answer's unit: a float as Elasticsearch gives, unless that would round it."""
         exact = _decimal(Fraction(value, self.unit))
         is_short = len(exact.normalize(_WIDE).as_tuple().digits) <= FLOAT_DIGITS
-        if self.kind is Kind.FLOAT or (is_short and abs(exact) < EXACT_DOUBLES):
+        if self.arithmetic is Arithmetic.FLOAT or (is_short and abs(exact) < EXACT_DOUBLES):
             double = float(exact)
             return double if Decimal(repr(double)) == exact else exact
         return exact

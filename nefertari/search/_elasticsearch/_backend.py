@@ -11,15 +11,14 @@ from urllib.parse import quote
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.settings import Setting, count, seconds
-from nefertari.search._backends import INDEX_NAME
 from nefertari.search._contract import Backend, Index, IndexUnavailable, Stamp
 from nefertari.search._elasticsearch import _documents
 from nefertari.search._elasticsearch._connection import Connection
-from nefertari.search._elasticsearch._failures import Refused
-from nefertari.search._elasticsearch._index import Generation, own_alias
+from nefertari.search._elasticsearch._failures import ErrorResponse
+from nefertari.search._elasticsearch._index import ElasticsearchIndex, own_alias
 from nefertari.search._elasticsearch._paging import WINDOW, Json
-from nefertari.search._layout import Layout
-from nefertari.search._options import CHUNK_SIZE
+from nefertari.search._layout import IndexLayout
+from nefertari.search._settings import CHUNK_SIZE, INDEX_NAME
 
 
 def _shard_count(raw: Any) -> int:
@@ -38,16 +37,16 @@ _LISTING = (
     # The uuid keeps an index that has neither aliases nor `_meta` in the answer.
     "&filter_path=*.aliases,*.mappings._meta,*.settings.index.uuid"
 )
-_SEAL_ID = "nefertari-seal"
+_SYNC_TOKEN_ID = "nefertari-seal"
 
 
-class _Listed(NamedTuple):
+class _IndexInfo(NamedTuple):
     """An index on the server."""
 
     name: str
     aliases: frozenset[str]
     #: What we wrote in its `_meta`. Empty unless it was made under this app's index name.
-    mark: Json
+    meta: Json
 
     def answers_to(self, name: str) -> bool:
         return name == self.name or name in self.aliases
@@ -65,13 +64,13 @@ class ElasticsearchBackend(Backend):
         self.sweeps_due: dict[str, float] = {}
         self._shards = SHARDS(settings)
         replicas = REPLICAS(settings)
-        self._copies: Json = (
+        self._replicas: Json = (
             {"auto_expand_replicas": "0-1"}
             if replicas is None
             else {"number_of_replicas": replicas}
         )
 
-    def alias(self, layout: Layout) -> str:
+    def alias(self, layout: IndexLayout) -> str:
         """The name under which other tools find the model's rows."""
         name = layout.schema.name
         plain = re.sub(r"\W", "_", name.lower())
@@ -79,15 +78,15 @@ class ElasticsearchBackend(Backend):
             plain += f"_{zlib.crc32(name.encode()):08x}"
         return f"{self.index_name}-{plain}"
 
-    def live(self, layout: Layout) -> Index | None:
+    def live(self, layout: IndexLayout) -> Index | None:
         alias = self.alias(layout)
-        promoted = [found for found in self._own(layout, self._list(alias)) if _is_whole(found)]
+        promoted = [found for found in self._own(layout, self._list(alias)) if _is_complete(found)]
         return self._open(layout, promoted[0]) if len(promoted) == 1 else None
 
-    def generations(self, layout: Layout) -> list[Index]:
-        return [self._open(layout, found) for found in self._all_own(layout) if _is_whole(found)]
+    def generations(self, layout: IndexLayout) -> list[Index]:
+        return [self._open(layout, found) for found in self._all_own(layout) if _is_complete(found)]
 
-    def create(self, layout: Layout, stamp: Stamp) -> Index:
+    def create(self, layout: IndexLayout, stamp: Stamp) -> Index:
         alias = self.alias(layout)
         self._evictions(layout, self._list(alias))  # fail now, and not after the whole rebuild
         name = f"{alias}-{time.strftime('%Y%m%d%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
@@ -100,16 +99,16 @@ class ElasticsearchBackend(Backend):
             "mapping": {"total_fields": limit, "nested_fields": limit},
             "number_of_shards": self._shards,
         }
-        mark = {"model": layout.schema.name, **stamp._asdict()}
-        self._create(name, own_alias(name), settings, mapping, mark)
-        return Generation(self, layout, name, stamp)
+        meta = {"model": layout.schema.name, **stamp._asdict()}
+        self._create(name, own_alias(name), settings, mapping, meta)
+        return ElasticsearchIndex(self, layout, name, stamp)
 
     def promote(self, index: Index) -> None:
-        layout = cast(Generation, index).layout
+        layout = cast(ElasticsearchIndex, index).layout
         alias, shared = self.alias(layout), self.index_name
         listed = self._list(alias, f"{alias}-*", shared)
         actions = self._evictions(layout, listed)
-        is_free = all(found.mark for found in listed if found.answers_to(shared))
+        is_free = all(found.meta for found in listed if found.answers_to(shared))
         for name in (alias, shared) if is_free else (alias,):
             # From all the others, whichever of them another process may have promoted meanwhile.
             actions += [
@@ -122,85 +121,92 @@ class ElasticsearchBackend(Backend):
             )
         try:
             answer = self.connection.request("POST", "/_aliases", {"actions": actions})
-        except Refused as failure:
-            raise cast(Generation, index).explain(failure) from None
+        except ErrorResponse as failure:
+            raise cast(ElasticsearchIndex, index).translate(failure) from None
         if not answer.get("acknowledged"):
             raise IndexUnavailable(f"Not every node has switched {alias} to its new index yet")
 
-    def prune(self, layout: Layout, keep: Sequence[str]) -> None:
+    def prune(self, layout: IndexLayout, keep: Sequence[str]) -> None:
         for found in self._all_own(layout):
             if found.name not in keep:
                 self.connection.request("DELETE", f"/{quote(found.name)}?ignore_unavailable=true")
 
-    def read_seal(self) -> str | None:
+    def read_sync_token(self) -> str | None:
         try:
-            answer = self.connection.request("GET", f"/{quote(self._seal)}/_doc/{_SEAL_ID}")
-        except Refused as failure:
+            answer = self.connection.request(
+                "GET", f"/{quote(self._sync_token_alias)}/_doc/{_SYNC_TOKEN_ID}"
+            )
+        except ErrorResponse as failure:
             if failure.status != 404:
                 raise
             return None
-        return answer["_source"].get("seal")
+        token: str | None = answer["_source"].get("seal")
+        return token
 
-    def write_seal(self, text: str) -> None:
-        target = f"/{quote(self._seal)}/_doc/{_SEAL_ID}?require_alias=true"
+    def write_sync_token(self, text: str) -> None:
+        target = f"/{quote(self._sync_token_alias)}/_doc/{_SYNC_TOKEN_ID}?require_alias=true"
         try:
             self.connection.request("PUT", target, {"seal": text})
-        except Refused as failure:
+        except ErrorResponse as failure:
             if not failure.is_missing_index:
                 raise
             shards, unindexed = {"number_of_shards": 1}, {"dynamic": False}
-            self._create(f"{self._seal}-1", self._seal, shards, unindexed, {})
+            self._create(
+                f"{self._sync_token_alias}-1", self._sync_token_alias, shards, unindexed, {}
+            )
             self.connection.request("PUT", target, {"seal": text})
 
     def close(self) -> None:
         self.connection.close()
 
     @property
-    def _seal(self) -> str:
+    def _sync_token_alias(self) -> str:
         return f"{self.index_name}.seal"
 
-    def _create(self, name: str, alias: str, settings: Json, mapping: Json, mark: Json) -> None:
-        # With its own name in the mark, a copy that someone makes of an index is theirs.
-        mark = {"index_name": self.index_name, "index": name, **mark}
+    def _create(self, name: str, alias: str, settings: Json, mapping: Json, meta: Json) -> None:
+        # With its own name in `_meta`, a copy that someone makes of an index is theirs.
+        meta = {"index_name": self.index_name, "index": name, **meta}
         body = {
-            "settings": {"index": {**settings, **self._copies}},
-            "mappings": {**mapping, "_meta": {"nefertari": mark}},
+            "settings": {"index": {**settings, **self._replicas}},
+            "mappings": {**mapping, "_meta": {"nefertari": meta}},
             "aliases": {alias: {}},
         }
         try:
             self.connection.request("PUT", f"/{quote(name)}", body)
-        except Refused as failure:
+        except ErrorResponse as failure:
             # A repeated request finds the work of the first.
             if "resource_already_exists_exception" not in failure.types:
                 raise
 
-    def _list(self, *names: str) -> list[_Listed]:
+    def _list(self, *names: str) -> list[_IndexInfo]:
         answer = self.connection.request("GET", f"/{quote(','.join(names), safe=',*')}{_LISTING}")
         listed = []
         for name, index in sorted(answer.items()):
-            mark = index.get("mappings", {}).get("_meta", {}).get("nefertari")
-            is_ours = isinstance(mark, dict) and mark.get("index") == name
-            if not is_ours or mark.get("index_name") != self.index_name:
-                mark = {}
-            listed.append(_Listed(name, frozenset(index.get("aliases", ())), mark))
+            meta = index.get("mappings", {}).get("_meta", {}).get("nefertari")
+            is_ours = isinstance(meta, dict) and meta.get("index") == name
+            if not is_ours or meta.get("index_name") != self.index_name:
+                meta = {}
+            listed.append(_IndexInfo(name, frozenset(index.get("aliases", ())), meta))
         return listed
 
-    def _all_own(self, layout: Layout) -> list[_Listed]:
+    def _all_own(self, layout: IndexLayout) -> list[_IndexInfo]:
         return self._own(layout, self._list(f"{self.alias(layout)}-*"))
 
-    def _own(self, layout: Layout, listed: list[_Listed]) -> list[_Listed]:
-        return [found for found in listed if found.mark.get("model") == layout.schema.name]
+    def _own(self, layout: IndexLayout, listed: list[_IndexInfo]) -> list[_IndexInfo]:
+        return [found for found in listed if found.meta.get("model") == layout.schema.name]
 
-    def _open(self, layout: Layout, found: _Listed) -> Index:
-        return Generation(self, layout, found.name, Stamp(*(found.mark[n] for n in Stamp._fields)))
+    def _open(self, layout: IndexLayout, found: _IndexInfo) -> Index:
+        return ElasticsearchIndex(
+            self, layout, found.name, Stamp(*(found.meta[n] for n in Stamp._fields))
+        )
 
-    def _evictions(self, layout: Layout, listed: list[_Listed]) -> list[Json]:
+    def _evictions(self, layout: IndexLayout, listed: list[_IndexInfo]) -> list[Json]:
         """The alias actions that take the model's name from indexes that we did not make."""
         alias = self.alias(layout)
         # One of ours, of a model that was renamed only in case, merely gives the alias up.
         others = [found for found in listed if found not in self._own(layout, listed)]
-        holders = [found for found in others if found.answers_to(alias)]
-        if not self.take_over and not all(found.mark for found in holders):
+        embedding = [found for found in others if found.answers_to(alias)]
+        if not self.take_over and not all(found.meta for found in embedding):
             raise IndexUnavailable(
                 f"The search server has an index or alias {alias} that this app did not make: "
                 f"change {INDEX_NAME.name}, or replace it by running "
@@ -210,12 +216,12 @@ class ElasticsearchBackend(Backend):
             {"remove_index": {"index": alias}}
             if found.name == alias
             else {"remove": {"index": found.name, "alias": alias}}
-            for found in holders
+            for found in embedding
         ]
 
 
-def _is_whole(found: _Listed) -> bool:
-    return own_alias(found.name) in found.aliases and all(n in found.mark for n in Stamp._fields)
+def _is_complete(found: _IndexInfo) -> bool:
+    return own_alias(found.name) in found.aliases and all(n in found.meta for n in Stamp._fields)
 
 
 def _checked(name: str) -> str:

@@ -1,4 +1,4 @@
-"""Bulk writes: bounded requests, and a verdict on every item."""
+"""Bulk writes in requests of bounded size, with the result of every item checked."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import orjson
 from nefertari.search._contract import IndexUnavailable
 from nefertari.search._elasticsearch._connection import Connection, back_off
 from nefertari.search._elasticsearch._documents import document_id
-from nefertari.search._elasticsearch._failures import Refused
+from nefertari.search._elasticsearch._failures import ErrorResponse
 
 #: Half of the smallest request limit among hosted services.
 _MAX_BYTES = 5 * 2**20
@@ -16,38 +16,38 @@ _MAX_BYTES = 5 * 2**20
 _TARGET = "/{}/_bulk?require_alias=true&filter_path=items.*.status,items.*.error"
 
 
-class Item(NamedTuple):
+class BulkItem(NamedTuple):
     key: str
     lines: bytes
 
 
-def put(key: str, body: bytes, version: int) -> Item:
+def put(key: str, body: bytes, version: int) -> BulkItem:
     # `external_gte`, so that a request whose answer was lost can be sent again.
     action = {"_id": document_id(key), "version": version, "version_type": "external_gte"}
-    return Item(key, b"%b\n%b\n" % (orjson.dumps({"index": action}), body))
+    return BulkItem(key, b"%b\n%b\n" % (orjson.dumps({"index": action}), body))
 
 
-def remove(hit: dict[str, Any]) -> Item:
+def remove(hit: dict[str, Any]) -> BulkItem:
     """Delete what a search found, unless it has been written since."""
     unchanged = {"if_seq_no": hit["_seq_no"], "if_primary_term": hit["_primary_term"]}
-    return Item(hit["_id"], orjson.dumps({"delete": {"_id": hit["_id"], **unchanged}}) + b"\n")
+    return BulkItem(hit["_id"], orjson.dumps({"delete": {"_id": hit["_id"], **unchanged}}) + b"\n")
 
 
-class Bulk:
+class BulkWriter:
     def __init__(self, connection: Connection, alias: str, chunk_size: int) -> None:
         self._connection = connection
         self._target = _TARGET.format(alias)
         self._chunk_size = chunk_size
 
-    def send(self, items: Iterable[Item]) -> dict[str, str]:
-        """Why the server will never take some items, by key. Raises on any other failure."""
+    def send(self, items: Iterable[BulkItem]) -> dict[str, str]:
+        """Write the items, and return why some were rejected, by key. Raises on other failures."""
         rejected: dict[str, str] = {}
         for chunk in self._chunks(items):
             self._send_chunk(chunk, rejected)
         return rejected
 
-    def _chunks(self, items: Iterable[Item]) -> Iterator[list[Item]]:
-        chunk: list[Item] = []
+    def _chunks(self, items: Iterable[BulkItem]) -> Iterator[list[BulkItem]]:
+        chunk: list[BulkItem] = []
         size = 0
         for item in items:
             if chunk and (len(chunk) >= self._chunk_size or size + len(item.lines) > _MAX_BYTES):
@@ -58,14 +58,14 @@ class Bulk:
         if chunk:
             yield chunk
 
-    def _send_chunk(self, chunk: list[Item], rejected: dict[str, str]) -> None:
+    def _send_chunk(self, chunk: list[BulkItem], rejected: dict[str, str]) -> None:
         retry = 0
         while True:
             postponed = []
             for item, failure in self._failures(chunk):
-                if failure.blames_request:
+                if failure.is_bad_request:
                     rejected[item.key] = str(failure)
-                elif failure.is_passing and retry < self._connection.retries:
+                elif failure.is_transient and retry < self._connection.retries:
                     postponed.append(item)
                 else:
                     raise failure
@@ -74,11 +74,11 @@ class Bulk:
             back_off(retry)
             chunk, retry = postponed, retry + 1
 
-    def _failures(self, chunk: list[Item]) -> list[tuple[Item, Refused]]:
+    def _failures(self, chunk: list[BulkItem]) -> list[tuple[BulkItem, ErrorResponse]]:
         body = b"".join(item.lines for item in chunk)
         try:
             answer = self._connection.request("POST", self._target, body, lines=True)
-        except Refused as failure:
+        except ErrorResponse as failure:
             if failure.status != 413:
                 raise
             if len(chunk) == 1:
@@ -89,7 +89,7 @@ class Bulk:
         if len(results) != len(chunk):
             raise IndexUnavailable("The search server did not report on every written document")
         return [
-            (item, Refused(result["status"], result["error"]))
+            (item, ErrorResponse(result["status"], result["error"]))
             for item, result in zip(chunk, results, strict=True)
             # A conflict means that something newer is there already.
             if "error" in result and result["status"] != 409

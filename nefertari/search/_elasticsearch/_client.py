@@ -7,13 +7,16 @@ from urllib.parse import quote, urlencode
 from nefertari._core import json_codec
 from nefertari.search._contract import IndexDamaged
 from nefertari.search._elasticsearch._connection import Connection
-from nefertari.search._elasticsearch._failures import as_http_errors, require_whole
+from nefertari.search._elasticsearch._failures import as_http_errors, require_complete
 
 Names: TypeAlias = str | Iterable[str] | None
 
 
 class Client:
-    """Further keywords are URL parameters. Without `index`, a call covers all the app's models."""
+    """A minimal Elasticsearch client, which applies no row rules.
+
+    Further keywords are URL parameters. Without `index`, a call covers all the app's models.
+    """
 
     def __init__(self, connection: Connection, aliases: Iterable[str]) -> None:
         self._connection = connection
@@ -39,7 +42,7 @@ class Client:
             params["filter_path"] = [params["filter_path"], "timed_out", "_shards"]
         answer = self._send("POST", _target(path, params), body, repeatable=True)
         with as_http_errors():
-            require_whole({"timed_out": False, **answer})  # a count has no `timed_out`
+            require_complete({"timed_out": False, **answer})  # a count has no `timed_out`
         return answer
 
     def _send(self, method: str, target: str, body: Any, repeatable: bool) -> Any:

@@ -1,7 +1,11 @@
-"""HTTP to the cluster: fail-over, back-off, and failures in one line."""
+"""HTTP requests to the cluster, with fail-over, back-off and one-line errors.
+
+It uses `elastic_transport`'s nodes and pool, but not its `Transport`. That one retries by status
+alone and without a pause, so it cannot tell an overloaded server from a query that will always
+fail, and it logs a traceback for each retry.
+"""
 
 import os
-import random
 import threading
 import time
 from collections.abc import Mapping
@@ -10,10 +14,11 @@ from urllib.parse import urlsplit
 
 import orjson
 
+from nefertari._core.backoff import backoff_delay
 from nefertari._core.settings import Setting, boolean, count, seconds
 from nefertari.search._contract import IndexUnavailable
 from nefertari.search._elasticsearch import _hosts
-from nefertari.search._elasticsearch._failures import Refused, log
+from nefertari.search._elasticsearch._failures import ErrorResponse, log
 
 if TYPE_CHECKING:
     from elastic_transport import BaseNode, NodeConfig
@@ -48,10 +53,12 @@ class _TimedOut(IndexUnavailable):
 
 def back_off(retry: int) -> None:
     """Pause before retry 0, 1, 2... for a random time, so that waiting clients spread out."""
-    time.sleep(min(_FIRST_PAUSE * 2 ** min(retry, 10), _LONGEST_PAUSE) * random.uniform(0.5, 1))
+    time.sleep(backoff_delay(retry, _FIRST_PAUSE, _LONGEST_PAUSE, jitter=0.5))
 
 
 class Connection:
+    """Sends requests to the configured hosts, and retries those that may be repeated."""
+
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.retries = RETRIES(settings)
         self._timeout = TIMEOUT(settings)
@@ -67,7 +74,7 @@ class Connection:
         *,
         lines: bool = False,
         repeatable: bool = True,
-    ) -> Any:
+    ) -> dict[str, Any]:
         """The decoded answer. `body` is bytes or JSON data. Raises IndexUnavailable.
 
         Each of the back end's own requests is `repeatable`: it does no harm when sent twice.
@@ -80,11 +87,11 @@ class Connection:
         while True:
             tried.append(node := nodes.choose(tried))
             try:
-                answer = _exchange(node, method, target, payload, headers)
-            except (_Unreachable, _TimedOut, Refused) as failure:
-                if isinstance(failure, Refused) and not failure.is_passing:
+                answer: dict[str, Any] = _exchange(node, method, target, payload, headers)
+            except (_Unreachable, _TimedOut, ErrorResponse) as failure:
+                if isinstance(failure, ErrorResponse) and not failure.is_transient:
                     raise
-                nodes.avoid(node)
+                nodes.mark_dead(node)
                 timeouts += isinstance(failure, _TimedOut)
                 # Every host gets its turn before the first retry.
                 retry = len(tried) - len(nodes)
@@ -95,7 +102,7 @@ class Connection:
                 if retry >= 0 and not isinstance(failure, _Unreachable):
                     back_off(retry)
             else:
-                nodes.trust(node)
+                nodes.mark_live(node)
                 if self._sniffs:
                     nodes.sniff(node)
                 return answer
@@ -113,7 +120,7 @@ class Connection:
 
 
 class _Nodes:
-    """One process's connections. Hosts take turns, and one that failed rests for a while."""
+    """One process's connection pool. Hosts take turns, and a failed one is skipped for a while."""
 
     def __init__(self, seeds: list["NodeConfig"]) -> None:
         from elastic_transport import NodePool, Urllib3HttpNode
@@ -137,18 +144,18 @@ class _Nodes:
             others = (other for other in self._pool.all() if other.config in self._configs)
             return next((other for other in others if other not in tried), node)
 
-    def avoid(self, node: "BaseNode") -> None:
-        if len(self) > 1:  # the pool logs each time, and a lone host has no stand-in anyway
+    def mark_dead(self, node: "BaseNode") -> None:
+        if len(self) > 1:  # the pool logs each time, and a lone host has no alternative anyway
             with self._lock:
                 self._pool.mark_dead(node)
 
-    def trust(self, node: "BaseNode") -> None:
+    def mark_live(self, node: "BaseNode") -> None:
         if len(self) > 1:
             with self._lock:
                 self._pool.mark_live(node)
 
     def sniff(self, node: "BaseNode") -> None:
-        """Now and then, ask a node that has just answered for the cluster's other nodes."""
+        """Once in an interval, ask a node that has just answered for the cluster's other nodes."""
         with self._lock:
             if time.monotonic() < self._next_sniff:
                 return
@@ -199,7 +206,9 @@ def _exchange(node: Any, method: str, target: str, body: bytes | None, headers: 
     except orjson.JSONDecodeError:
         answer = None
     if meta.status >= 300:
-        raise _refusal(meta.status, answer.get("error") if isinstance(answer, dict) else None)
+        raise _error_response(
+            meta.status, answer.get("error") if isinstance(answer, dict) else None
+        )
     if answer is None:
         raise _Unreachable(
             f"{_hosts.address(node.config)} is not a search server: check {_hosts.HOSTS.name}"
@@ -207,14 +216,14 @@ def _exchange(node: Any, method: str, target: str, body: bytes | None, headers: 
     return answer
 
 
-def _refusal(status: int, error: Any) -> Refused:
-    refusal = Refused(status, error)
-    if status == 403 and "cluster_block_exception" not in refusal.types:
+def _error_response(status: int, error: Any) -> ErrorResponse:
+    response = ErrorResponse(status, error)
+    if status == 403 and "cluster_block_exception" not in response.types:
         names = f"{_hosts.USERNAME.name} or {_hosts.API_KEY.name}"
-        refusal.args = (f"{refusal}: check the rights of {names}",)
-    elif not refusal.types and not refusal.is_passing:
-        refusal.args = (f"{refusal}: check {_hosts.HOSTS.name}",)
-    return refusal
+        response.args = (f"{response}: check the rights of {names}",)
+    elif not response.types and not response.is_transient:
+        response.args = (f"{response}: check {_hosts.HOSTS.name}",)
+    return response
 
 
 def _translate(error: Exception, address: str) -> IndexUnavailable | None:

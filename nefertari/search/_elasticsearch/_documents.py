@@ -11,14 +11,14 @@ from typing import Any
 import orjson
 
 from nefertari.backend._es_mapping import properties
-from nefertari.search._layout import Column, ColumnType, IndexDocument, Layout
+from nefertari.search._layout import ColumnType, IndexColumn, IndexDocument, IndexLayout
 
 OWN = "_nefertari"
 KEY = "_pk"
 #: Stored as text, so that the server hands it back without parsing or rounding anything.
 DOCUMENT = f"{OWN}.document"
 #: A server forgets a delete's version after a minute, and a stalled write would then bring the
-#: row back. So a deleted row leaves a tombstone, which has only this field: the time of death.
+#: row back. So a deleted row leaves a tombstone, which has only this field: the time of deletion.
 DELETED_AT = f"{OWN}.deleted_at"
 IS_TOMBSTONE = {"exists": {"field": DELETED_AT}}
 IS_ROW = {"bool": {"must_not": [IS_TOMBSTONE]}}
@@ -34,20 +34,20 @@ _EXTREMES = (-(2**63), 2**63 - 1)
 _MAX_ID_BYTES = 512
 _HASHED = "sha256/"
 # Servers keep names with a leading underscore for themselves, and read a dot as a path.
-_is_free_name = re.compile(r"[^\W_][\w-]*").fullmatch
+_is_mappable_name = re.compile(r"[^\W_][\w-]*").fullmatch
 
 
 def field_of(column: str) -> str:
     return f"{OWN}.{column}"
 
 
-def type_of(layout: Layout, field: str) -> str:
+def type_of(layout: IndexLayout, field: str) -> str:
     """The mapped type of a field that sorts may name."""
     column = layout.columns.get(field.removeprefix(f"{OWN}."))
     return _TYPES[column.type] if column else _MARKER_TYPE
 
 
-def extreme_marker(column: Column) -> str | None:
+def extreme_marker(column: IndexColumn) -> str | None:
     """A sort takes a missing long for the most extreme one. This column tells the two apart."""
     return f"x_{column.name}" if column.type is ColumnType.INTEGER and not column.many else None
 
@@ -59,7 +59,7 @@ def document_id(key: str) -> str:
     return _HASHED + hashlib.sha256(encoded).hexdigest()
 
 
-def mapping(layout: Layout) -> dict[str, Any]:
+def mapping(layout: IndexLayout) -> dict[str, Any]:
     own = {
         "document": {"type": "text", "index": False, "store": True},
         "deleted_at": {"type": "long"},
@@ -75,7 +75,7 @@ def mapping(layout: Layout) -> dict[str, Any]:
         "dynamic": False,
         "_source": {"excludes": [OWN]},
         "properties": {
-            **_tolerant(properties(layout.schema)),
+            **_lenient(properties(layout.schema)),
             KEY: {"type": "keyword"},
             OWN: {"properties": own},
         },
@@ -87,14 +87,14 @@ def count_fields(mapped: dict[str, Any]) -> int:
     return sum(1 + count_fields(field) for field in inner.values())
 
 
-def _tolerant(usual: dict[str, Any]) -> dict[str, Any]:
+def _lenient(usual: dict[str, Any]) -> dict[str, Any]:
     """The usual mappings, set to skip a value that they cannot index."""
     mapped = {}
     for name, field in usual.items():
-        if name != KEY and not _is_free_name(name):
+        if name != KEY and not _is_mappable_name(name):
             continue
         if field["type"] == "nested":
-            more = {"include_in_parent": True, "properties": _tolerant(field["properties"])}
+            more = {"include_in_parent": True, "properties": _lenient(field["properties"])}
         elif field["type"] == "text":
             more = {"fields": {"keyword": {"type": "keyword", "ignore_above": 256}}}
         elif field["type"] == "keyword":
@@ -105,25 +105,25 @@ def _tolerant(usual: dict[str, Any]) -> dict[str, Any]:
     return mapped
 
 
-class Encoder:
-    def __init__(self, layout: Layout) -> None:
+class SourceEncoder:
+    def __init__(self, layout: IndexLayout) -> None:
         self._markers = [
             (column.name, marker)
             for column in layout.columns.values()
             if (marker := extreme_marker(column))
         ]
-        self._free_names = frozenset(filter(_is_free_name, layout.schema.shown))
+        self._mappable_names = frozenset(filter(_is_mappable_name, layout.schema.shown))
 
-    def whole(self, document: IndexDocument) -> bytes:
-        known = self._free_names
+    def full(self, document: IndexDocument) -> bytes:
+        known = self._mappable_names
         fields = {
             name: value
             for name, value in orjson.loads(document.source).items()
-            if name in known or _is_free_name(name)
+            if name in known or _is_mappable_name(name)
         }
         return self._encode(document, fields)
 
-    def bare(self, document: IndexDocument) -> bytes:
+    def minimal(self, document: IndexDocument) -> bytes:
         """Only what core reads, for a document whose fields the usual mappings refuse."""
         return self._encode(document, {})
 

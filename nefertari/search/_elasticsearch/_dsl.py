@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from typing import Any, TypeAlias
 
+from typing_extensions import assert_never
+
 from nefertari._core.batching import batched
 from nefertari.query import (
     And,
@@ -12,6 +14,7 @@ from nefertari.query import (
     Exists,
     Fuzzy,
     In,
+    Leaf,
     Not,
     Or,
     Phrase,
@@ -19,9 +22,10 @@ from nefertari.query import (
     Sort,
     StartsWith,
     Wildcard,
+    WordCondition,
 )
 from nefertari.search._elasticsearch._documents import IS_TOMBSTONE, extreme_marker, field_of
-from nefertari.search._layout import Layout
+from nefertari.search._layout import IndexLayout, is_ranked
 
 Clause: TypeAlias = dict[str, Any]
 
@@ -38,31 +42,45 @@ def rows(where: Condition, ranked: bool = False) -> Clause:
 
 
 def clause(where: Condition, ranked: bool = False) -> Clause:
-    if isinstance(where, And | Not) or (ranked and not _has_words(where)):
+    if isinstance(where, And | Not) or (ranked and not is_ranked(where)):
         occurrences = _conjunction((where,), ranked)
         return {"bool": occurrences or {"filter": [{"match_all": {}}]}}
     if isinstance(where, Or):
         return either([clause(part, ranked) for part in _alternatives(where)])
-    field = field_of(where.field)
-    if isinstance(where, In):
-        return _in(field, where.values)
-    if isinstance(where, Range):
-        bounds = {
-            "gte" if where.include_lower else "gt": where.lower,
-            "lte" if where.include_upper else "lt": where.upper,
-        }
-        return {"range": {field: {name: end for name, end in bounds.items() if end is not None}}}
-    if isinstance(where, Exists):
-        return {"exists": {"field": field}}
-    if isinstance(where, StartsWith):
-        return {"prefix": {field: {"value": where.text}}}
-    if isinstance(where, Contains):
-        literal = _WILDCARD_SIGNS.sub(r"\\\g<0>", where.text)
-        return {"wildcard": {field: {"value": f"*{literal}*"}}}
-    return _words(field, where)
+    return _leaf(where)
 
 
-def order(layout: Layout, sorts: tuple[Sort, ...]) -> list[Any]:
+def _leaf(leaf: Leaf) -> Clause:
+    field = field_of(leaf.field)
+    match leaf:
+        case In(values=values):
+            return _in(field, values)
+        case Range():
+            bounds = {
+                "gte" if leaf.include_lower else "gt": leaf.lower,
+                "lte" if leaf.include_upper else "lt": leaf.upper,
+            }
+            return {"range": {field: {op: end for op, end in bounds.items() if end is not None}}}
+        case Exists():
+            return {"exists": {"field": field}}
+        case StartsWith(text=text):
+            return {"prefix": {field: {"value": text}}}
+        case Contains(text=text):
+            literal = _WILDCARD_SIGNS.sub(r"\\\g<0>", text)
+            return {"wildcard": {field: {"value": f"*{literal}*"}}}
+        case Phrase():
+            return _phrase(field, leaf)
+        case Wildcard(pattern=pattern):
+            return {"wildcard": {field: {"value": pattern.replace("\\", "\\\\"), **_boost(leaf)}}}
+        case Fuzzy(token=token, distance=distance):
+            # The default rewrite keeps only the 50 closest terms.
+            near = {"fuzziness": distance, "transpositions": True, "rewrite": "constant_score"}
+            return {"fuzzy": {field: {"value": token, **near, **_boost(leaf)}}}
+        case _:
+            assert_never(leaf)
+
+
+def order(layout: IndexLayout, sorts: tuple[Sort, ...]) -> list[Any]:
     if not sorts:
         return [{"_score": {"order": "desc"}}, {field_of(layout.key_column): {"order": "asc"}}]
     keys = []
@@ -84,7 +102,7 @@ def _conjunction(parts: Iterable[Condition], ranked: bool) -> dict[str, list[Cla
             pending.extend(part.parts)
         elif isinstance(part, Not):
             occurrences.setdefault("must_not", []).append(clause(part.part))
-        elif ranked and _has_words(part):
+        elif ranked and is_ranked(part):
             occurrences.setdefault("must", []).append(clause(part, ranked))
         else:
             occurrences.setdefault("filter", []).append(clause(part))
@@ -115,15 +133,12 @@ def _in(field: str, values: tuple[Any, ...]) -> Clause:
     return either([{"terms": {field: part}} for part in batched(values, _MAX_TERMS)])
 
 
-def _words(field: str, where: Phrase | Wildcard | Fuzzy) -> Clause:
-    boost = {} if where.boost == 1 else {"boost": where.boost}
-    if isinstance(where, Wildcard):
-        pattern = where.pattern.replace("\\", "\\\\")
-        return {"wildcard": {field: {"value": pattern, **boost}}}
-    if isinstance(where, Fuzzy):
-        # The default rewrite keeps only the 50 closest terms.
-        near = {"fuzziness": where.distance, "transpositions": True, "rewrite": "constant_score"}
-        return {"fuzzy": {field: {"value": where.token, **near, **boost}}}
+def _boost(leaf: WordCondition) -> Clause:
+    return {} if leaf.boost == 1 else {"boost": leaf.boost}
+
+
+def _phrase(field: str, where: Phrase) -> Clause:
+    boost = _boost(where)
     if len(where.tokens) == 1:
         return {"term": {field: {"value": where.tokens[0], **boost}}}
     if not where.slop:
@@ -131,9 +146,3 @@ def _words(field: str, where: Phrase | Wildcard | Fuzzy) -> Clause:
     # The slop of `match_phrase` would also let the tokens change places.
     spans = [{"span_term": {field: {"value": token}}} for token in where.tokens]
     return {"span_near": {"clauses": spans, "slop": where.slop, "in_order": True, **boost}}
-
-
-def _has_words(where: Condition) -> bool:
-    if isinstance(where, And | Or):
-        return any(map(_has_words, where.parts))
-    return isinstance(where, Phrase | Wildcard | Fuzzy)

@@ -1,4 +1,4 @@
-"""What a server's refusals mean for us."""
+"""Classifies the search server's error responses, and turns them into HTTP errors."""
 
 import contextlib
 import logging
@@ -24,7 +24,7 @@ _MAX_REASON = 300
 _RETRY_AFTER = 2
 
 
-class Refused(IndexUnavailable):
+class ErrorResponse(IndexUnavailable):
     """The server, or a proxy before it, answered with an error."""
 
     def __init__(self, status: int, error: Any) -> None:
@@ -43,30 +43,33 @@ class Refused(IndexUnavailable):
         return "index_not_found_exception" in self.types
 
     @property
-    def blames_request(self) -> bool:
+    def is_bad_request(self) -> bool:
         """Whether the same request will never succeed. Servers differ on the status for that."""
         if self.status == 413 or self.types & _TOO_COMPLEX:
             return True
         return self.status == 400 and bool(self.types) and _CLOSED not in self.types
 
     @property
-    def is_passing(self) -> bool:
-        return self.status in (408, 429, 502, 503, 504) and not self.blames_request
+    def is_transient(self) -> bool:
+        return self.status in (408, 429, 502, 503, 504) and not self.is_bad_request
 
 
 @contextlib.contextmanager
 def as_http_errors() -> Iterator[None]:
-    """For requests that an app wrote. Clients see these errors, so causes are only chained."""
+    """Turn failures of an app's own requests into HTTP errors that do not quote the server."""
     try:
         yield
     except IndexUnavailable as failure:
-        if isinstance(failure, Refused) and (mistake := _mistake(failure)) is not None:
-            raise mistake from failure
+        if (
+            isinstance(failure, ErrorResponse)
+            and (client_error := _client_error(failure)) is not None
+        ):
+            raise client_error from failure
         log.warning("%s", failure)
         raise errors.unavailable("Search is unavailable; try again.", _RETRY_AFTER) from failure
 
 
-def _mistake(failure: Refused) -> Exception | None:
+def _client_error(failure: ErrorResponse) -> Exception | None:
     if failure.is_missing_index:
         return IndexDamaged(str(failure))
     kinds = ", ".join(sorted(failure.types)) or failure.status
@@ -75,13 +78,13 @@ def _mistake(failure: Refused) -> Exception | None:
         return JHTTPNotFound(message)
     if failure.status == 409:
         return errors.conflict(message)
-    if failure.blames_request or (failure.status in (400, 405) and not failure.types):
+    if failure.is_bad_request or (failure.status in (400, 405) and not failure.types):
         return errors.bad_request([], message)
     return None
 
 
-def require_whole(answer: dict[str, Any]) -> None:
-    """Refuse a search's answer unless every shard finished. An unassigned one is not "failed"."""
+def require_complete(answer: dict[str, Any]) -> None:
+    """Raise IndexUnavailable unless every shard answered. An unassigned one is not "failed"."""
     shards = answer.get("_shards")
     if not shards or "timed_out" not in answer:
         raise IndexUnavailable("The search server's answer does not say whether it is complete")

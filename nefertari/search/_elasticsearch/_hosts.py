@@ -43,7 +43,9 @@ def node_configs(settings: Mapping[str, Any], timeout: float) -> list["NodeConfi
     for number, host in enumerate(HOSTS(settings), 1):
         url, port = _split(host, number, "https" if has_certificates else "http")
         if has_certificates and url.scheme != "https":
-            raise _mistake(HOSTS, f"host {number} must be https://, because a certificate is set")
+            raise _setting_error(
+                HOSTS, f"host {number} must be https://, because a certificate is set"
+            )
         authorization = login or _login_in(url)
         configs.append(
             NodeConfig(
@@ -58,7 +60,7 @@ def node_configs(settings: Mapping[str, Any], timeout: float) -> list["NodeConfi
             )
         )
     if not configs:
-        raise _mistake(HOSTS, "name at least one host")
+        raise _setting_error(HOSTS, "name at least one host")
     return list(dict.fromkeys(configs))
 
 
@@ -76,22 +78,26 @@ def _split(host: str, number: int, scheme: str) -> tuple[SplitResult, int]:
         port = None
     # Such an "@" is the end of a password whose ",", "/", "?" or "#" was not escaped.
     if port and "@" in ("".join(url[2:]) if is_url else host):
-        raise _mistake(HOSTS, f"a login in host {number} needs a full URL, and percent-encoding")
+        raise _setting_error(
+            HOSTS, f"a login in host {number} needs a full URL, and percent-encoding"
+        )
     if port and url.scheme in _URL_PORTS and url.hostname:
         return url, port
-    raise _mistake(HOSTS, f"host {number} is neither host:port nor an http:// or https:// URL")
+    raise _setting_error(
+        HOSTS, f"host {number} is neither host:port nor an http:// or https:// URL"
+    )
 
 
 def _login(settings: Mapping[str, Any]) -> str | None:
     username, password, key = USERNAME(settings), PASSWORD(settings), API_KEY(settings).strip()
     if key and (username or password):
-        raise _mistake(API_KEY, f"set either it or {USERNAME.name} and {PASSWORD.name}")
+        raise _setting_error(API_KEY, f"set either it or {USERNAME.name} and {PASSWORD.name}")
     if password and not username:
-        raise _mistake(PASSWORD, f"set {USERNAME.name} too")
+        raise _setting_error(PASSWORD, f"set {USERNAME.name} too")
     if not key:
         return _basic(username, password) if username else None
     if not (key.isascii() and key.isprintable()):
-        raise _mistake(API_KEY, "give the encoded key, or id:api_key")
+        raise _setting_error(API_KEY, "give the encoded key, or id:api_key")
     return f"ApiKey {_base64(key) if ':' in key else key}"
 
 
@@ -111,21 +117,23 @@ def _tls_options(settings: Mapping[str, Any]) -> dict[str, Any]:
     authority, certificate, key = CA_CERTS(settings), CLIENT_CERT(settings), CLIENT_KEY(settings)
     verifies = VERIFY_CERTS(settings)
     if key and not certificate:
-        raise _mistake(CLIENT_KEY, f"set {CLIENT_CERT.name} too")
+        raise _setting_error(CLIENT_KEY, f"set {CLIENT_CERT.name} too")
     if not verifies and (authority or certificate):
-        raise _mistake(VERIFY_CERTS, "it cannot be false while a certificate is set")
+        raise _setting_error(VERIFY_CERTS, "it cannot be false while a certificate is set")
     # Read now, so that a bad file stops start-up and is not taken for a server that is down.
     if authority:
         try:
             ssl.create_default_context(cafile=authority)
         except OSError:
-            raise _mistake(CA_CERTS, "it must name a readable file of PEM certificates") from None
+            raise _setting_error(
+                CA_CERTS, "it must name a readable file of PEM certificates"
+            ) from None
     if certificate:
         try:
             ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_cert_chain(certificate, key, password="")
         except OSError:
             problem = f"it and {CLIENT_KEY.name} must name a PEM certificate and its plain key"
-            raise _mistake(CLIENT_CERT, problem) from None
+            raise _setting_error(CLIENT_CERT, problem) from None
     return {
         "ca_certs": authority,
         "client_cert": certificate,
@@ -134,5 +142,5 @@ def _tls_options(settings: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _mistake(setting: Setting[Any], problem: str) -> ConfigurationError:
+def _setting_error(setting: Setting[Any], problem: str) -> ConfigurationError:
     return ConfigurationError(f"Setting {setting.name}: {problem}")

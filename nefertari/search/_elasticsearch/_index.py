@@ -3,30 +3,28 @@
 import time
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 from urllib.parse import quote
 
 from nefertari import errors
 from nefertari.query import Condition, Query, Sort
 from nefertari.search._contract import (
+    AggregationSpec,
     Group,
     Hits,
     Index,
     IndexDamaged,
     IndexUnavailable,
-    Refusal,
+    Rejection,
     Stamp,
-    Tally,
 )
 from nefertari.search._elasticsearch import _bulk, _documents, _dsl
+from nefertari.search._elasticsearch._aggregations import Aggregator
+from nefertari.search._elasticsearch._connection import Connection
 from nefertari.search._elasticsearch._documents import DELETED_AT, KEY
-from nefertari.search._elasticsearch._failures import Refused, log, require_whole
+from nefertari.search._elasticsearch._failures import ErrorResponse, log, require_complete
 from nefertari.search._elasticsearch._paging import DOCUMENTS, SEARCH, WINDOW, Json, hits_of, page
-from nefertari.search._elasticsearch._tallies import Tallier
-from nefertari.search._layout import IndexDocument, Layout
-
-if TYPE_CHECKING:
-    from nefertari.search._elasticsearch._backend import ElasticsearchBackend
+from nefertari.search._layout import IndexDocument, IndexLayout
 
 _SCAN_BATCH = 1_000
 _SWEEP_BATCH = WINDOW
@@ -36,14 +34,23 @@ _SWEEP_PAUSE = 5.0
 _KEYS = {"stored_fields": "_none_", "docvalue_fields": [KEY]}
 
 
+class _BackendState(Protocol):
+    """What a back end's generations share."""
+
+    connection: Connection
+    chunk_size: int
+    tombstone_lifetime: float
+    sweeps_due: dict[str, float]
+
+
 def own_alias(generation: str) -> str:
     """Requests name this alias, which no index that replaces a deleted generation will have."""
     return f"{generation}-all"
 
 
-class Generation(Index):
+class ElasticsearchIndex(Index):
     def __init__(
-        self, backend: "ElasticsearchBackend", layout: Layout, name: str, stamp: Stamp
+        self, backend: _BackendState, layout: IndexLayout, name: str, stamp: Stamp
     ) -> None:
         self.name = name
         self.stamp = stamp
@@ -54,9 +61,9 @@ class Generation(Index):
 
     def write(
         self, documents: Sequence[IndexDocument], deleted: Sequence[str], version: int
-    ) -> list[Refusal]:
+    ) -> list[Rejection]:
         refused: dict[str, str] = {}
-        for encode in (self._encoder.whole, self._encoder.bare):
+        for encode in (self._encoder.full, self._encoder.minimal):
             refused = self._send(_bulk.put(doc.key, encode(doc), version) for doc in documents)
             documents = [document for document in documents if document.key in refused]
         # A refused row must not go on being served as it used to be.
@@ -64,8 +71,8 @@ class Generation(Index):
         if failed := self._send(_bulk.put(key, tombstone, version) for key in (*deleted, *refused)):
             raise IndexUnavailable(next(iter(failed.values())))
         if deleted:
-            self._sweep_now_and_then()
-        return [Refusal(key, reason) for key, reason in refused.items()]
+            self._sweep_tombstones()
+        return [Rejection(key, reason) for key, reason in refused.items()]
 
     def commit(self) -> None:
         # The server has made each write durable before acknowledging it.
@@ -79,8 +86,10 @@ class Generation(Index):
         total, hits = self._page(query, DOCUMENTS)
         documents = _documents.stored_documents(hits)
         if len(hits) > WINDOW:  # from several requests, between which a row may have moved
-            places = {document[KEY]: place for place, document in enumerate(documents)}.values()
-            hits, documents = [hits[n] for n in places], [documents[n] for n in places]
+            positions = {
+                document[KEY]: position for position, document in enumerate(documents)
+            }.values()
+            hits, documents = [hits[n] for n in positions], [documents[n] for n in positions]
         return Hits(total, documents, None if query.sort else [hit["_score"] for hit in hits])
 
     def page(self, query: Query) -> list[Json]:
@@ -108,15 +117,15 @@ class Generation(Index):
                 return
             body["search_after"] = hits[-1]["sort"]
 
-    def tally(self, where: Condition, tallies: Sequence[Tally]) -> list[list[Group]]:
-        return Tallier(self.layout, self._aggregate).run(where, tallies)
+    def aggregate(self, where: Condition, specs: Sequence[AggregationSpec]) -> list[list[Group]]:
+        return Aggregator(self.layout, self._aggregate).run(where, specs)
 
     @cached_property
-    def _encoder(self) -> _documents.Encoder:
-        return _documents.Encoder(self.layout)
+    def _encoder(self) -> _documents.SourceEncoder:
+        return _documents.SourceEncoder(self.layout)
 
-    def _sweep_now_and_then(self) -> None:
-        """Forget rows that were deleted longer ago than any indexer could stall."""
+    def _sweep_tombstones(self) -> None:
+        """Once in an interval, delete tombstones older than any indexer could stall."""
         due, model, now = self._backend.sweeps_due, self.layout.schema.name, time.time()
         if now < due.get(model, 0):
             return
@@ -144,32 +153,35 @@ class Generation(Index):
 
     def _aggregate(self, where: Condition, aggs: Json) -> Json:
         body = {"query": _dsl.rows(where), "size": 0, "track_total_hits": False, "aggs": aggs}
-        return self._search(body, "aggregations")["aggregations"]
+        results: Json = self._search(body, "aggregations")["aggregations"]
+        return results
 
     def _search(self, body: Json, wanted: str) -> Json:
         try:
             answer = self._request("POST", f"/{self.alias}/{SEARCH}{wanted}", body)
-        except Refused as failure:
-            if not failure.blames_request:
+        except ErrorResponse as failure:
+            if not failure.is_bad_request:
                 raise
             # The server's reason may quote the query, and with it the row rules.
             log.info("A query on %s was refused. %s", self.name, failure)
             problem = errors.Problem("querystring", "", "The query is too complex; simplify it")
             raise errors.bad_request([problem]) from failure
-        require_whole(answer)
+        require_complete(answer)
         return answer
 
     def _request(self, method: str, target: str, body: Any = None) -> Json:
         try:
             return self._connection.request(method, target, body)
-        except Refused as failure:
-            raise self.explain(failure) from None
+        except ErrorResponse as failure:
+            raise self.translate(failure) from None
 
-    def _send(self, items: Iterator[_bulk.Item]) -> dict[str, str]:
+    def _send(self, items: Iterator[_bulk.BulkItem]) -> dict[str, str]:
         try:
-            return _bulk.Bulk(self._connection, self.alias, self._backend.chunk_size).send(items)
-        except Refused as failure:
-            raise self.explain(failure) from None
+            return _bulk.BulkWriter(self._connection, self.alias, self._backend.chunk_size).send(
+                items
+            )
+        except ErrorResponse as failure:
+            raise self.translate(failure) from None
 
-    def explain(self, failure: Refused) -> IndexUnavailable:
+    def translate(self, failure: ErrorResponse) -> IndexUnavailable:
         return IndexDamaged(f"Index {self.name} is gone") if failure.is_missing_index else failure

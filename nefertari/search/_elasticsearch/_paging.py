@@ -57,8 +57,9 @@ def page(
 
 
 def hits_of(answer: Json) -> list[Json]:
-    return answer.get("hits", {}).get("hits", [])  # `filter_path` drops what is empty
+    hits: list[Json] = answer.get("hits", {}).get("hits", [])  # `filter_path` drops what is empty
+    return hits
 
 
 def _total(answer: Json) -> int:
-    return answer["hits"]["total"]["value"]
+    return int(answer["hits"]["total"]["value"])

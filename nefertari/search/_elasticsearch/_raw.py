@@ -8,8 +8,8 @@ from nefertari.search._contract import Hits
 from nefertari.search._elasticsearch import _dsl
 from nefertari.search._elasticsearch._connection import Connection
 from nefertari.search._elasticsearch._documents import KEY, field_of, stored_documents, type_of
-from nefertari.search._elasticsearch._failures import as_http_errors, require_whole
-from nefertari.search._elasticsearch._index import Generation
+from nefertari.search._elasticsearch._failures import as_http_errors, require_complete
+from nefertari.search._elasticsearch._index import ElasticsearchIndex
 from nefertari.search._elasticsearch._paging import DOCUMENTS, SEARCH, Json, page
 
 #: We page by ourselves, and always answer with whole documents.
@@ -19,10 +19,13 @@ _WIDENING = ("knn", "retriever", "sub_searches", "pit")
 
 
 class RawSearch:
-    """Each target's query, which is not lowered yet, narrows what the body finds in its index."""
+    """Runs an app's own request body, within each target's query (which is not lowered yet)."""
 
     def __init__(
-        self, connection: Connection, targets: Sequence[tuple[Generation, Query]], body: Json
+        self,
+        connection: Connection,
+        targets: Sequence[tuple[ElasticsearchIndex, Query]],
+        body: Json,
     ) -> None:
         if widening := [name for name in _WIDENING if name in body]:
             raise ValueError(f"A raw body cannot have {widening[0]!r}: send it with ES.api.search")
@@ -53,14 +56,15 @@ class RawSearch:
 
     def aggregate(self, aggs: Json) -> Json:
         body = {**self._body, "size": 0, "aggs": aggs}
-        return self._search(body, "aggregations").get("aggregations", {})
+        results: Json = self._search(body, "aggregations").get("aggregations", {})
+        return results
 
     def _order(self) -> list[Json]:
         # Each model's query has only those sort keys that are its own fields.
         keys: dict[str, Json] = {}
         for index, query in sorted(self._targets, key=lambda target: -len(target[1].sort)):
-            places = index.layout.places
-            sorts = tuple(sort._replace(field=places[sort.field].value) for sort in query.sort)
+            fields = index.layout.fields
+            sorts = tuple(sort._replace(field=fields[sort.field].value) for sort in query.sort)
             for key in _dsl.order(index.layout, sorts) if sorts else ():
                 [(field, options)] = key.items()
                 keys.setdefault(field, {**options, "unmapped_type": type_of(index.layout, field)})
@@ -81,5 +85,5 @@ class RawSearch:
         payload = json_codec.dumps(body, iso=True)
         with as_http_errors():
             answer = self._connection.request("POST", f"/{aliases}/{SEARCH}{wanted}", payload)
-            require_whole(answer)
+            require_complete(answer)
         return answer

@@ -10,15 +10,15 @@ from pathlib import Path
 from nefertari.search._contract import Backend, Index, IndexDamaged, IndexUnavailable, Stamp
 from nefertari.search._embedded import _files
 from nefertari.search._embedded._index import EmbeddedIndex
-from nefertari.search._embedded._reader import failure
-from nefertari.search._layout import Layout
+from nefertari.search._embedded._reader import read_error
+from nefertari.search._layout import IndexLayout
 
 _LIVE = "nefertari-live"
 #: The name alone shows that we made a folder, even when all that is in it is damaged.
 _GENERATION = re.compile(r"nefertari-\d{8}T\d{6}-[0-9a-f]{12}")
 
 
-class _Shelf:
+class _ModelFolder:
     """One model's folder, and those of its generations that this process has open."""
 
     def __init__(self, folder: Path) -> None:
@@ -49,11 +49,13 @@ class EmbeddedBackend(Backend):
 
     def __init__(self, folder: Path) -> None:
         self.folder = Path(folder).absolute()
-        self._shelves: dict[str, _Shelf] = {}
+        self._model_folders: dict[str, _ModelFolder] = {}
 
-    def _shelf(self, layout: Layout) -> _Shelf:
+    def _model_folder(self, layout: IndexLayout) -> _ModelFolder:
         name = layout.schema.name
-        return self._shelves.get(name) or self._shelves.setdefault(name, _Shelf(self.folder / name))
+        return self._model_folders.get(name) or self._model_folders.setdefault(
+            name, _ModelFolder(self.folder / name)
+        )
 
     @contextlib.contextmanager
     def _on_disk(self) -> Iterator[None]:
@@ -64,43 +66,43 @@ class EmbeddedBackend(Backend):
                 f"The index folder {self.folder} (search.path) cannot be used: {error}"
             ) from error
 
-    def live(self, layout: Layout) -> Index | None:
-        shelf = self._shelf(layout)
-        name = _live_name(shelf)
+    def live(self, layout: IndexLayout) -> Index | None:
+        model_folder = self._model_folder(layout)
+        name = _live_name(model_folder)
         while name is not None:
             try:
-                return self._open_live(shelf, name)
+                return self._open_live(model_folder, name)
             except IndexDamaged:
                 # Another process may have promoted the next one and deleted this one meanwhile.
-                failed, name = name, _live_name(shelf)
+                failed, name = name, _live_name(model_folder)
                 if name == failed:
                     raise
         return None
 
-    def _open_live(self, shelf: _Shelf, name: str) -> Index:
-        if name != shelf.live_name:
+    def _open_live(self, model_folder: _ModelFolder, name: str) -> Index:
+        if name != model_folder.live_name:
             if not _GENERATION.fullmatch(name):
-                raise IndexDamaged(f"{shelf.folder / _LIVE} names no generation")
-            shelf.opened.pop(shelf.live_name or "", None)
-            shelf.live_name = name
-        return shelf.open(name)
+                raise IndexDamaged(f"{model_folder.folder / _LIVE} names no generation")
+            model_folder.opened.pop(model_folder.live_name or "", None)
+            model_folder.live_name = name
+        return model_folder.open(name)
 
-    def generations(self, layout: Layout) -> list[Index]:
-        shelf = self._shelf(layout)
+    def generations(self, layout: IndexLayout) -> list[Index]:
+        model_folder = self._model_folder(layout)
         with self._on_disk():
-            names = shelf.names()
+            names = model_folder.names()
         readable: list[Index] = []
         for name in names:
             with contextlib.suppress(IndexDamaged):
-                readable.append(shelf.open(name))
+                readable.append(model_folder.open(name))
         return readable
 
-    def create(self, layout: Layout, stamp: Stamp) -> Index:
-        shelf = self._shelf(layout)
+    def create(self, layout: IndexLayout, stamp: Stamp) -> Index:
+        model_folder = self._model_folder(layout)
         name = f"nefertari-{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(6)}"
         with self._on_disk():
-            index = EmbeddedIndex.create(shelf.folder / name, layout, stamp)
-        return shelf.opened.setdefault(name, index)
+            index = EmbeddedIndex.create(model_folder.folder / name, layout, stamp)
+        return model_folder.opened.setdefault(name, index)
 
     def promote(self, index: Index) -> None:
         assert isinstance(index, EmbeddedIndex)
@@ -108,27 +110,27 @@ class EmbeddedBackend(Backend):
         with self._on_disk():
             _files.replace(index.folder.with_name(_LIVE), index.name.encode())
 
-    def prune(self, layout: Layout, keep: Sequence[str]) -> None:
-        shelf = self._shelf(layout)
+    def prune(self, layout: IndexLayout, keep: Sequence[str]) -> None:
+        model_folder = self._model_folder(layout)
         with self._on_disk():
-            if _live_name(shelf) not in (None, *keep):
-                (shelf.folder / _LIVE).unlink(missing_ok=True)
-            for name in set(shelf.names()).difference(keep):
-                if index := shelf.opened.pop(name, None):
+            if _live_name(model_folder) not in (None, *keep):
+                (model_folder.folder / _LIVE).unlink(missing_ok=True)
+            for name in set(model_folder.names()).difference(keep):
+                if index := model_folder.opened.pop(name, None):
                     index.abandon()
-                _files.remove_generation(shelf.folder / name)
+                _files.remove_generation(model_folder.folder / name)
 
     def close(self) -> None:
-        shelves, self._shelves = self._shelves, {}
-        for shelf in shelves.values():
-            for index in list(shelf.opened.values()):
+        model_folders, self._model_folders = self._model_folders, {}
+        for model_folder in model_folders.values():
+            for index in list(model_folder.opened.values()):
                 index.abandon()
 
 
-def _live_name(shelf: _Shelf) -> str | None:
+def _live_name(model_folder: _ModelFolder) -> str | None:
     try:
-        return shelf.pointer.read().decode(errors="replace")
+        return model_folder.pointer.read().decode(errors="replace")
     except FileNotFoundError:
         return None
     except OSError as error:
-        raise failure(shelf.folder, error) from error
+        raise read_error(model_folder.folder, error) from error

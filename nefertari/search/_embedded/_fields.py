@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import tantivy
+from typing_extensions import assert_never
 
-from nefertari.search._layout import MAX_SLOP, Column, ColumnType, IndexDocument
+from nefertari.search._layout import MAX_SLOP, ColumnType, IndexColumn, IndexDocument
 
 #: The key text, by which a document is replaced and deleted.
 KEY = "key"
@@ -37,7 +38,7 @@ def to_value(term: Any) -> Any:
     return from_term(term) if isinstance(term, str) else term
 
 
-def build_schema(columns: Iterable[Column], key_column: str) -> tantivy.Schema:
+def build_schema(columns: Iterable[IndexColumn], key_column: str) -> tantivy.Schema:
     builder = tantivy.SchemaBuilder()
     builder.add_text_field(KEY, stored=True, tokenizer_name="raw", index_option="basic")
     builder.add_bytes_field(SOURCE, stored=True)
@@ -49,8 +50,10 @@ def build_schema(columns: Iterable[Column], key_column: str) -> tantivy.Schema:
             builder.add_text_field(name, name == key_column, has_values, "raw", "basic")
         elif column_type is ColumnType.INTEGER:
             builder.add_integer_field(name, indexed=True, fast=has_values)
-        else:
+        elif column_type is ColumnType.DOUBLE:
             builder.add_float_field(name, indexed=True, fast=has_values)
+        else:
+            assert_never(column_type)
     return builder.build()
 
 
@@ -64,10 +67,10 @@ def prepare(index: tantivy.Index) -> tantivy.Index:
     return index
 
 
-class Converter:
+class DocumentConverter:
     """Makes Tantivy documents. A rebuild spends much of its time here."""
 
-    def __init__(self, columns: Iterable[Column]) -> None:
+    def __init__(self, columns: Iterable[IndexColumn]) -> None:
         self._adders = {column.name: _adder(column) for column in columns}
 
     def __call__(self, document: IndexDocument, serial: int) -> tantivy.Document:
@@ -81,7 +84,7 @@ class Converter:
         return converted
 
 
-def _adder(column: Column) -> Any:
+def _adder(column: IndexColumn) -> Any:
     add: Any = {
         ColumnType.KEYWORD: _add_keyword,
         ColumnType.INTEGER: tantivy.Document.add_integer,

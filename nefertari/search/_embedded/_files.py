@@ -1,4 +1,4 @@
-"""The files of a generation: watching them, checking them, and knowing which are ours."""
+"""The files of a generation: change detection, checksums, atomic writes and clean-up."""
 
 import contextlib
 import os
@@ -44,10 +44,10 @@ class WatchedFile:
         current = signature(self._path)
         if current != known:
             # Inodes are reused, so a file as young as this could be replaced by its double.
-            is_settled = time.time_ns() - current[2] > _TICK_NANOSECONDS
+            is_stable = time.time_ns() - current[2] > _TICK_NANOSECONDS
             with open(self._path, "rb", buffering=0) as file:
                 content = file.read()
-            self._known = (current if is_settled else None, content)
+            self._known = (current if is_stable else None, content)
         return content
 
 

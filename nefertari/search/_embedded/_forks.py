@@ -1,4 +1,4 @@
-"""A forked child has its parent's Tantivy objects and locks, but none of their threads."""
+"""Fork safety: a child inherits its parent's Tantivy objects and locks, but not their threads."""
 
 import contextlib
 import ctypes
@@ -26,7 +26,7 @@ def leak(inherited: object) -> None:
     ctypes.pythonapi.Py_IncRef(ctypes.py_object(inherited))
 
 
-def let_go(lock_files: Iterable[Path]) -> None:
+def close_inherited(lock_files: Iterable[Path]) -> None:
     """Close our copies of these files, or a lock that the parent held would outlast its use."""
     locks = []
     for path in lock_files:

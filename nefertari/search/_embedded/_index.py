@@ -10,19 +10,19 @@ import tantivy
 
 from nefertari.query import Condition, Query
 from nefertari.search._contract import (
+    AggregationSpec,
     Group,
     Hits,
     Index,
     IndexUnavailable,
-    Refusal,
+    Rejection,
     Stamp,
-    Tally,
 )
-from nefertari.search._embedded import _files, _forks, _paging, _tallies
-from nefertari.search._embedded._fields import Converter, build_schema
-from nefertari.search._embedded._reader import Reader, failure
-from nefertari.search._embedded._writer import Writer
-from nefertari.search._layout import Column, ColumnType, IndexDocument, Layout
+from nefertari.search._embedded import _aggregations, _files, _forks, _paging
+from nefertari.search._embedded._fields import DocumentConverter, build_schema
+from nefertari.search._embedded._reader import IndexReader, read_error
+from nefertari.search._embedded._writer import BatchWriter
+from nefertari.search._layout import ColumnType, IndexColumn, IndexDocument, IndexLayout
 
 #: The version of the stamp's own file.
 _STAMP_VERSION = 1
@@ -39,18 +39,18 @@ class EmbeddedIndex(Index):
             self.stamp = Stamp(**saved["stamp"])
             self._key_column: str = saved["key_column"]
             self._columns = {
-                name: Column(name, ColumnType(column_type), many, has_values)
+                name: IndexColumn(name, ColumnType(column_type), many, has_values)
                 for name, column_type, many, has_values in saved["columns"]
             }
         except (KeyError, OSError, TypeError, ValueError) as error:
-            raise failure(folder, error) from error
-        self._convert = Converter(self._columns.values())
-        self._reader = Reader(folder, self._columns, self._key_column)
-        self._writer: Writer | None = None
+            raise read_error(folder, error) from error
+        self._convert = DocumentConverter(self._columns.values())
+        self._reader = IndexReader(folder, self._columns, self._key_column)
+        self._writer: BatchWriter | None = None
         _forks.watch(self)
 
     @classmethod
-    def create(cls, folder: Path, layout: Layout, stamp: Stamp) -> "EmbeddedIndex":
+    def create(cls, folder: Path, layout: IndexLayout, stamp: Stamp) -> "EmbeddedIndex":
         folder.mkdir(parents=True)
         tantivy.Index(build_schema(layout.columns.values(), layout.key_column), str(folder))
         saved = {
@@ -68,34 +68,34 @@ class EmbeddedIndex(Index):
 
     def after_fork(self) -> None:
         _forks.leak((self._reader, self._writer))
-        _forks.let_go(self.folder / name for name in _files.LOCKS)
-        self._reader = Reader(self.folder, self._columns, self._key_column)
+        _forks.close_inherited(self.folder / name for name in _files.LOCKS)
+        self._reader = IndexReader(self.folder, self._columns, self._key_column)
         self._writer = None
 
-    def _explained(self) -> "_Explained":
-        return _Explained(self._reader, self.folder)
+    def _translating_errors(self) -> "_ErrorTranslator":
+        return _ErrorTranslator(self._reader, self.folder)
 
     def write(
         self, documents: Sequence[IndexDocument], deleted: Sequence[str], version: int
-    ) -> list[Refusal]:
-        refusals: list[Refusal] = []
+    ) -> list[Rejection]:
+        rejections: list[Rejection] = []
         if not documents and not deleted:
-            return refusals
-        with self._explained():
+            return rejections
+        with self._translating_errors():
             if self._writer is None:
-                self._writer = Writer(self.folder, self._reader, self._convert, len(documents))
+                self._writer = BatchWriter(self.folder, self._reader, self._convert, len(documents))
             for document in documents:
                 try:
                     self._writer.add(document)
                 except (OverflowError, TypeError, UnicodeError) as error:
-                    refusals.append(Refusal(document.key, str(error)))
+                    rejections.append(Rejection(document.key, str(error)))
             for key in deleted:
                 self._writer.delete(key)
-        return refusals
+        return rejections
 
     def commit(self) -> None:
         try:
-            with self._explained():
+            with self._translating_errors():
                 if self._writer is not None:
                     self._writer.commit()
         finally:
@@ -115,33 +115,33 @@ class EmbeddedIndex(Index):
 
     def _search(self, query: Query, needs_total: bool) -> Hits:
         view = self._reader.view()
-        with self._explained():
+        with self._translating_errors():
             total, addresses, scores = _paging.find(view, query, needs_total)
             return Hits(total, view.documents(addresses), scores)
 
     def keys(self, query: Query) -> list[str]:
         view = self._reader.view()
-        with self._explained():
+        with self._translating_errors():
             page = _paging.find(view, query, needs_total=False)
             return [view.read(address).key for address in page.addresses]
 
     def scan(self, where: Condition) -> Iterator[dict[str, Any]]:
         view = self._reader.view()
-        with self._explained():
+        with self._translating_errors():
             for address in _paging.in_key_order(view, where):
                 yield view.read(address).document.copy()
 
-    def tally(self, where: Condition, tallies: Sequence[Tally]) -> list[list[Group]]:
+    def aggregate(self, where: Condition, specs: Sequence[AggregationSpec]) -> list[list[Group]]:
         view = self._reader.view()
-        with self._explained():
+        with self._translating_errors():
             common = view.compile(where)
-            return [_tallies.groups(view, common, tally) for tally in tallies]
+            return [_aggregations.groups(view, common, spec) for spec in specs]
 
 
-class _Explained:
+class _ErrorTranslator:
     """Turns Tantivy's errors and panics into IndexDamaged or IndexUnavailable."""
 
-    def __init__(self, reader: Reader, folder: Path) -> None:
+    def __init__(self, reader: IndexReader, folder: Path) -> None:
         self._reader = reader
         self._folder = folder
 

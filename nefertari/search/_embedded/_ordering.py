@@ -1,4 +1,4 @@
-"""Exact pages. Tantivy sorts by one column or by score, and leaves ties in storage order."""
+"""Sorting with exact tie-breaks. Tantivy sorts by one column or by score, and breaks no ties."""
 
 from collections.abc import Sequence
 from itertools import compress, count
@@ -11,7 +11,7 @@ from tantivy import DocAddress
 from nefertari.query import Condition, Exists, In, Not, Range, Sort
 from nefertari.search._embedded._fields import to_value
 from nefertari.search._embedded._queries import both, unscored
-from nefertari.search._embedded._view import View
+from nefertari.search._embedded._view import CommitView
 
 #: Hits fetched beyond a page's ends, so that a small tie there needs no second search.
 _MARGIN = 12
@@ -22,7 +22,7 @@ Hit = tuple[Any, DocAddress]
 
 
 def sorted_page(
-    view: View, query: tantivy.Query, sorts: Sequence[Sort], start: int, end: int
+    view: CommitView, query: tantivy.Query, sorts: Sequence[Sort], start: int, end: int
 ) -> tuple[int, list[DocAddress]]:
     """The number of matches, and those from `start` up to `end`. The last sort has no ties.
 
@@ -44,7 +44,7 @@ def sorted_page(
         tied = both(query, view.compile(_equal(column, term)))
         return sorted_page(view, tied, rest, skip, skip + size)[1]
 
-    terms, addresses = _apart(hits)
+    terms, addresses = _unzip(hits)
     # The page is hits[first:last]. With the ties at its ends, it is hits[low:high].
     first, last = start - offset, end - offset
     low, high = terms.index(terms[first]), _tie_end(terms, last - 1)
@@ -66,7 +66,7 @@ def sorted_page(
 
 
 def ranked_page(
-    view: View, query: tantivy.Query, start: int, end: int
+    view: CommitView, query: tantivy.Query, start: int, end: int
 ) -> tuple[int, list[DocAddress], list[float]]:
     """The number of matches, those from `start` up to `end` by score and key, and their scores."""
     size = end + _MARGIN
@@ -80,22 +80,22 @@ def ranked_page(
     if high == len(scores) < total:
         tie_start = scores.index(scores[-1])
         hits[tie_start:] = _lowest_keys(view, query, hits[tie_start:], end - tie_start, size)
-    scores, addresses = _apart(hits[low:])
+    scores, addresses = _unzip(hits[low:])
     page = slice(start - low, end - low)
     return total, _break_ties(view, scores, addresses, [Sort(view.key_column)])[page], scores[page]
 
 
-def _apart(hits: list[Hit]) -> tuple[list[Any], list[DocAddress]]:
+def _unzip(hits: list[Hit]) -> tuple[list[Any], list[DocAddress]]:
     return [*map(itemgetter(0), hits)], [*map(itemgetter(1), hits)]
 
 
-def _by_score(view: View, query: tantivy.Query, size: int) -> tuple[int, list[Hit]]:
+def _by_score(view: CommitView, query: tantivy.Query, size: int) -> tuple[int, list[Hit]]:
     found = view.search(query, size)
     return found.count, [(round(score, _SCORE_DECIMALS), address) for score, address in found.hits]
 
 
 def _lowest_keys(
-    view: View, query: tantivy.Query, tied: list[Hit], wanted: int, size: int
+    view: CommitView, query: tantivy.Query, tied: list[Hit], wanted: int, size: int
 ) -> list[Hit]:
     """Given part of a tie in score, a part that has the tie's `wanted` lowest keys.
 
@@ -114,33 +114,33 @@ def _lowest_keys(
 
 
 def _break_ties(
-    view: View, terms: list[Any], addresses: list[DocAddress], sorts: Sequence[Sort]
+    view: CommitView, terms: list[Any], addresses: list[DocAddress], sorts: Sequence[Sort]
 ) -> list[DocAddress]:
     """Addresses that are in order of their terms, with equal ones put in the order of `sorts`."""
     same_as_next = [*compress(count(), map(eq, terms, terms[1:]))]
     if not same_as_next:
         return addresses
-    places = sorted({*same_as_next, *[place + 1 for place in same_as_next]})
-    tied = [addresses[place] for place in places]
-    order = list(range(len(places)))
+    positions = sorted({*same_as_next, *[position + 1 for position in same_as_next]})
+    tied = [addresses[position] for position in positions]
+    order = list(range(len(positions)))
     for column, descending in reversed(sorts):
         values = view.terms(column, tied)
         present = [n for n in order if values[n] is not None]
         present.sort(key=values.__getitem__, reverse=descending)
         order = present + [n for n in order if values[n] is None]
     # Any place within a tie tells it from the other ties.
-    tie_places = {terms[place]: place for place in places}
-    order.sort(key=[tie_places[terms[place]] for place in places].__getitem__)
-    for place, n in zip(places, order, strict=True):
-        addresses[place] = tied[n]
+    tie_positions = {terms[position]: position for position in positions}
+    order.sort(key=[tie_positions[terms[position]] for position in positions].__getitem__)
+    for position, n in zip(positions, order, strict=True):
+        addresses[position] = tied[n]
     return addresses
 
 
-def _tie_end(terms: list[Any], place: int) -> int:
-    term = terms[place]
-    while place < len(terms) and terms[place] == term:
-        place += 1
-    return place
+def _tie_end(terms: list[Any], position: int) -> int:
+    term = terms[position]
+    while position < len(terms) and terms[position] == term:
+        position += 1
+    return position
 
 
 def _equal(column: str, term: Any) -> Condition:

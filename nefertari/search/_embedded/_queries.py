@@ -7,6 +7,7 @@ from typing import Any
 
 import tantivy
 from tantivy import FieldType, Occur, Query
+from typing_extensions import assert_never
 
 from nefertari import errors
 from nefertari.query import (
@@ -24,7 +25,7 @@ from nefertari.query import (
     Wildcard,
 )
 from nefertari.search._embedded._fields import from_term, to_term
-from nefertari.search._layout import Column, ColumnType
+from nefertari.search._layout import ColumnType, IndexColumn
 
 #: The hex digits of a needle that surely fit Tantivy's 1,000 states for a pattern.
 _NEEDLE_DIGITS = 160
@@ -46,11 +47,15 @@ def unscored(query: Query) -> Query:
     return Query.const_score_query(query, 0.0)
 
 
-class Compiler:
-    """Compiles for one searcher."""
+def _boosted(query: Query, boost: float) -> Query:
+    return query if boost == 1 else Query.boost_query(query, boost)
+
+
+class QueryCompiler:
+    """Compiles lowered conditions to Tantivy queries, for one searcher."""
 
     def __init__(
-        self, index: tantivy.Index, searcher: tantivy.Searcher, columns: Mapping[str, Column]
+        self, index: tantivy.Index, searcher: tantivy.Searcher, columns: Mapping[str, IndexColumn]
     ) -> None:
         self.schema = index.schema
         self._index = index
@@ -59,17 +64,22 @@ class Compiler:
 
     def __call__(self, condition: Condition, scored: bool = False) -> Query:
         """With `scored`, word conditions alone add to the score."""
-        if isinstance(condition, And):
-            return self._all(condition.parts, scored)
-        if isinstance(condition, Not):
-            return self._all((condition,), scored)
-        if isinstance(condition, Or):
-            return either([self(part, scored) for part in condition.parts])
-        if isinstance(condition, Phrase | Wildcard | Fuzzy):
-            query = self._words(condition)
-            return query if condition.boost == 1 else Query.boost_query(query, condition.boost)
-        query = self._filter(condition)
-        return unscored(query) if scored else query
+        match condition:
+            case And(parts):
+                return self._all(parts, scored)
+            case Not():
+                return self._all((condition,), scored)
+            case Or(parts):
+                return either([self(part, scored) for part in parts])
+            case Phrase():
+                return _boosted(self._phrase(condition), condition.boost)
+            case Wildcard():
+                return _boosted(self._wildcard(condition), condition.boost)
+            case Fuzzy(field, token, distance, boost):
+                return _boosted(Query.fuzzy_term_query(self.schema, field, token, distance), boost)
+            case _:
+                query = self._filter(condition)
+                return unscored(query) if scored else query
 
     def _all(self, parts: Sequence[Condition], scored: bool) -> Query:
         clauses = [
@@ -84,21 +94,23 @@ class Compiler:
         return clauses[0][1] if len(clauses) == 1 else Query.boolean_query(clauses)
 
     def _filter(self, leaf: In | Range | Exists | StartsWith | Contains) -> Query:
-        name = leaf.field
-        column_type = self._columns[name].type
-        if isinstance(leaf, In):
-            is_keyword = column_type is ColumnType.KEYWORD
-            return self.one_of(name, list(map(to_term, leaf.values)) if is_keyword else leaf.values)
-        if isinstance(leaf, Exists):
-            return Query.exists_query(name)
-        if isinstance(leaf, StartsWith):
-            prefix = to_term(leaf.text)
-            return self._index.parse_query(f"{name}:[{prefix} TO {prefix}g]")
-        if isinstance(leaf, Contains):
-            return self._contains(leaf)
-        if column_type is ColumnType.KEYWORD:
-            return self._keyword_range(leaf)
-        return self._number_range(leaf, column_type is ColumnType.INTEGER)
+        match leaf:
+            case In(name, values):
+                is_keyword = self._columns[name].type is ColumnType.KEYWORD
+                return self.one_of(name, list(map(to_term, values)) if is_keyword else values)
+            case Exists(name):
+                return Query.exists_query(name)
+            case StartsWith(name, text):
+                prefix = to_term(text)
+                return self._index.parse_query(f"{name}:[{prefix} TO {prefix}g]")
+            case Contains():
+                return self._contains(leaf)
+            case Range(name):
+                if (column_type := self._columns[name].type) is ColumnType.KEYWORD:
+                    return self._keyword_range(leaf)
+                return self._number_range(leaf, column_type is ColumnType.INTEGER)
+            case _:
+                assert_never(leaf)
 
     def one_of(self, name: str, terms: Sequence[Any]) -> Query:
         if len(terms) == 1:
@@ -142,11 +154,7 @@ class Compiler:
         terms = self._searcher.terms_with_prefix(leaf.field, "", candidates)
         return self.one_of(leaf.field, [term for term, _ in terms if leaf.text in from_term(term)])
 
-    def _words(self, leaf: Phrase | Wildcard | Fuzzy) -> Query:
-        if isinstance(leaf, Fuzzy):
-            return Query.fuzzy_term_query(self.schema, leaf.field, leaf.token, leaf.distance)
-        if isinstance(leaf, Wildcard):
-            return self._wildcard(leaf)
+    def _phrase(self, leaf: Phrase) -> Query:
         if len(leaf.tokens) == 1:
             return Query.term_query(self.schema, leaf.field, leaf.tokens[0], "freq")
         # Tantivy's own slop lets tokens change places, so name each arrangement that keeps order.

@@ -1,39 +1,105 @@
-"""One commit of a generation, and the values of its documents."""
+"""Searches one commit of a generation, and reads its stored documents through a cache."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import orjson
 import tantivy
 from tantivy import DocAddress
 
-from nefertari.search._embedded._cache import Encoded, Stored, StoredCache
 from nefertari.search._embedded._fields import KEY, SERIAL, SERIALS, SOURCE, to_value
-from nefertari.search._embedded._queries import Compiler
-from nefertari.search._layout import Column, ColumnType
+from nefertari.search._embedded._queries import QueryCompiler
+from nefertari.search._layout import ColumnType, IndexColumn
+
+_CACHE_BYTES = 32 << 20
+#: What Python spends on an entry beside its text, and on each field of a decoded document.
+_ENTRY_BYTES = 250
+_FIELD_BYTES = 60
+
+
+class EncodedDocument:
+    """A source as JSON, which is the quickest way to copy one that has lists or dicts."""
+
+    __slots__ = ("source",)
+
+    def __init__(self, source: bytes) -> None:
+        self.source = source
+
+    def copy(self) -> dict[str, Any]:
+        decoded: dict[str, Any] = orjson.loads(self.source)
+        return decoded
+
+
+class StoredDocument(NamedTuple):
+    #: Readers get a `copy()`.
+    document: EncodedDocument | dict[str, Any]
+    key: str
+    #: The key as a sort gives it, or None when it is a number.
+    key_term: str | None
+    #: Roughly, in bytes.
+    size: int
+
+
+class DocumentCache:
+    """Stored documents by serial, since reading one from Tantivy decompresses a whole block.
+
+    A changed row has a new serial, so an entry is never stale and outlives commits and merges.
+    Threads share the cache without a lock: a race can only lose an entry.
+    """
+
+    def __init__(self) -> None:
+        self.recent: dict[int, StoredDocument] = {}
+        self.older: dict[int, StoredDocument] = {}
+        self._size = 0
+        #: For `CommitView.sample`, by column: the number of rows then, and the values.
+        self.samples: dict[str, tuple[int, list[Any]]] = {}
+
+    def get(self, serial: int, read: Callable[[], StoredDocument]) -> StoredDocument:
+        if stored := self.recent.get(serial):
+            return stored
+        stored = self.older.get(serial) or _decoded_if_flat(read())
+        if stored.size <= _CACHE_BYTES // 64:
+            if self._size + stored.size > _CACHE_BYTES // 2:
+                self.older, self.recent, self._size = self.recent, {}, 0
+            self.recent[serial] = stored
+            self._size += stored.size
+        return stored
+
+
+def _decoded_if_flat(stored: StoredDocument) -> StoredDocument:
+    document, size = stored.document.copy(), stored.size + _ENTRY_BYTES
+    if any(isinstance(value, list | dict) for value in document.values()):
+        return stored._replace(size=size)
+    return StoredDocument(
+        document, stored.key, stored.key_term, size + _FIELD_BYTES * len(document)
+    )
+
 
 #: A page with more rows is part of an export, which would only flush the cache.
 _LARGEST_CACHED_PAGE = 1000
 _SAMPLE_SIZE = 4000
 
 
-class View:
+class CommitView:
+    """A Tantivy searcher on one commit, with the query compiler for it."""
+
     def __init__(
         self,
         index: tantivy.Index,
-        columns: Mapping[str, Column],
+        columns: Mapping[str, IndexColumn],
         key_column: str,
-        cache: StoredCache,
+        cache: DocumentCache,
     ) -> None:
         self.searcher = index.searcher()
-        self.compile = Compiler(index, self.searcher, columns)
+        self.compile = QueryCompiler(index, self.searcher, columns)
         self.columns = columns
         self.key_column = key_column
         self._cache = cache
         self._first_keys: dict[bool, Any] = {}
 
     def count(self, query: tantivy.Query) -> int:
-        return self.search(query, 1).count
+        return int(self.search(query, 1).count)
 
     def first_key(self, descending: bool) -> Any:
         """The lowest or highest key, or None when there are no rows."""
@@ -43,7 +109,7 @@ class View:
         return self._first_keys[descending]
 
     def sample(self, column: str) -> list[Any]:
-        """Some rows' values, in order. They may be an earlier commit's, so they only guide."""
+        """A sorted sample of a column's values, possibly from an earlier commit."""
         size = self.searcher.num_docs
         sampled_size, values = self._cache.samples.get(column, (0, []))
         if abs(size - sampled_size) > size // 4:
@@ -71,10 +137,10 @@ class View:
         return self.searcher.search(query, limit, True, column, offset, order)
 
     def documents(self, addresses: list[DocAddress]) -> list[dict[str, Any]]:
-        """Decoded, and the caller's to change."""
+        """The decoded sources, as copies that the caller may change."""
         return [stored.document.copy() for stored in self._stored(addresses)]
 
-    def _stored(self, addresses: list[DocAddress]) -> list[Stored]:
+    def _stored(self, addresses: list[DocAddress]) -> list[StoredDocument]:
         if len(addresses) > _LARGEST_CACHED_PAGE:
             return [*map(self.read, addresses)]
         serials: list[Any] = self.searcher.fast_field_values(SERIAL, addresses)
@@ -86,11 +152,13 @@ class View:
             for serial, address in zip(serials, addresses, strict=True)
         ]
 
-    def read(self, address: DocAddress) -> Stored:
-        """A stored document, past the cache, which a long listing would only flush."""
+    def read(self, address: DocAddress) -> StoredDocument:
+        """A stored document, bypassing the cache, which a long listing would only flush."""
         first: Any = self.searcher.doc(address).get_first
         source = first(SOURCE)
-        return Stored(Encoded(source), first(KEY), first(self.key_column), len(source))
+        return StoredDocument(
+            EncodedDocument(source), first(KEY), first(self.key_column), len(source)
+        )
 
     def terms(self, column: str, addresses: list[DocAddress]) -> list[Any]:
         """What these documents sort by in a column: a number, a term or None for each."""
@@ -102,5 +170,5 @@ class View:
         # A sort is the only way to read a text's fast field.
         these = self.compile.one_of(KEY, [each.key for each in stored])
         hits = self.search(these, len(addresses), column).hits
-        by_place = {(address.segment_ord, address.doc): term for term, address in hits}
-        return [by_place[address.segment_ord, address.doc] for address in addresses]
+        by_address = {(address.segment_ord, address.doc): term for term, address in hits}
+        return [by_address[address.segment_ord, address.doc] for address in addresses]

@@ -1,4 +1,4 @@
-"""One batch of writes, from taking Tantivy's lock to giving it back."""
+"""Writes one batch to a Tantivy index, from taking its lock to releasing it."""
 
 import secrets
 import time
@@ -8,8 +8,8 @@ import tantivy
 
 from nefertari.search._contract import IndexUnavailable
 from nefertari.search._embedded import _files
-from nefertari.search._embedded._fields import KEY, SERIALS, Converter
-from nefertari.search._embedded._reader import Reader
+from nefertari.search._embedded._fields import KEY, SERIALS, DocumentConverter
+from nefertari.search._embedded._reader import IndexReader
 from nefertari.search._layout import IndexDocument
 
 #: A first write of this many documents is taken for the start of a load.
@@ -22,10 +22,12 @@ _NO_KEY = "\0"
 _SERIAL_STEP = 0x4F1BBCDCBFA53E0B
 
 
-class Writer:
-    """The lock is the operating system's, so it dies with a killed process."""
+class BatchWriter:
+    """A Tantivy writer for one commit. The system releases its lock if the process is killed."""
 
-    def __init__(self, folder: Path, reader: Reader, convert: Converter, first_size: int) -> None:
+    def __init__(
+        self, folder: Path, reader: IndexReader, convert: DocumentConverter, first_size: int
+    ) -> None:
         is_load = first_size >= _LOAD
         self._writer = _lock(reader.checked_index())
         self._convert = convert

@@ -1,9 +1,26 @@
-"""The settings of the indexer and of strong reads."""
+"""The settings that choose the index and tune the indexer."""
 
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from nefertari._core.settings import Setting, count, one_of, seconds
+
+
+def _index_name(raw: Any) -> str:
+    name = str(raw).strip()
+    if not re.fullmatch(r"\w[\w.+-]*", name):
+        raise ValueError(f"{raw!r} must be letters, digits, '_', '-', '+' and '.'")
+    return name
+
+
+SEARCH_PATH: Setting[Path | None] = Setting("search.path", None, Path)
+INDEX_NAME = Setting("elasticsearch.index_name", "nefertari", _index_name)
+
+
+def uses_server(settings: Mapping[str, Any]) -> bool:
+    return bool(settings.get("elasticsearch.hosts"))
 
 
 def _positive(raw: Any) -> int:
@@ -20,18 +37,20 @@ DELAY = Setting("search.delay", 1.0, seconds)
 MERGE_LIMIT = Setting("search.merge_limit", 50, count)
 
 
-class Options(NamedTuple):
+class SearchOptions(NamedTuple):
+    """The parsed settings of the indexer and of strong reads."""
+
     chunk_size: int
     is_strong: bool
     #: Whether this process indexes changes that no reader is waiting for.
-    indexes_unasked: bool
+    indexes_in_background: bool
     wait: float
     delay: float
     #: Beyond this many entries, checking their rows for every read costs more than one commit.
     merge_limit: int
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> "Options":
+    def of(cls, settings: Mapping[str, Any]) -> "SearchOptions":
         return cls(
             CHUNK_SIZE(settings),
             CONSISTENCY(settings) == "strong",

@@ -1,4 +1,4 @@
-"""Tallies as Tantivy aggregations."""
+"""Runs an `AggregationSpec` as Tantivy aggregations."""
 
 import heapq
 import itertools
@@ -8,10 +8,10 @@ from typing import Any
 import tantivy
 
 from nefertari.query import EVERYTHING, In
-from nefertari.search._contract import Group, Stats, Tally
+from nefertari.search._contract import AggregationSpec, Group, Stats
 from nefertari.search._embedded._fields import SERIAL, SERIALS, from_term
 from nefertari.search._embedded._queries import both
-from nefertari.search._embedded._view import View
+from nefertari.search._embedded._view import CommitView
 from nefertari.search._layout import ColumnType
 
 #: Tantivy refuses to give more than 65,000 buckets at once.
@@ -23,42 +23,42 @@ _KEY_TYPES: dict[ColumnType, Any] = {
 }
 
 
-def groups(view: View, query: tantivy.Query, tally: Tally) -> list[Group]:
-    if tally.where != EVERYTHING:
-        query = both(query, view.compile(tally.where))
-    if tally.by is None:
-        stats = view.searcher.aggregate(query, _measures(view, tally)) if tally.measures else {}
-        return [_group(None, {**stats, "doc_count": view.count(query)}, tally)]
-    if tally.edges is not None:
-        return _between_edges(view, query, tally, tally.edges)
-    if tally.top and tally.measures and not view.columns[tally.by].many:
+def groups(view: CommitView, query: tantivy.Query, spec: AggregationSpec) -> list[Group]:
+    if spec.where != EVERYTHING:
+        query = both(query, view.compile(spec.where))
+    if spec.by is None:
+        stats = view.searcher.aggregate(query, _measures(view, spec)) if spec.measures else {}
+        return [_group(None, {**stats, "doc_count": view.count(query)}, spec)]
+    if spec.edges is not None:
+        return _between_edges(view, query, spec, spec.edges)
+    if spec.top and spec.measures and not view.columns[spec.by].many:
         # Measuring every group costs far more than first finding the few that are wanted.
-        counted = groups(view, query, Tally(by=tally.by, top=tally.top))
-        best = heapq.nsmallest(tally.top, counted, key=lambda group: (-group.rows, group.key))
-        if len(counted) >= tally.top:
-            query = both(query, view.compile(In(tally.by, tuple(group.key for group in best))))
-    found = _by_value(view, query, tally, tally.by)
+        counted = groups(view, query, AggregationSpec(by=spec.by, top=spec.top))
+        best = heapq.nsmallest(spec.top, counted, key=lambda group: (-group.rows, group.key))
+        if len(counted) >= spec.top:
+            query = both(query, view.compile(In(spec.by, tuple(group.key for group in best))))
+    found = _by_value(view, query, spec, spec.by)
     if found is not None:
         return found
-    if view.columns[tally.by].type is ColumnType.KEYWORD and not tally.measures:
-        terms = view.searcher.terms_with_prefix(tally.by, "", query, tally.top)
+    if view.columns[spec.by].type is ColumnType.KEYWORD and not spec.measures:
+        terms = view.searcher.terms_with_prefix(spec.by, "", query, spec.top)
         return [Group(from_term(term), rows) for term, rows in terms]
-    return _by_value_in_parts(view, query, tally, tally.by)
+    return _by_value_in_parts(view, query, spec, spec.by)
 
 
-def _measures(view: View, tally: Tally) -> dict[str, Any]:
+def _measures(view: CommitView, spec: AggregationSpec) -> dict[str, Any]:
     return {
         str(n): {
             "value_count" if view.columns[name].type is ColumnType.KEYWORD else "stats": {
                 "field": name
             }
         }
-        for n, name in enumerate(tally.measures)
+        for n, name in enumerate(spec.measures)
     }
 
 
-def _group(key: Any, bucket: dict[str, Any], tally: Tally) -> Group:
-    stats = tuple(_stats(bucket[str(n)]) for n in range(len(tally.measures)))
+def _group(key: Any, bucket: dict[str, Any], spec: AggregationSpec) -> Group:
+    stats = tuple(_stats(bucket[str(n)]) for n in range(len(spec.measures)))
     return Group(key, bucket["doc_count"], stats)
 
 
@@ -70,7 +70,7 @@ def _stats(answer: dict[str, Any]) -> Stats:
 
 
 def _between_edges(
-    view: View, query: tantivy.Query, tally: Tally, edges: tuple[float, ...]
+    view: CommitView, query: tantivy.Query, spec: AggregationSpec, edges: tuple[float, ...]
 ) -> list[Group]:
     spans = [
         {"key": f"#{n}", "from": float(lower), "to": float(upper)}
@@ -78,20 +78,22 @@ def _between_edges(
     ]
     found = []
     for start in range(0, len(spans), _MAX_GROUPS):
-        ranges = {"field": tally.by, "ranges": spans[start : start + _MAX_GROUPS]}
-        request = {"all": {"range": ranges, "aggs": _measures(view, tally)}}
+        ranges = {"field": spec.by, "ranges": spans[start : start + _MAX_GROUPS]}
+        request = {"all": {"range": ranges, "aggs": _measures(view, spec)}}
         found += [
-            _group(int(bucket["key"][1:]), bucket, tally)
+            _group(int(bucket["key"][1:]), bucket, spec)
             for bucket in view.searcher.aggregate(query, request)["all"]["buckets"]
             if bucket["doc_count"] and bucket["key"].startswith("#")  # it adds two outer buckets
         ]
     return found
 
 
-def _by_value(view: View, query: tantivy.Query, tally: Tally, column: str) -> list[Group] | None:
+def _by_value(
+    view: CommitView, query: tantivy.Query, spec: AggregationSpec, column: str
+) -> list[Group] | None:
     """Every group, or None when there are too many for one answer."""
     terms = {"field": column, "size": _MAX_GROUPS, "segment_size": _MAX_GROUPS}
-    request = {"all": {"terms": terms, "aggs": _measures(view, tally)}}
+    request = {"all": {"terms": terms, "aggs": _measures(view, spec)}}
     try:
         answer = view.searcher.aggregate(query, request)["all"]
     except ValueError as error:
@@ -101,11 +103,13 @@ def _by_value(view: View, query: tantivy.Query, tally: Tally, column: str) -> li
     if answer["sum_other_doc_count"]:
         return None
     key = _KEY_TYPES[view.columns[column].type]
-    return [_group(key(bucket["key"]), bucket, tally) for bucket in answer["buckets"]]
+    return [_group(key(bucket["key"]), bucket, spec) for bucket in answer["buckets"]]
 
 
-def _by_value_in_parts(view: View, query: tantivy.Query, tally: Tally, column: str) -> list[Group]:
-    """Tally parts of the rows, halving each until it fits, and add up the parts."""
+def _by_value_in_parts(
+    view: CommitView, query: tantivy.Query, spec: AggregationSpec, column: str
+) -> list[Group]:
+    """Aggregate parts of the rows, halving each until it fits, and add up the parts."""
     merged: dict[Any, Group] = {}
     step = SERIALS // (view.count(query) // _MAX_GROUPS + 2) + 1
     parts = [(low, min(low + step, SERIALS) - 1) for low in range(0, SERIALS, step)]
@@ -114,7 +118,7 @@ def _by_value_in_parts(view: View, query: tantivy.Query, tally: Tally, column: s
         part = tantivy.Query.range_query(
             view.compile.schema, SERIAL, tantivy.FieldType.Integer, low, high
         )
-        found = _by_value(view, both(query, part), tally, column)
+        found = _by_value(view, both(query, part), spec, column)
         if found is None and low == high:
             raise ValueError(f"one row has more than {_MAX_GROUPS} values in {column}")
         if found is None:

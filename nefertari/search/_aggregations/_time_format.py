@@ -6,10 +6,10 @@ import zoneinfo
 from typing import Any
 
 from nefertari._core import json_codec
-from nefertari.fields import Kind
 from nefertari.fields._base import Invalid, shown
-from nefertari.search._aggregations._options import Options
-from nefertari.search._aggregations._source import Source
+from nefertari.search._aggregations._options import AggregationOptions
+from nefertari.search._aggregations._source import ValuesSource
+from nefertari.search._layout_values import Category
 
 DAY = 86_400_000_000
 EPOCH = dt.datetime(1970, 1, 1)
@@ -35,38 +35,42 @@ _PATTERN_SLICES = {
 _MAX_PATTERN = 60
 
 
-class Moments:
-    """Spells microseconds as the field's values are spelled, or as the options ask."""
+class TimeFormat:
+    """Formats microseconds like the field's own values, or as the options ask."""
 
-    def __init__(self, source: Source, options: Options, is_zoned: bool = False) -> None:
-        self._kind = source.kind
+    def __init__(
+        self, source: ValuesSource, options: AggregationOptions, is_zoned: bool = False
+    ) -> None:
+        self._category = source.category
         self._pattern = options.get("format", _read_pattern)
         zone = options.get("time_zone", _read_zone) if is_zoned else None
         #: None for UTC. A calendar day is the same day in every zone.
-        self.zone = zone if source.kind is Kind.DATETIME else None
+        self.zone = zone if source.category is Category.DATETIME else None
 
     def offset_at(self, microseconds: int) -> int:
         if self.zone is None:
             return 0
-        local = _moment(microseconds, DAY).replace(tzinfo=dt.timezone.utc).astimezone(self.zone)
+        local = (
+            _to_datetime(microseconds, DAY).replace(tzinfo=dt.timezone.utc).astimezone(self.zone)
+        )
         return (local.utcoffset() or dt.timedelta()) // MICROSECOND
 
     def to_utc(self, local: int) -> int:
-        offset = self.zone and self.zone.utcoffset(_moment(local, DAY))
+        offset = self.zone and self.zone.utcoffset(_to_datetime(local, DAY))
         return local - offset // MICROSECOND if offset else local
 
     def text(self, microseconds: int, iso: bool) -> str:
         offset = self.offset_at(microseconds)
-        local = _moment(microseconds + offset)
+        local = _to_datetime(microseconds + offset)
         if self._pattern is not None:
             whole = local.isoformat(timespec="microseconds")
             return _PATTERN_PART.sub(
                 lambda part: whole[_PATTERN_SLICES[part[0]]] if part[1] else part[0][1:-1],
                 self._pattern,
             )
-        if self._kind is Kind.TIME:
+        if self._category is Category.TIME:
             return json_codec.format_time(local.time(), iso)
-        if self._kind is Kind.DATE and microseconds % DAY == 0:
+        if self._category is Category.DATE and microseconds % DAY == 0:
             return json_codec.format_date(local.date(), iso)
         if not offset:
             return json_codec.format_datetime(local, iso)
@@ -74,7 +78,7 @@ class Moments:
         return zoned.isoformat(timespec="auto" if iso else "seconds")
 
 
-def _moment(microseconds: int, margin: int = 0) -> dt.datetime:
+def _to_datetime(microseconds: int, margin: int = 0) -> dt.datetime:
     """The nearest that Python has: a bucket may begin before the year 1."""
     return EPOCH + max(_FIRST + margin, min(microseconds, _LAST - margin)) * MICROSECOND
 

@@ -1,9 +1,9 @@
-"""Work on an index that someone asks for: reindexing, rebuilding and dropping."""
+"""Operations that commands and `ES` run on an index: reindex, rebuild, drop, and its status."""
 
 import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyramid.exceptions import ConfigurationError
 
@@ -12,17 +12,18 @@ from nefertari._core.batching import batched
 from nefertari.query import EVERYTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Schema
 from nefertari.search import _rows
-from nefertari.search._backends import INDEX_NAME
 from nefertari.search._backoff import describe
 from nefertari.search._contract import Index, IndexDamaged, IndexUnavailable
-from nefertari.search._dead_letters import Parked, read_parked
-from nefertari.search._layout import Layout
-from nefertari.search._location import Site, open_site
+from nefertari.search._dead_letters import ParkedRow, read_parked
+from nefertari.search._layout import IndexLayout
+from nefertari.search._location import IndexLocation, open_location
 from nefertari.search._rebuild import Progress, no_progress
-from nefertari.search._runtime import Runtime
+from nefertari.search._runtime import IndexerRuntime
+from nefertari.search._settings import INDEX_NAME
+from nefertari.search._snapshot import is_damaged
 
 _LOCK_WAIT = 60.0
-#: Chunks to a commit. The lock is let go in between, so that strong reads go on.
+#: Chunks to a commit. The lock is released in between, so that strong reads go on.
 _CHUNKS = 4
 
 
@@ -34,32 +35,32 @@ def as_unavailable() -> Iterator[None]:
         raise errors.unavailable(f"The search index is unavailable: {describe(error)}") from error
 
 
-class Maintenance(ABC):
-    """Everything here reads committed rows, and is searchable when it returns."""
+class IndexAdmin(ABC):
+    """Administrative operations. Each reads committed rows, and is searchable when it returns."""
 
     @property
     @abstractmethod
-    def runtime(self) -> Runtime: ...
+    def runtime(self) -> IndexerRuntime: ...
 
     @abstractmethod
-    def index_of(self, schema: Schema) -> tuple[Index, Layout]:
+    def index_of(self, schema: Schema) -> tuple[Index, IndexLayout]:
         """The generation that answers the model's queries."""
 
     @property
-    def site(self) -> Site:
-        return self.runtime.site
+    def location(self) -> IndexLocation:
+        return self.runtime.location
 
     def attach(self) -> None:
-        """Register with the database now. Raises ConfigurationError if it feeds another index."""
+        """Register this process now. Raises ConfigurationError if another index is in use."""
         with as_unavailable():
-            self.runtime.keeper.attend()
+            self.runtime.maintenance.heartbeat()
 
-    def parked(self) -> list[Parked]:
+    def parked(self) -> list[ParkedRow]:
         """The rows that cannot be indexed, as of now."""
         runtime = self.runtime
         with as_unavailable():
-            runtime.indexer.settle()
-            runtime.keeper.release_parked()
+            runtime.indexer.acknowledge()
+            runtime.maintenance.release_parked()
         return read_parked(runtime.store)
 
     def exists(self, schema: Schema) -> bool:
@@ -82,7 +83,7 @@ class Maintenance(ABC):
     def drop(self, schema: Schema) -> None:
         """Delete the model's index. The app's own is built again when it is next needed."""
         with as_unavailable():
-            self.site.backend.prune(Layout.of(schema), [])
+            self.location.backend.prune(IndexLayout.of(schema), [])
             self.runtime.generations.current(schema, recheck=True)
 
     def reindex(self, schema: Schema, keys: Iterable[Key]) -> int:
@@ -101,14 +102,18 @@ class Maintenance(ABC):
         runtime = self.runtime
         index = self._writable(schema)
         try:
-            with self.site.write_lock():
-                runtime.indexer.write_keys(Layout.of(schema), index, chunks, self.site.version())
+            with self.location.write_lock():
+                runtime.indexer.write_keys(
+                    IndexLayout.of(schema), index, chunks, self.location.version()
+                )
         except IndexDamaged:
             # Unless a rebuild has just replaced it, the second try fails too.
-            with self.site.write_lock():
+            with self.location.write_lock():
                 index = self._generation(schema) or index
-                runtime.indexer.write_keys(Layout.of(schema), index, chunks, self.site.version())
-        runtime.keeper.notify()
+                runtime.indexer.write_keys(
+                    IndexLayout.of(schema), index, chunks, self.location.version()
+                )
+        runtime.maintenance.notify()
 
     def _writable(self, schema: Schema) -> Index:
         return self._generation(schema) or self.index_of(schema)[0]
@@ -122,7 +127,7 @@ class Maintenance(ABC):
         self, schema: Schema, query: Query, force: bool, progress: Progress = no_progress
     ) -> int:
         """Index the matching rows that have no document, or with `force` all of them."""
-        layout = Layout.of(schema)
+        layout = IndexLayout.of(schema)
 
         def texts() -> Iterator[str]:
             for keys in self._pages(schema, query):
@@ -152,45 +157,45 @@ class Maintenance(ABC):
             rest = all_of([query.where, _rows.after(schema, keys[-1])])
 
 
-class SideIndex(Maintenance):
-    """An index with another name than the app's. It is a snapshot: the outbox does not feed it."""
+class SideIndex(IndexAdmin):
+    """An index under another name than the app's. The outbox does not update it."""
 
-    def __init__(self, own: Maintenance, settings: Mapping[str, Any]) -> None:
+    def __init__(self, own: IndexAdmin, settings: Mapping[str, Any]) -> None:
         self._own = own
-        self._site = open_site(settings, own.runtime.store)
+        self._location = open_location(settings, own.runtime.store)
 
     @classmethod
     def unless_own(
-        cls, own: Maintenance, settings: Mapping[str, Any], name: str | None
-    ) -> Maintenance:
+        cls, own: IndexAdmin, settings: Mapping[str, Any], name: str | None
+    ) -> IndexAdmin:
         if not name or name == INDEX_NAME(settings):
             return own
         return cls(own, {**settings, INDEX_NAME.name: name})
 
     @property
-    def runtime(self) -> Runtime:
+    def runtime(self) -> IndexerRuntime:
         return self._own.runtime
 
     @property
-    def site(self) -> Site:
-        return self._site
+    def location(self) -> IndexLocation:
+        return self._location
 
     def attach(self) -> None:
-        """Nothing to do: a snapshot is no rival of the app's index."""
+        """Nothing to do: a side index cannot conflict with the app's."""
 
     def _generation(self, schema: Schema) -> Index | None:
         try:
-            index = self._site.backend.live(Layout.of(schema))
+            index = self._location.backend.live(IndexLayout.of(schema))
         except IndexDamaged:
             return None
         return index if index and index.stamp == self.runtime.plan.stamps[schema] else None
 
-    def index_of(self, schema: Schema) -> tuple[Index, Layout]:
+    def index_of(self, schema: Schema) -> tuple[Index, IndexLayout]:
         self.rebuild(schema)
         with as_unavailable():
             if (index := self._generation(schema)) is None:
-                raise IndexUnavailable(f"{self._site.label} was deleted")
-        return index, Layout.of(schema)
+                raise IndexUnavailable(f"{self._location.label} was deleted")
+        return index, IndexLayout.of(schema)
 
     def rebuild(
         self, schema: Schema, force: bool = False, progress: Progress = no_progress
@@ -204,8 +209,8 @@ class SideIndex(Maintenance):
         self._make(schema, False, lambda index: None)
 
     def _make(self, schema: Schema, force: bool, fill: Callable[[Index], object]) -> None:
-        layout, backend = Layout.of(schema), self._site.backend
-        with as_unavailable(), self._site.lock(f"rebuild-{schema.name}", _LOCK_WAIT) as held:
+        layout, backend = IndexLayout.of(schema), self._location.backend
+        with as_unavailable(), self._location.lock(f"rebuild-{schema.name}", _LOCK_WAIT) as held:
             if not held:
                 raise ConfigurationError(f"Another process is rebuilding {schema.name}: try later")
             if force or self._generation(schema) is None:
@@ -213,3 +218,44 @@ class SideIndex(Maintenance):
                 fill(index)
                 backend.promote(index)
                 backend.prune(layout, [index.name])
+
+
+class IndexStatus(NamedTuple):
+    """The state of an app's indexes, as `/_health` reports it."""
+
+    #: `ok`, `lagging`, `rebuilding` or `down`.
+    state: str
+    #: The state of each indexed model.
+    models: dict[str, str]
+    #: Outbox entries, and the age of the oldest in seconds.
+    pending: int
+    lag: float
+    parked: list[ParkedRow]
+    error: str | None
+
+
+def index_status(runtime: IndexerRuntime) -> IndexStatus:
+    """Probe each index and the outbox. Raises a 503 if the database is down."""
+    plan, error = runtime.plan, runtime.maintenance.location_conflict
+    models = {schema.name: "down" for schema in plan.indexed}
+    try:
+        for schema in () if error else plan.indexed:
+            models[schema.name] = "ok" if _answers(runtime, schema) else "rebuilding"
+    except IndexUnavailable as failure:
+        error = describe(failure)
+    known = filter(None, map(runtime.generations.last_known, plan.indexed))
+    pending, lag = runtime.store.outbox.backlog(plan.tracked | {found.queue for found in known})
+    state = next((worst for worst in ("down", "rebuilding") if worst in models.values()), "ok")
+    if state == "ok" and lag > max(runtime.options.wait, 2 * runtime.options.delay + 2):
+        state = "lagging"
+    return IndexStatus(state, models, pending, lag, read_parked(runtime.store), error)
+
+
+def _answers(runtime: IndexerRuntime, schema: Schema) -> bool:
+    generation = runtime.generations.current(schema, recheck=True)
+    if generation is not None and not is_damaged(runtime, generation):
+        return True
+    if generation is not None:
+        runtime.generations.mark_damaged(generation)
+    runtime.maintenance.request_rebuild(schema)
+    return False

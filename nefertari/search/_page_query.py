@@ -1,0 +1,200 @@
+"""Runs one page of a query on an index, and merges in the rows that are not indexed yet.
+
+The index answers for the rows that have not changed. The changed ones are matched and sorted in
+memory. That gives the result of an index that has caught up, and saves the reader a commit.
+"""
+
+import operator
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from functools import cmp_to_key
+from typing import Any, NamedTuple
+
+import orjson
+from typing_extensions import assert_never
+
+from nefertari.backend._serialization import (
+    SerializedRow,
+    dump_source,
+    has_custom_serializer,
+    serialize_record,
+)
+from nefertari.query import (
+    EVERYTHING,
+    And,
+    Condition,
+    Contains,
+    Exists,
+    Fuzzy,
+    In,
+    Leaf,
+    Not,
+    Or,
+    Phrase,
+    Query,
+    Range,
+    Sort,
+    StartsWith,
+    Wildcard,
+    all_of,
+    leaves,
+)
+from nefertari.query._cursor import sort_value
+from nefertari.schema import Record
+from nefertari.search._contract import Hits, Index
+from nefertari.search._layout import IndexedField, IndexLayout
+from nefertari.search._pending import CannotMerge, PendingChanges
+
+
+class PageQuery(NamedTuple):
+    """A page query, translated to index columns."""
+
+    page: Query
+    #: The rows of the total, if a cursor leaves fewer for the page.
+    counted: Condition | None
+
+    @classmethod
+    def of(cls, layout: IndexLayout, query: Query, after: Condition | None) -> "PageQuery":
+        if after is None or after == EVERYTHING:
+            return cls(layout.lower(query), None)
+        page = Query(all_of([query.where, after]), query.sort, query.start, query.limit)
+        return cls(layout.lower(page), layout.lower_condition(query.where))
+
+    def run(self, index: Index, pending: PendingChanges | None = None) -> Hits:
+        """The page's hits. Raises CannotMerge if the pending rows cannot be merged in."""
+        page, counted = self
+        if pending is not None:
+            return self._merged(index, pending)
+        if counted is None:
+            return index.search(page)
+        total = index.search(Query(counted, limit=0)).total
+        if page.sort:
+            return Hits(total, index.page(page), None)
+        return index.search(page)._replace(total=total)
+
+    def _merged(self, index: Index, pending: PendingChanges) -> Hits:
+        page, counted = self
+        matches = matching(page.where, pending.values)
+        more = len(matches if counted is None else matching(counted, pending.values))
+        inserted = [] if page.limit == 0 else [pending.records[n] for n in matches]
+        # Only the index knows relevance, and a model's own `to_dict` must not run as a caller.
+        if (inserted and not page.sort) or (more and has_custom_serializer(pending.layout.schema)):
+            raise CannotMerge
+        # Each inserted row may push one of the index's from before the page onto it.
+        early = min(len(inserted), page.start)
+        limit = None if page.limit is None else page.limit + early
+        unchanged = PageQuery(
+            Query(all_of([page.where, pending.others]), page.sort, page.start - early, limit),
+            None if counted is None else all_of([counted, pending.others]),
+        )
+        total, documents, scores = unchanged.run(index)
+        if inserted:
+            _insert(documents, inserted, pending.layout, page.sort)
+            documents = documents[early:limit]
+        return Hits(total + more, documents, scores)
+
+
+def _insert(
+    documents: list[SerializedRow],
+    records: list[Record],
+    layout: IndexLayout,
+    sorts: Sequence[Sort],
+) -> None:
+    sort_key = _sort_key(layout, sorts)
+    try:
+        for record in records:
+            document = orjson.loads(dump_source(serialize_record(layout.schema, record)))
+            documents.insert(bisect_left(documents, sort_key(document), key=sort_key), document)
+    except Exception as error:  # the indexer will park a row that cannot be serialized
+        raise CannotMerge from error
+
+
+def _sort_key(layout: IndexLayout, sorts: Sequence[Sort]) -> Callable[[SerializedRow], Any]:
+    """A sort key that orders documents as an index does."""
+    fields = [layout.by_column[column] for column, _ in sorts]
+
+    def compare(left: list[Any], right: list[Any]) -> int:
+        for one, other, (_, descending) in zip(left, right, sorts, strict=True):
+            if one != other:
+                is_first = other is None or (one is not None and (one < other) != descending)
+                return -1 if is_first else 1
+        return 0
+
+    def encoded(document: SerializedRow, indexed: IndexedField) -> Any:
+        value = sort_value(indexed.path, document)
+        return None if value is None else indexed.codec.encode(indexed.path.field.convert(value))
+
+    comparable = cmp_to_key(compare)
+    return lambda document: comparable([encoded(document, indexed) for indexed in fields])
+
+
+#: The values of each row's columns, as `IndexLayout.values` gives them.
+Rows = dict[int, dict[str, Any]]
+
+
+def matching(condition: Condition, rows: Rows) -> Rows:
+    """The rows that meet a lowered condition, exactly as an index would answer.
+
+    Raises CannotMerge if the result depends on a wildcard or fuzzy match.
+    """
+    if not rows:
+        return rows
+    if isinstance(condition, And):
+        for part in sorted(condition.parts, key=_has_pattern):
+            rows = matching(part, rows)
+        return rows
+    if isinstance(condition, Or):
+        return {n: row for part in condition.parts for n, row in matching(part, rows).items()}
+    if isinstance(condition, Not):
+        excluded = matching(condition.part, rows)
+        return {n: row for n, row in rows.items() if n not in excluded}
+    holds, column = _predicate(condition), condition.field
+    return {
+        n: row
+        for n, row in rows.items()
+        if (value := row.get(column)) is not None
+        and (any(map(holds, value)) if type(value) is list else holds(value))
+    }
+
+
+def _has_pattern(condition: Condition) -> bool:
+    return any(isinstance(leaf, Wildcard | Fuzzy) for leaf in leaves(condition))
+
+
+def _predicate(leaf: Leaf) -> Callable[[Any], bool]:
+    match leaf:
+        case Phrase(tokens=tokens, slop=slop):
+            return lambda text: tokens[0] in text and _has_phrase(text.split(" "), tokens, slop)
+        case In(values=values):
+            return frozenset(values).__contains__
+        case Range():
+            return _within(leaf)
+        case Exists():
+            return lambda value: True
+        case StartsWith(text=start):
+            return lambda value: value.startswith(start)
+        case Contains(text=part):
+            return lambda value: part in value
+        case Wildcard() | Fuzzy():
+            # Python's regular expressions can take exponential time over a client's pattern.
+            raise CannotMerge
+        case _:
+            assert_never(leaf)
+
+
+def _within(span: Range) -> Callable[[Any], bool]:
+    above = operator.ge if span.include_lower else operator.gt
+    below = operator.le if span.include_upper else operator.lt
+    return lambda value: (
+        (span.lower is None or above(value, span.lower))
+        and (span.upper is None or below(value, span.upper))
+    )
+
+
+def _has_phrase(words: list[str], tokens: tuple[str, ...], slop: int) -> bool:
+    for start, word in enumerate(words):
+        if word == tokens[0]:
+            rest = iter(words[start + 1 : start + len(tokens) + slop])
+            if all(token in rest for token in tokens[1:]):
+                return True
+    return False
