@@ -158,7 +158,7 @@ class ES:
         request = self.build_search_params(params)
         if "_count" in request["params"]:
             return self.do_count(request)
-        found = self._read(request)
+        found: _ESDocs = self._read(request)
         if must_match and not found:
             raise self._missing(params)
         return found
@@ -228,7 +228,7 @@ class ES:
             return _multi_model.aggregate_collections(selected, spec)
         return _raw_queries.aggregate(index_name, selected, body, spec)
 
-    def _read(self, request: Mapping[str, Any]) -> _ESDocs:
+    def _read(self, request: Mapping[str, Any]) -> Any:
         selected, body, index_name = self._unpack(request)
         if not selected:
             return _raw_queries.page_of([], 0, 0, request.get("params", {}))

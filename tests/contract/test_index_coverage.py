@@ -35,6 +35,7 @@ INDEX_ONLY = (Wildcard, Fuzzy)
 @pytest.mark.parametrize("kind", Kind)
 def test_each_kind_has_a_codec_or_is_declared_unindexed(kind):
     assert (kind in CODECS) != (kind in UNINDEXED_KINDS)
+    assert kind in CODECS or not kind.facts.is_comparable
 
 
 def test_only_the_codec_table_names_kinds():

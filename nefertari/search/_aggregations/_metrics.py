@@ -137,7 +137,7 @@ def _integer_past(double: float, upwards: bool) -> int:
 
 def single(number: str) -> type[StatsAggregation]:
     return type(
-        number.title(), (StatsAggregation,), {"numbers": ("value",), "gives": {"value": number}}
+        number.title(), (StatsAggregation,), {"numbers": ("value",), "outputs": {"value": number}}
     )
 
 

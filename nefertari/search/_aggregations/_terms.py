@@ -125,8 +125,8 @@ class Terms(_TermsBase):
             count(totals),
             self._missing_bucket(run, bucket),
         ]
-        substitutes: Bucket
-        found, all_values, substitutes = yield from gather(jobs)
+        found, all_values, missing = yield from gather(jobs)
+        substitutes: Bucket = missing
 
         groups = {
             target: {
