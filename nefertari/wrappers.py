@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 from nefertari._rendering.presenter import Envelope, Presenter
 from nefertari.acl._permissions import Access, access_of
 from nefertari.errors import ResourceNotFound, ValidationError
+from nefertari.view import BaseView
+from nefertari.view._privacy import refuse_fields
 
 __all__ = [
     "ResourceNotFound",
@@ -174,8 +176,6 @@ def apply_request_privacy(model_cls: Any, request_data: Mapping[str, Any]) -> Ca
     """A before-call that answers 403 unless the caller may update all of these fields."""
 
     def check(request: Any, **kwargs: Any) -> None:
-        from nefertari.view._privacy import refuse_fields
-
         try:
             document = {**request_data, "_type": model_cls.__name__}
             validate_data_privacy(request, document, {"drop_hidden": False})
@@ -187,6 +187,4 @@ def apply_request_privacy(model_cls: Any, request_data: Mapping[str, Any]) -> Ca
 
 def set_public_limits(view: Any) -> None:
     """Keep a view's reads within `public_max_limit`, whoever is calling."""
-    from nefertari.view import BaseView
-
     BaseView.set_public_limits(view)

@@ -1,4 +1,4 @@
-"""Tells our own methods from an app's overrides, which no short cut may bypass."""
+"""Detects that an app has overridden one of our methods, which no fast path may then bypass."""
 
 from typing import Any, TypeVar
 
@@ -9,6 +9,7 @@ _DEFAULT_IMPLS: set[Any] = set()
 
 
 def default_impl(method: T) -> T:
+    """Mark a method as our own implementation."""
     _DEFAULT_IMPLS.add(method)
     return method
 

@@ -1,4 +1,7 @@
-"""Privacy for documents that reach a body without having been an action's result."""
+"""Applies field privacy to documents that are met while a body is encoded as JSON.
+
+It is a safety net for those that reach a body without passing the presenter, as in an error's.
+"""
 
 from typing import Any
 

@@ -1,14 +1,22 @@
-"""`config.map_exceptions`: an app's own exceptions as error responses."""
+"""Exceptions of an app's own code as error responses."""
 
 from collections.abc import Callable, Mapping
+from types import TracebackType
 from typing import Any
 
 from pyramid.exceptions import ConfigurationError
+from pyramid.httpexceptions import HTTPException
 
-from nefertari._core.context import current_request
+from nefertari._core.state import state_of
+from nefertari._http.body import bad_body
 from nefertari._http.exception_views import describe
-from nefertari.errors._http_exceptions import STATUS_MAP
+from nefertari.errors import Problem, ResourceNotFound, ValidationError, bad_request
+from nefertari.errors._http_exceptions import STATUS_MAP, JHTTPNotFound
 from nefertari.errors._json_body import log
+
+
+class _MappedExceptions:
+    kinds: tuple[type[Exception], ...] = ()
 
 
 def map_exceptions(config: Any, responses: Mapping[Any, int | Mapping[str, Any]]) -> None:
@@ -25,7 +33,7 @@ def map_exceptions(config: Any, responses: Mapping[Any, int | Mapping[str, Any]]
         status = details.pop("status", 500)
         if status not in STATUS_MAP or status < 400:
             raise ConfigurationError(f"map_exceptions: {status!r} is not a 4xx or 5xx status")
-        config.registry.nefertari_mapped_exceptions += (kind,)
+        state_of(config.registry, _MappedExceptions).kinds += (kind,)
         config.add_exception_view(_view(status, details), kind)
 
 
@@ -41,6 +49,34 @@ def _view(status: int, details: dict[str, Any]) -> Callable[[Exception, Any], An
     return respond
 
 
-def is_mapped(error: BaseException | None, request: Any = None) -> bool:
-    registry = getattr(request or current_request(), "registry", None)
-    return isinstance(error, getattr(registry, "nefertari_mapped_exceptions", ()))
+def is_mapped(error: BaseException | None, request: Any) -> bool:
+    return isinstance(error, state_of(request.registry, _MappedExceptions).kinds)
+
+
+class translate_input_errors:
+    """As in 0.7, a KeyError or ValueError in an app's own code means that the input was bad."""
+
+    def __init__(self, request: Any) -> None:
+        self._request = request
+
+    def __enter__(self) -> None:
+        return None
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        if error is None or isinstance(error, HTTPException):
+            return
+        if is_mapped(error, self._request):
+            return
+        if isinstance(error, ResourceNotFound):
+            raise JHTTPNotFound(str(error)) from error
+        if isinstance(error, ValidationError):
+            raise bad_body(str(error)) from error
+        if isinstance(error, KeyError):
+            name = str(error.args[0]) if error.args else ""
+            problem = Problem("body", name, "is bad or missing")
+            raise bad_request([problem], f"Bad or missing param '{name}'") from error
+        if isinstance(error, ValueError):
+            problem = Problem("body", None, str(error))
+            raise bad_request([problem], f"Bad or missing value '{error}'") from error

@@ -53,7 +53,8 @@ def best_offer(request: Any, offers: tuple[str, ...]) -> str:
 
 
 def chosen_type(request: Any) -> str | None:
-    return request.__dict__.get(_CHOSEN)
+    chosen: str | None = request.__dict__.get(_CHOSEN)
+    return chosen
 
 
 def is_json(media_type: str) -> bool:

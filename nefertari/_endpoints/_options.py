@@ -6,6 +6,7 @@ from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.state import state_of
 from nefertari._endpoints._schemas import SchemaReader, reader_for
 from nefertari._endpoints._shapes import Shape
 from nefertari._http.body import WITH_BODY
@@ -84,7 +85,9 @@ class Options:
         )
 
     def with_defaults(self, registry: Any) -> "Options":
-        return self if self.use_defaults is False else registry.nefertari_defaults.then(self)
+        if self.use_defaults is False:
+            return self
+        return state_of(registry, _Defaults).options.then(self)
 
     def schemas_for(self, method: str) -> dict[str, SchemaReader]:
         usual = "body" if method in WITH_BODY else "querystring"
@@ -104,6 +107,12 @@ class Options:
 
 
 NO_OPTIONS = Options()
+
+
+class _Defaults:
+    """What `add_endpoint_defaults` has added to one app."""
+
+    options = NO_OPTIONS
 
 
 def _joined(outer: tuple[Any, ...], inner: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -159,7 +168,8 @@ def add_endpoint_defaults(
         }
     )
     refuse_method_names(added, "The endpoint defaults")
-    config.registry.nefertari_defaults = config.registry.nefertari_defaults.then(added)
+    defaults = state_of(config.registry, _Defaults)
+    defaults.options = defaults.options.then(added)
 
 
 def refuse_method_names(options: Options, owner: str) -> None:

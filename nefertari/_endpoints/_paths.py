@@ -12,7 +12,7 @@ def pattern_of(registry: Any, route_name: str) -> str:
     route = registry.getUtility(IRoutesMapper).get_route(route_name)
     if route is None:
         raise LookupError(f"There is no route named {route_name!r}")
-    return "/" + route.pattern.lstrip("/")
+    return f"/{route.pattern.lstrip('/')}"
 
 
 def placeholders_of(registry: Any, route_name: str) -> list[str]:

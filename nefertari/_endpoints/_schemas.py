@@ -34,7 +34,7 @@ class SchemaReader:
         schema = self.json_schema
         if "$ref" in schema:  # a model that contains itself
             schema = schema["$defs"][schema["$ref"].rpartition("/")[2]]
-        return schema.get("properties", {})
+        return dict(schema.get("properties", {}))
 
     def takes_list(self, name: str) -> bool:
         schema = self.properties.get(name, {})
@@ -97,7 +97,7 @@ class _Pydantic(SchemaReader):
             def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> Any:
                 return {}  # a type that JSON Schema has no word for
 
-        return self.schema.model_json_schema(schema_generator=Lenient)
+        return dict(self.schema.model_json_schema(schema_generator=Lenient))
 
 
 def reader_for(schema: Any) -> SchemaReader:

@@ -52,7 +52,7 @@ def _pull(presenter: Presenter, rows: list[Any], source: Any, embed: bool = Fals
     """Each row's value. With `embed`, a relationship gives documents rather than keys."""
     if callable(source):
         given = (_Row(row) if isinstance(row, dict) else row for row in rows)
-        return _seen(presenter, [None if row is None else source(row) for row in given])
+        return list(_seen(presenter, [None if row is None else source(row) for row in given]))
     name, _, rest = source.partition(".")
     if embed or rest:
         rows = [dict(row) if isinstance(row, dict) else row for row in rows]

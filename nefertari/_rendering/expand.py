@@ -15,7 +15,7 @@ from nefertari.schema import Key, Schema
 
 _DEEPEST = 3
 
-#: Gives the documents of some keys, as the caller may see them.
+#: Gives the rows of some keys, as the caller may see them.
 Fetch = Callable[[Schema, list[Key]], list[SerializedRow]]
 
 
@@ -53,18 +53,18 @@ class Expander:
         self.most = most
         self.embedded = 0
 
-    def expand(self, schema: Schema, documents: list[SerializedRow], names: Sequence[str]) -> None:
+    def expand(self, schema: Schema, rows: list[SerializedRow], names: Sequence[str]) -> None:
         below: dict[str, list[str]] = defaultdict(list)
         for name in names:
             step, _, rest = name.partition(".")
             below[step] += [rest] if rest else []
         for step, rest_names in below.items():
             if field := schema.relationships.get(step):
-                holders = [document for document in documents if document.get(step) is not None]
+                holders = [row for row in rows if row.get(step) is not None]
                 self.expand(field.target, self._embed(field, holders), rest_names)
 
     def _embed(self, field: Relationship, holders: list[SerializedRow]) -> list[SerializedRow]:
-        """Replace keys with documents, and give every document that the field now holds."""
+        """Replace keys with rows, and give every row that the field now holds."""
         links = [linked(field, holder[field.name]) for holder in holders]
         held = [pair for pairs in links for pair in pairs]
         if nested := [member for _, member in held if isinstance(member, dict)]:

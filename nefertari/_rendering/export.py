@@ -14,9 +14,12 @@ from nefertari._http.representations import Representation, Row, negotiate
 from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import DATA_SINK, columns_of, rows_of, set_body
 from nefertari.acl._permissions import access_of
-from nefertari.backend._collections import LAG_HEADER, NEEDS_NO_TOTAL
+from nefertari.backend._collections import LAG_HEADER
 from nefertari.errors import Problem, bad_request
 from nefertari.utils import split_strip
+
+#: In the environ of an export's later pages. See `Selection.needs_total`.
+NEEDS_NO_TOTAL = "nefertari.needs_no_total"
 
 _PAGE_SIZE = 2000
 _ONE_ANSWER = ("_limit", "_start", "_page", "_cursor", "_count", "_aggs", "_aggregations")

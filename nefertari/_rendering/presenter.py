@@ -1,4 +1,4 @@
-"""From whatever an action returns to the data of its response: forms, privacy and URLs."""
+"""From whatever an action returns to the data of its response: serialization, privacy and URLs."""
 
 import copy
 import dataclasses
@@ -36,7 +36,7 @@ class Envelope(dict[str, Any]):
 
 
 class Presenter:
-    """Shows results to one caller."""
+    """Turns results into plain data, with only the fields and rows that one caller may read."""
 
     def __init__(self, access: Access) -> None:
         self.access = access
@@ -52,7 +52,7 @@ class Presenter:
         meta = getattr(result, "_nefertari_meta", None)
         searched = getattr(result, "searched", None)
         if type(result) is Page and (schema := result.untouched):
-            self._withhold(schema, result, are_alike=not has_custom_serializer(schema))
+            self._strip_private(schema, result, are_alike=not has_custom_serializer(schema))
             if searched:
                 self._highlight(result, searched)
             add_self_urls(self.access, schema, result)
@@ -90,8 +90,8 @@ class Presenter:
             lambda schema, keys: self.apply_privacy(schema, self._fetch(schema, keys)),
             PUBLIC_MAX_LIMIT(self.app.settings) if is_public else self.app.parser.max_limit,
         )
-        for schema, documents in groups.items():
-            expander.expand(schema, documents, names)
+        for schema, rows in groups.items():
+            expander.expand(schema, rows, names)
 
     def convert(self, value: Any) -> Any:
         """Plain data, in which every document has only what the caller may read."""
@@ -138,8 +138,8 @@ class Presenter:
                 items[position] = dict(zip(item, self._convert_all(item.values()), strict=True))
         for schema, places in positions.items():
             shown = self.apply_privacy(schema, [items[place] for place in places])
-            for place, document in zip(places, shown, strict=True):
-                items[place] = document
+            for place, row in zip(places, shown, strict=True):
+                items[place] = row
         return items
 
     def _schema_of(self, item: Mapping[str, Any]) -> Schema | None:
@@ -152,39 +152,41 @@ class Presenter:
             if not isinstance(item, DocumentMixin):
                 continue
             if item._is_created() or item._is_modified():
-                items[position] = _unstored_form(item)
+                items[position] = _serialize_unstored(item)
             else:
                 stored[schema_of(item)].append(position)
         for schema, places in stored.items():
             keys = [getattr(items[place], schema.pk.name) for place in places]
-            fetched = {document["_pk"]: document for document in self._fetch(schema, keys)}
+            fetched = {row["_pk"]: row for row in self._fetch(schema, keys)}
             for place, key in zip(places, keys, strict=True):
-                items[place] = fetched.get(schema.key_text(key)) or _unstored_form(items[place])
+                items[place] = fetched.get(schema.key_text(key)) or _serialize_unstored(
+                    items[place]
+                )
 
     def _fetch(self, schema: Schema, keys: list[Any]) -> list[SerializedRow]:
         found = fetch_serialized(self.app.store, schema, keys)
         format_values(schema, found, self.app.iso_dates)
         return found
 
-    def apply_privacy(self, schema: Schema, documents: list[Any]) -> list[SerializedRow]:
-        """Copies of the documents, with only the fields and related rows the caller may read."""
-        shown: list[SerializedRow] = [*map(dict, documents)]
-        self._withhold(schema, shown)
+    def apply_privacy(self, schema: Schema, rows: list[Any]) -> list[SerializedRow]:
+        """Copies of serialized rows, with only the fields and related rows the caller may read."""
+        shown: list[SerializedRow] = [*map(dict, rows)]
+        self._strip_private(schema, shown)
         return shown
 
-    def _withhold(
+    def _strip_private(
         self, schema: Schema, shown: list[SerializedRow], are_alike: bool = False
     ) -> None:
-        """Documents `are_alike` if they all have the same names."""
+        """Apply privacy in place. Rows `are_alike` if they all have the same keys."""
         access = self.access
         readable = access.readable(schema)
         if access.is_admin:
-            withheld = schema.fields.keys() - readable
+            private = schema.fields.keys() - readable
         else:
-            withheld = set().union(*shown[:1] if are_alike else shown) - readable - _ALWAYS_SHOWN
-        for name in withheld:
-            for document in shown:
-                document.pop(name, None)
+            private = set().union(*shown[:1] if are_alike else shown) - readable - _ALWAYS_SHOWN
+        for name in private:
+            for row in shown:
+                row.pop(name, None)
         for name, field in schema.references.items():
             if name not in readable:
                 continue
@@ -193,13 +195,13 @@ class Presenter:
             if isinstance(field, Relationship):
                 self._convert_embedded(field, shown)
         if has_custom_serializer(schema):  # a computed value may hold documents
-            for document in shown:
-                for name in document.keys() - schema.fields.keys():
-                    document[name] = self.convert(document[name])
+            for row in shown:
+                for name in row.keys() - schema.fields.keys():
+                    row[name] = self.convert(row[name])
 
-    def _convert_embedded(self, field: Relationship, documents: list[SerializedRow]) -> None:
+    def _convert_embedded(self, field: Relationship, rows: list[SerializedRow]) -> None:
         name = field.name
-        holders = [document for document in documents if _embeds(document.get(name))]
+        holders = [row for row in rows if _embeds(row.get(name))]
         embedded = [member for holder in holders for member in members(field, holder[name])]
         converted = iter(self._convert_all(embedded) if embedded else ())
         for holder in holders:
@@ -216,20 +218,21 @@ class Presenter:
         return ((schemas[name], group) for name, group in groups.items() if name in schemas)
 
     def add_urls(self, items: list[Any]) -> None:
-        for schema, documents in self._by_schema(items):
-            add_self_urls(self.access, schema, documents)
+        for schema, rows in self._by_schema(items):
+            add_self_urls(self.access, schema, rows)
 
     def _highlight(self, items: list[Any], searched: Mapping[str, Any]) -> None:
         from nefertari.query._highlight import highlights
 
-        for schema, documents in self._by_schema(items):
-            for document in documents if schema.name in searched else ():
-                document["_highlight"] = highlights(schema, searched[schema.name], document)
+        for schema, rows in self._by_schema(items):
+            for row in rows if schema.name in searched else ():
+                row["_highlight"] = highlights(schema, searched[schema.name], row)
 
 
-def _unstored_form(item: Any) -> SerializedRow:
+def _serialize_unstored(item: Any) -> SerializedRow:
     if not hasattr(item, "__json__"):
-        return item.to_dict()
+        row: SerializedRow = item.to_dict()
+        return row
     schema = schema_of(item)
     key = getattr(item, schema.pk.name)
     text = None if key is None else schema.key_text(key)

@@ -28,6 +28,7 @@ class JsonRendererFactory:
 
 
 def includeme(config: Any) -> None:
+    """Register both renderers. Including `nefertari` does this."""
     for name in NAMES:
         # Registered at once, so that an app's own renderer of that name wins without a conflict.
         config.registry.registerUtility(JsonRendererFactory, IRendererFactory, name=name)

@@ -1,4 +1,4 @@
-"""Each document's `_self`."""
+"""Each row's `_self`."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +12,7 @@ from nefertari.schema import Schema
 _SAFE_IN_PATHS = "~!$&'()*+,;=:@"
 
 
-def add_self_urls(access: Access, schema: Schema, documents: list[SerializedRow]) -> None:
+def add_self_urls(access: Access, schema: Schema, rows: list[SerializedRow]) -> None:
     """Use the model's root-level collection, else the one asked, else the first that it has."""
     request, asked = access.request, access.resource
     home = request.registry._model_collections.get(schema.name)
@@ -21,32 +21,32 @@ def add_self_urls(access: Access, schema: Schema, documents: list[SerializedRow]
         home = asked
     shared = _collection_url(request, home, request.matchdict or {})
     if shared and schema.pk.kind is Kind.INTEGER:  # nothing to quote
-        for document in documents:
-            key = document["_pk"]
-            document["_self"] = request.path_url if key is None else f"{shared}/{key}"
+        for row in rows:
+            key = row["_pk"]
+            row["_self"] = request.path_url if key is None else f"{shared}/{key}"
         return
-    for document in documents:
-        key = document["_pk"]
-        base = shared or _url_by_parent(request, home, document)
+    for row in rows:
+        key = row["_pk"]
+        base = shared or _url_by_parent(request, home, row)
         if base is None or key is None:
-            document["_self"] = request.path_url
+            row["_self"] = request.path_url
         else:
-            document["_self"] = f"{base}/{quote(str(key), _SAFE_IN_PATHS)}"
+            row["_self"] = f"{base}/{quote(str(key), _SAFE_IN_PATHS)}"
 
 
 def _collection_url(request: Any, resource: Any, values: Mapping[str, Any]) -> str | None:
     if resource is not None and not resource.placeholders:
-        return request.application_url + resource.quoted_path
+        return f"{request.application_url}{resource.quoted_path}"
     if resource is None or not all(name in values for name in resource.placeholders):
         return None
     placed = {name: values[name] for name in resource.placeholders}
-    return request.route_url(resource.collection_route, **placed)
+    return str(request.route_url(resource.collection_route, **placed))
 
 
-def _url_by_parent(request: Any, resource: Any, document: SerializedRow) -> str | None:
-    """A nested collection seen from elsewhere: the document may name its parent."""
+def _url_by_parent(request: Any, resource: Any, row: SerializedRow) -> str | None:
+    """A nested collection seen from elsewhere: the row may name its parent."""
     field = resource.parent_link.child_field if resource and resource.parent_link else None
-    parent = document.get(field.name) if field and not field.many else None
+    parent = row.get(field.name) if field and not field.many else None
     if parent is None:
         return None
     key = parent["_pk"] if isinstance(parent, dict) else parent

@@ -6,6 +6,8 @@ from typing import Any
 from pyramid.authorization import ALL_PERMISSIONS, Allow, Authenticated, Everyone
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.request import Request
+from nefertari.acl._permissions import access_of
 from nefertari.acl._principals import ADMIN, account_of, effective_principals
 from nefertari.acl._row_acl import DocumentACLMixin
 from nefertari.errors import forbidden
@@ -29,7 +31,7 @@ _READ = ("view", "options")
 class Contained:
     """A resource whose undecided permissions fall to its parent."""
 
-    def __init__(self, request: Any, name: str = "", parent: Any = None) -> None:
+    def __init__(self, request: Request, name: str = "", parent: Any = None) -> None:
         self.request = request
         self.__name__ = name
         self.__parent__ = parent
@@ -60,8 +62,7 @@ class CollectionACL(Contained):
         return None
 
     def __getitem__(self, key: str) -> Any:
-        from nefertari.acl._permissions import access_of
-
+        """The document that a URL's segment names, with its ACL. Raises a 404 or 403."""
         model = self.item_model
         if model is None:
             raise ConfigurationError(f"{type(self).__name__} needs an item_model")

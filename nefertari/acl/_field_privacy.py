@@ -1,22 +1,18 @@
 """Which fields each kind of caller may read and write. It depends on the models alone."""
 
 from nefertari.fields import Field
-from nefertari.schema import Path, Schema
+from nefertari.schema import Path, Schema, per_schema
 
 
 class FieldPrivacy:
+    """The fields of one role: anonymous callers, those who are logged in, or admins."""
+
     def __init__(self, privacy_list: str | None) -> None:
         #: The model's attribute that lists the fields. An admin needs none.
         self._privacy_list = privacy_list
 
     def readable(self, schema: Schema) -> frozenset[str]:
-        """A list may also name what `to_dict` computes."""
-        if self not in schema.cache:
-            name = self._privacy_list
-            listed = schema.shown if name is None else getattr(schema.model, name)
-            unshown = schema.fields.keys() - schema.shown.keys()
-            schema.cache[self] = frozenset(listed or ()) - unshown
-        return schema.cache[self]
+        return _readable(schema, self._privacy_list)
 
     def may_read(self, path: Path) -> bool:
         if path.field.name not in self.readable(path.field.schema):
@@ -24,23 +20,31 @@ class FieldPrivacy:
         return not path.through or all(s.name in self.readable(s.schema) for s in path.through)
 
     def writable(self, schema: Schema, is_new: bool) -> frozenset[str]:
-        key = (self, is_new)
-        if key not in schema.cache:
-            names = {*self.readable(schema), *schema.hidden}
-            if is_new:
-                names.update(getattr(schema.model, "_create_fields", None) or ())
-                names.update(_needed_to_create(schema))
-            names = {schema.aliases.get(name, name) for name in names}
-            if self._privacy_list is not None:
-                names.difference_update(_admin_fields(schema))
-            internal = {name for name, field in schema.fields.items() if field.internal}
-            schema.cache[key] = frozenset(names - internal)
-        return schema.cache[key]
+        return _writable(schema, self._privacy_list, is_new)
 
 
 ADMIN = FieldPrivacy(None)
 LOGGED_IN = FieldPrivacy("_auth_fields")
 PUBLIC = FieldPrivacy("_public_fields")
+
+
+@per_schema
+def _readable(schema: Schema, privacy_list: str | None) -> frozenset[str]:
+    """A list may also name what `to_dict` computes."""
+    listed = schema.shown if privacy_list is None else getattr(schema.model, privacy_list)
+    return frozenset(listed or ()) - (schema.fields.keys() - schema.shown.keys())
+
+
+@per_schema
+def _writable(schema: Schema, privacy_list: str | None, is_new: bool) -> frozenset[str]:
+    names = {*_readable(schema, privacy_list), *schema.hidden}
+    if is_new:
+        names.update(getattr(schema.model, "_create_fields", None) or ())
+        names.update(_needed_to_create(schema))
+    names = {schema.aliases.get(name, name) for name in names}
+    if privacy_list is not None:
+        names.difference_update(_admin_fields(schema))
+    return frozenset(names - {name for name, field in schema.fields.items() if field.internal})
 
 
 def _admin_fields(schema: Schema) -> set[str]:

@@ -8,9 +8,9 @@ from pyramid.authorization import ACLHelper
 from nefertari._core.cached_property import cached_property
 from nefertari.acl._field_privacy import ADMIN, LOGGED_IN, PUBLIC, FieldPrivacy
 from nefertari.acl._principals import account_of, effective_principals
-from nefertari.backend import _row_policy
 from nefertari.backend._app import App
 from nefertari.backend._lookups import equals
+from nefertari.backend._row_policy import set_row_policy
 from nefertari.errors import forbidden, not_found_error
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, NOTHING, Condition, In, Query, all_of
@@ -22,7 +22,7 @@ ATTRIBUTE = "_nefertari_access"
 
 
 class Access:
-    """Get it with `access_of(request)`."""
+    """One caller's permissions during one request. Get it with `access_of(request)`."""
 
     def __init__(self, request: Any, is_admin: bool | None = None) -> None:
         self.request = request
@@ -114,7 +114,7 @@ class Access:
         if resource is None or resource.factory is None:
             return False
         if isinstance(resource.factory, type):
-            return resource.has_acl_for(model)
+            return bool(resource.has_acl_for(model))
         acl = self.acl_at(resource)  # only a call shows what a function makes
         return hasattr(acl, "item_filter") and getattr(acl, "item_model", None) is model
 
@@ -123,12 +123,11 @@ class Access:
 
     def call_without_policy(self, state_rule: Callable[..., T], *args: Any) -> T:
         """Call the app's code that states a rule: its own queries cannot be subject to the rule."""
-        state = vars(self.request)
-        policy, state[_row_policy.ATTRIBUTE] = state.get(_row_policy.ATTRIBUTE), None
+        policy = set_row_policy(self.request, None)
         try:
             return state_rule(*args)
         finally:
-            state[_row_policy.ATTRIBUTE] = policy
+            set_row_policy(self.request, policy)
 
     def row_rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
         """The rows on which the caller has `permission`, by `acl` or else the model's own."""
@@ -259,7 +258,8 @@ def _is_several(given: Any) -> bool:
 
 
 def access_of(request: Any) -> Access:
-    access = request.__dict__.get(ATTRIBUTE)
+    """The request's one Access."""
+    access: Access | None = request.__dict__.get(ATTRIBUTE)
     if access is None:
         access = request.__dict__[ATTRIBUTE] = Access(request)
     return access

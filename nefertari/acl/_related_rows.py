@@ -55,23 +55,21 @@ def confine(access: Access, schema: Schema, leaf: Leaf) -> Condition:
     )
 
 
-def mask(access: Access, field: Reference, documents: Iterable[SerializedRow]) -> None:
-    """Remove from one field of these documents the rows that the caller may not read."""
+def mask(access: Access, field: Reference, rows: Iterable[SerializedRow]) -> None:
+    """Remove from one field of these rows the rows that the caller may not read."""
     holders = [
-        (document, linked(field, held))
-        for document in documents
-        if (held := document.get(field.name)) is not None
+        (row, linked(field, held)) for row in rows if (held := row.get(field.name)) is not None
     ]
     values = tuple({value for _, links in holders for value, _ in links})
     among = In(field.target_field.name, values)
     visible = set(access.visible_values(field, among)) if values else ()
-    for document, links in holders:
+    for row, links in holders:
         kept = [member for value, member in links if value in visible]
-        document[field.name] = kept if field.many else next(iter(kept), None)
+        row[field.name] = kept if field.many else next(iter(kept), None)
 
 
 def linked(field: Reference, held: Any) -> list[tuple[Any, Any]]:
-    """Each member of a document's link, after the value that the field stores for it."""
+    """Each member of a row's link, after the value that the field stores for it."""
     try:
         return [(_value_of(field, member), member) for member in members(field, held)]
     except (Invalid, KeyError, TypeError):  # a client's own dict may have a model's `_type`

@@ -13,6 +13,7 @@ from pyramid.authorization import ACLHelper, Allow, Authenticated, Deny, Everyon
 
 from nefertari._core.batching import batched
 from nefertari._core.context import current_request
+from nefertari.acl._permissions import access_of
 from nefertari.acl._principals import ADMIN, effective_principals
 from nefertari.backend._app import current_app
 from nefertari.errors import Problem, bad_request, forbidden
@@ -134,8 +135,6 @@ def _condition(principals: Collection[Any], permission: str, otherwise: bool) ->
 
 
 def _collection_acl(model: Any) -> Any:
-    from nefertari.acl._permissions import access_of
-
     request = current_request()
     return None if request is None else access_of(request).acl_of(schema_of(model))
 
@@ -184,7 +183,7 @@ class DocumentACLMixin:
 
     def _parsed_acl(self) -> list[Entry]:
         try:
-            return schema_of(self).fields["_acl"].parse(self._acl)
+            return list(schema_of(self).fields["_acl"].parse(self._acl))
         except Invalid as error:
             raise bad_request([Problem("body", "_acl", str(error))]) from None
 

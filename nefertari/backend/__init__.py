@@ -1,6 +1,6 @@
 """What an engine is built from: the store contract, and the logic that all engines share."""
 
-from nefertari.backend._app import current_app, current_transaction_manager
+from nefertari.backend._app import current_app, current_transaction_manager, use_app
 from nefertari.backend._deletion import deletion_plan
 from nefertari.backend._document import DocumentMixin
 from nefertari.backend._store import Entry, KeyValueStore, Outbox, Reader, Store
@@ -21,6 +21,7 @@ __all__ = [
     "duplicate_error",
     "initial_values",
     "prepare_write",
+    "use_app",
 ]
 
 #: The names that these had in 1.0.

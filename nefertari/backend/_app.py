@@ -1,30 +1,36 @@
 """One app's database, search and options. It lives on the registry, as `registry.nefertari`."""
 
+import logging
 import threading
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import transaction
 from pyramid.exceptions import ConfigurationError
 from pyramid.threadlocal import manager as threadlocals
 
 from nefertari._core.context import current_request
-from nefertari._core.defaults import DEFAULTS
+from nefertari._core.defaults import DEFAULTS, V1_1
 from nefertari._core.settings import Setting, boolean, one_of
+from nefertari.backend._search import SearchService
 from nefertari.backend._serialization import fetch_serialized
+from nefertari.backend._store import Store
 from nefertari.query._parameters import QueryParser
 from nefertari.schema import Catalog, Key, Schema
 
-if TYPE_CHECKING:
-    from nefertari.backend._search import SearchService
-    from nefertari.backend._store import Store
+log = logging.getLogger("nefertari")
 
 AUTH = Setting("auth", False, boolean)
-DATES = Setting("nefertari.dates", "0.7", one_of("0.7", "iso"))
+#: Unset, it follows `nefertari.defaults`.
+DATES: Setting[str | None] = Setting("nefertari.dates", None, one_of("0.7", "iso"))
 
 
 class Loading(NamedTuple):
+    """How a command loads an app."""
+
     #: Called before the app first touches its database.
     before_prepare: Callable[[], None] | None
 
@@ -36,12 +42,16 @@ class Hooks(NamedTuple):
     apply_privacy: Callable[[Any, Any], Any]
     #: `(request, data, options)`: raises ValidationError if `data` names closed fields.
     validate_privacy: Callable[[Any, Any, Any], None]
-    open_search: Callable[["App"], "SearchService"]
+    open_search: Callable[["App"], SearchService]
 
 
 class App:
+    """One configured app: its settings, its store and its search service, each opened on demand."""
+
     #: The app that models use outside a request, as in a script or while seeding.
     latest: ClassVar["App | None"] = None
+    #: The apps that have not been closed.
+    _open: ClassVar["weakref.WeakSet[App]"] = weakref.WeakSet()
     #: Set while a command loads the app, which the app's own `main` builds.
     loading: ClassVar[Loading | None] = None
 
@@ -53,7 +63,8 @@ class App:
         #: Compare it with `V1_1`.
         self.defaults = DEFAULTS(self.settings)
         self.auth = AUTH(self.settings)
-        self.iso_dates = DATES(self.settings) == "iso"
+        dates = DATES(self.settings)
+        self.iso_dates = self.defaults >= V1_1 if dates is None else dates == "iso"
         #: Where `request.user` is ours: gives the caller without building the ORM's object.
         self.account_of: Callable[[Any], Any] | None = None
         self._store: Store | None = None
@@ -61,19 +72,22 @@ class App:
         self._prepared_revision = -1
         self.is_command = self.loading is not None
         self._lock = threading.RLock()
+        self._has_warned = False
 
     @classmethod
     def install(cls, registry: Any, engine: Any, hooks: Hooks) -> None:
         if not hasattr(registry, "nefertari"):
             registry.nefertari = cls(registry, engine, hooks)
         cls.latest = registry.nefertari
+        cls._open.add(registry.nefertari)
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.registry.settings
+        settings: dict[str, Any] = self.registry.settings
+        return settings
 
     @property
-    def unprepared_store(self) -> "Store":
+    def unprepared_store(self) -> Store:
         """The store as it is, for tools that must not create or check tables."""
         with self._lock:
             if self._store is None:
@@ -81,13 +95,13 @@ class App:
             return self._store
 
     @property
-    def store(self) -> "Store":
+    def store(self) -> Store:
         """The store, with a table for every model declared so far."""
         if self._store is None or self._prepared_revision != self.catalog.revision:
             return self.prepare()
         return self._store
 
-    def prepare(self) -> "Store":
+    def prepare(self) -> Store:
         if self.loading and self.loading.before_prepare:
             self.loading.before_prepare()
         with self._lock:
@@ -100,7 +114,7 @@ class App:
             return store
 
     @property
-    def search(self) -> "SearchService":
+    def search(self) -> SearchService:
         if self._search is None:
             with self._lock:
                 self._search = self._search or self.hooks.open_search(self)
@@ -127,19 +141,60 @@ class App:
 
     def close(self) -> None:
         """Stop the indexer and close connections."""
+        self._open.discard(self)
         if self._search is not None:
             self._search.close()
         if self._store is not None:
             self._store.close()
 
+    def _check_is_only_app(self) -> None:
+        """Models must not change databases unnoticed because a second app was configured."""
+        if not any(app.settings != self.settings for app in list(self._open) if app is not self):
+            return
+        message = (
+            "Models were used outside a request while several apps are open: choose one with "
+            "`with nefertari.backend.use_app(app):`, or call `app.registry.nefertari.close()` on "
+            "the others"
+        )
+        if self.defaults >= V1_1:
+            raise ConfigurationError(message)
+        if not self._has_warned:
+            self._has_warned = True
+            log.warning("%s. The app that was configured last is used", message)
+
 
 def current_app() -> App:
-    """The app of the request or configuration under way, or else the one configured last."""
+    """The app that models use now: that of the request, configuration or `use_app` under way.
+
+    Otherwise it is the process's one app. Raises ConfigurationError if there is none. If there are
+    several, that is an error too under the 1.1 defaults, and a warning under 1.0.
+    """
     stack = threadlocals.stack
-    app = (getattr(stack[-1]["registry"], "nefertari", None) if stack else None) or App.latest
-    if app is None:
+    app: App | None = getattr(stack[-1]["registry"], "nefertari", None) if stack else None
+    if app is not None:
+        return app
+    if len(App._open) == 1:
+        return next(iter(App._open))
+    if App.latest is None:
         raise ConfigurationError('No app is configured: call config.include("nefertari") first')
-    return app
+    App.latest._check_is_only_app()
+    return App.latest
+
+
+@contextmanager
+def use_app(app: Any) -> Iterator[None]:
+    """Make models use this app's database and index within the block, in this thread.
+
+    `app` is the WSGI app that Pyramid made, or its Configurator. Only a process with several apps
+    needs it, and only outside their requests.
+    """
+    if not hasattr(getattr(app, "registry", None), "nefertari"):
+        raise TypeError(f"use_app takes a Pyramid app that includes nefertari, not {app!r}")
+    threadlocals.push({"registry": app.registry, "request": None})
+    try:
+        yield
+    finally:
+        threadlocals.pop()
 
 
 def current_transaction_manager() -> Any:

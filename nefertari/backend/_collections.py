@@ -8,8 +8,8 @@ from typing import Any
 from urllib.parse import urlencode
 
 from nefertari._core.context import current_request
-from nefertari.backend._app import current_app
-from nefertari.backend._row_policy import RowPolicy, current_row_policy
+from nefertari.backend._app import App, current_app
+from nefertari.backend._row_policy import RowPolicy
 from nefertari.backend._serialization import SerializedRow, fetch_serialized, serialize_records
 from nefertari.backend._value_formats import format_values
 from nefertari.errors import not_found_error
@@ -30,110 +30,215 @@ from nefertari.schema import Key, Schema
 from nefertari.utils import DataProxy, split_strip
 
 LAG_HEADER = "X-Index-Lag"
-#: In the environ of an export's later pages. See `Selection.needs_total`.
-NEEDS_NO_TOTAL = "nefertari.needs_no_total"
 
 
 class Page(list[Any]):
     """Hits, each a DataProxy. `_nefertari_meta` holds the rest of the response's envelope."""
 
     _nefertari_meta: dict[str, Any]
-    #: With `_highlight`: what each model's documents were searched for.
+    #: With `_highlight`: what each model's rows were searched for.
     searched: dict[str, Condition] | None = None
-    #: Set if the hits are bare documents of this model, which no other code has seen.
+    #: Set if the hits are serialized rows of this model, which no other code has seen.
     untouched: Schema | None = None
 
 
-def select(
-    schema: Schema,
-    params: Mapping[str, Any],
-    use_index: bool,
-    among: Condition = EVERYTHING,
-    policy: RowPolicy | None = None,
-) -> Selection:
-    """Parse the parameters, under the rules of the view that is asking."""
-    params = dict(params)
-    lenient = not params.pop("_strict", True)
-    if policy := policy or current_row_policy(schema):
-        selection = policy.select(params, use_index, lenient)
-    else:
-        selection = current_app().parser.parse(schema, params, words=use_index, lenient=lenient)
-    return narrowed(selection, among)
+class CollectionReader:
+    """Reads one app's collections.
+
+    With a request, a page's `next` is a URL, and the response reports the index's lag. That
+    happens here because an action may build its own result from the page.
+    """
+
+    __slots__ = ("app", "request")
+
+    def __init__(self, app: App, request: Any) -> None:
+        self.app = app
+        self.request = request
+
+    @classmethod
+    def current(cls) -> "CollectionReader":
+        """For the public methods that an app's code calls without a request."""
+        return cls(current_app(), current_request())
+
+    def select(
+        self, schema: Schema, params: Mapping[str, Any], use_index: bool, policy: RowPolicy | None
+    ) -> Selection:
+        """Parse the parameters, under the policy of the view that is asking, if one is."""
+        params = dict(params)
+        lenient = not params.pop("_strict", True)
+        if policy is not None:
+            return policy.select(params, use_index, lenient)
+        return self.app.parser.parse(schema, params, words=use_index, lenient=lenient)
+
+    def read(
+        self,
+        schema: Schema,
+        params: Mapping[str, Any],
+        use_index: bool,
+        policy: RowPolicy | None,
+        bare: bool = False,
+    ) -> Page | int:
+        """The page that the parameters ask for, or with `_count` the number of matches.
+
+        A `bare` page has serialized rows in place of proxies, and is only for the presenter.
+        """
+        params = dict(params)
+        must_match = params.pop("_raise_on_empty", False)
+        selection = self.select(schema, params, use_index, policy)
+        if bare and policy and not policy.access.may_see_scores(schema):
+            selection = selection._replace(needs_scores=False)
+        if policy and policy.is_bulk:
+            page = self._page_of_keys(schema, policy.targets(selection))
+        elif selection.count_only:
+            return self.count(schema, selection.query.where, use_index)
+        else:
+            page = self.read_page(schema, selection, params, use_index)
+        if bare:
+            page.untouched = schema
+        else:
+            page[:] = map(DataProxy, page)
+        if must_match and not page:
+            raise not_found_error(schema, params)
+        return page
+
+    def _page_of_keys(self, schema: Schema, keys: list[Key]) -> Page:
+        found = fetch_serialized(self.app.store, schema, keys)
+        format_values(schema, found, self.app.iso_dates)
+        page = Page(found)
+        page._nefertari_meta = {"total": len(page), "start": 0, "fields": ""}
+        return page
+
+    def count(self, schema: Schema, where: Condition, use_index: bool) -> int:
+        return self.find(schema, Selection(Query(where, limit=0)), use_index)[0]
+
+    def read_page(
+        self, schema: Schema, selection: Selection, params: Mapping[str, Any], use_index: bool
+    ) -> Page:
+        """A page of serialized rows."""
+        started = time.perf_counter()
+        query = selection.query
+        if selection.after is None or not query.limit:
+            total, found = self.find(schema, selection, use_index)
+            has_more = False
+        else:
+            one_more = selection._replace(query=replace(query, limit=query.limit + 1))
+            total, found = self.find(schema, one_more, use_index)
+            has_more = len(found) > query.limit
+            del found[query.limit :]
+        page = Page()
+        meta = envelope_meta(total, query.start, params, started if use_index else None)
+        page._nefertari_meta = meta
+        if selection.after is not None:
+            meta["next"] = self.next_url(schema, selection, found if has_more else [])
+        if wants_highlights(params):
+            page.searched = {schema.name: query.where}
+        page.extend(self.project(schema, selection, found))
+        return page
+
+    def project(
+        self, schema: Schema, selection: Selection, rows: list[SerializedRow]
+    ) -> list[SerializedRow]:
+        """The rows with the fields that `_fields` chose, and their values in output format."""
+        rows = keep_fields(rows, selection.only, selection.without)
+        format_values(schema, rows, self.app.iso_dates)
+        return rows
+
+    def next_url(
+        self, schema: Schema, selection: Selection, rows: list[SerializedRow]
+    ) -> str | None:
+        """The URL of the page after these rows; outside a request, the bare cursor."""
+        if not rows:
+            return None
+        cursor = cursor_after(self.app, schema, selection.query, rows[-1])
+        if (request := self.request) is None:
+            return cursor
+        params = [(name, value) for name, value in request.GET.items() if name != "_cursor"]
+        return f"{request.path_url}?{urlencode([*params, ('_cursor', cursor)])}"
+
+    def find(
+        self, schema: Schema, selection: Selection, use_index: bool
+    ) -> tuple[int, list[SerializedRow]]:
+        """The number of matches, and the selected rows with their exact values."""
+        app, query = self.app, selection.query
+        if use_index and all(schema.paths[key.field].is_indexed for key in query.sort):
+            if (where := self.for_index(schema, query.where)) is not query.where:
+                query = replace(query, where=where)
+            found = app.search.find(schema, query, after=selection.after)
+            self.report_lag(found.lag)
+            if selection.needs_scores:
+                scores = found.scores or repeat(None, len(found.documents))
+                for row, score in zip(found.documents, scores, strict=True):
+                    row["_score"] = score
+            return found.total, found.documents
+        where = self.for_database(schema, query.where)
+        rest = all_of([where, selection.after or EVERYTHING])
+        records = app.store.select(schema, replace(query, where=rest)) if query.limit != 0 else []
+        is_whole = (
+            rest == where
+            and not query.start
+            and (query.limit is None or len(records) < query.limit)
+        )
+        is_counted = selection.needs_total and not is_whole
+        total = app.store.count(schema, where) if is_counted else len(records)
+        return total, serialize_records(app.store, schema, records)
+
+    def report_lag(self, lag: float | None) -> None:
+        if lag is not None and self.request is not None:
+            self.request.response.headers[LAG_HEADER] = f"{lag:.3f}"
+
+    def for_index(self, schema: Schema, where: Condition) -> Condition:
+        """The condition with the database's answer for hidden fields, which no index has."""
+        paths = schema.paths
+        if all(paths[leaf.field].is_indexed for leaf in leaves(where)):
+            return where
+
+        def answered(leaf: Leaf) -> Condition:
+            if paths[leaf.field].is_indexed:
+                return leaf
+            return In(schema.pk.name, tuple(self.app.store.keys(schema, Query(leaf))))
+
+        return rewrite(where, answered)
+
+    def for_database(self, schema: Schema, where: Condition) -> Condition:
+        """The condition, or the index's answer to it if the database cannot evaluate it."""
+        if not needs_index(where):
+            return where
+        keys = self.app.search.keys(schema, Query(self.for_index(schema, where)))
+        return In(schema.pk.name, tuple(keys))
+
+    def matching_keys(self, schema: Schema, query: Query) -> list[Key]:
+        """Exactly the rows that match now: the database's answer where it has one."""
+        if needs_index(query.where) or any("." in key.field for key in query.sort):
+            where = self.for_index(schema, query.where)
+            return self.app.search.keys(schema, replace(query, where=where))
+        return self.app.store.keys(schema, query)
 
 
 def narrowed(selection: Selection, condition: Condition) -> Selection:
+    """The selection, limited to the rows that a rule or the calling code allows."""
     if condition == EVERYTHING:
         return selection
     return selection.with_where(all_of([selection.query.where, condition]))
 
 
-def read_collection(
-    schema: Schema,
-    params: Mapping[str, Any],
-    use_index: bool,
-    policy: RowPolicy | None = None,
-    bare: bool = False,
-) -> Page | int:
-    """The page that the parameters ask for, or with `_count` the number of matches.
-
-    A `bare` page has documents in place of proxies, and is only for presenting.
-    """
-    params = dict(params)
-    must_match = params.pop("_raise_on_empty", False)
-    policy = policy or current_row_policy(schema)
-    selection = select(schema, params, use_index, policy=policy)
-    if bare and policy and not policy.access.may_see_scores(schema):
-        selection = selection._replace(needs_scores=False)
-    if policy and policy.is_bulk:
-        page = _page_of_targets(schema, policy.targets(selection))
-    elif selection.count_only:
-        return count_matches(schema, selection.query.where, use_index)
-    else:
-        page = read_page(schema, selection, params, use_index)
-    if bare:
-        page.untouched = schema
-    else:
-        page[:] = map(DataProxy, page)
-    if must_match and not page:
-        raise not_found_error(schema, params)
-    return page
+def keep_fields(
+    rows: list[SerializedRow], only: frozenset[str] | None, without: frozenset[str]
+) -> list[SerializedRow]:
+    if only is None and not without:
+        return rows
+    kept = ("_type", "_pk", "_score")
+    return [
+        {
+            name: value
+            for name, value in row.items()
+            if name in kept or ((only is None or name in only) and name not in without)
+        }
+        for row in rows
+    ]
 
 
-def _page_of_targets(schema: Schema, keys: list[Key]) -> Page:
-    app = current_app()
-    found = fetch_serialized(app.store, schema, keys)
-    format_values(schema, found, app.iso_dates)
-    page = Page(found)
-    page._nefertari_meta = {"total": len(page), "start": 0, "fields": ""}
-    return page
-
-
-def count_matches(schema: Schema, where: Condition, use_index: bool) -> int:
-    return find(schema, Selection(Query(where, limit=0)), use_index)[0]
-
-
-def read_page(
-    schema: Schema, selection: Selection, params: Mapping[str, Any], use_index: bool
-) -> Page:
-    """A page of bare documents."""
-    started = time.perf_counter()
-    query = selection.query
-    if selection.after is None or not query.limit:
-        total, found = find(schema, selection, use_index)
-        has_more = False
-    else:
-        one_more = selection._replace(query=replace(query, limit=query.limit + 1))
-        total, found = find(schema, one_more, use_index)
-        has_more = len(found) > query.limit
-        del found[query.limit :]
-    page = Page()
-    page._nefertari_meta = envelope_meta(total, query.start, params, started if use_index else None)
-    if selection.after is not None:
-        page._nefertari_meta["next"] = next_url(schema, selection, found if has_more else [])
-    if wants_highlights(params):
-        page.searched = {schema.name: query.where}
-    page.extend(as_asked(schema, selection, found))
-    return page
+def needs_index(condition: Condition) -> bool:
+    return any(isinstance(leaf, WordCondition) or "." in leaf.field for leaf in leaves(condition))
 
 
 def wants_highlights(params: Mapping[str, Any]) -> bool:
@@ -143,101 +248,10 @@ def wants_highlights(params: Mapping[str, Any]) -> bool:
 def envelope_meta(
     total: int, start: int, params: Mapping[str, Any], searched_since: float | None
 ) -> dict[str, Any]:
+    """The envelope's keys beside `data`, in 0.7's two forms: for the database and for the index."""
     names = params.get("_fields") or ""
     if searched_since is None:
         return {"total": total, "start": start, "fields": split_strip(names) if names else []}
     text = names if isinstance(names, str) else ",".join(names)
     took = round((time.perf_counter() - searched_since) * 1000)
     return {"total": total, "start": start, "fields": text, "took": took}
-
-
-def as_asked(
-    schema: Schema, selection: Selection, found: list[SerializedRow]
-) -> list[SerializedRow]:
-    """The documents with the chosen fields, in the style of a response."""
-    only, without = selection.only, selection.without
-    if only is not None or without:
-        kept = ("_type", "_pk", "_score")
-        found = [
-            {
-                name: value
-                for name, value in document.items()
-                if name in kept or ((only is None or name in only) and name not in without)
-            }
-            for document in found
-        ]
-    format_values(schema, found, current_app().iso_dates)
-    return found
-
-
-def next_url(schema: Schema, selection: Selection, found: list[SerializedRow]) -> str | None:
-    """The URL of the page after these documents; outside a request, the bare cursor."""
-    if not found:
-        return None
-    cursor = cursor_after(current_app(), schema, selection.query, found[-1])
-    if (request := current_request()) is None:
-        return cursor
-    params = [(name, value) for name, value in request.GET.items() if name != "_cursor"]
-    return f"{request.path_url}?{urlencode([*params, ('_cursor', cursor)])}"
-
-
-def find(schema: Schema, selection: Selection, use_index: bool) -> tuple[int, list[SerializedRow]]:
-    """The number of matches, and the selected documents in their exact form."""
-    app, query = current_app(), selection.query
-    if use_index and all(schema.paths[key.field].is_indexed for key in query.sort):
-        if (where := for_index(schema, query.where)) is not query.where:
-            query = replace(query, where=where)
-        found = app.search.find(schema, query, after=selection.after)
-        report_lag(found.lag)
-        if selection.needs_scores:
-            scores = found.scores or repeat(None, len(found.documents))
-            for document, score in zip(found.documents, scores, strict=True):
-                document["_score"] = score
-        return found.total, found.documents
-    where = for_database(schema, query.where)
-    rest = all_of([where, selection.after or EVERYTHING])
-    records = app.store.select(schema, replace(query, where=rest)) if query.limit != 0 else []
-    is_whole = (
-        rest == where and not query.start and (query.limit is None or len(records) < query.limit)
-    )
-    is_counted = selection.needs_total and not is_whole
-    total = app.store.count(schema, where) if is_counted else len(records)
-    return total, serialize_records(app.store, schema, records)
-
-
-def report_lag(lag: float | None) -> None:
-    if lag is not None and (request := current_request()) is not None:
-        request.response.headers[LAG_HEADER] = f"{lag:.3f}"
-
-
-def needs_index(condition: Condition) -> bool:
-    return any(isinstance(leaf, WordCondition) or "." in leaf.field for leaf in leaves(condition))
-
-
-def for_index(schema: Schema, where: Condition) -> Condition:
-    """Code may filter on hidden fields, which no index has: the database answers those parts."""
-    paths = schema.paths
-    if all(paths[leaf.field].is_indexed for leaf in leaves(where)):
-        return where
-
-    def answered(leaf: Leaf) -> Condition:
-        if paths[leaf.field].is_indexed:
-            return leaf
-        return In(schema.pk.name, tuple(current_app().store.keys(schema, Query(leaf))))
-
-    return rewrite(where, answered)
-
-
-def for_database(schema: Schema, where: Condition) -> Condition:
-    if not needs_index(where):
-        return where
-    keys = current_app().search.keys(schema, Query(for_index(schema, where)))
-    return In(schema.pk.name, tuple(keys))
-
-
-def matching_keys(schema: Schema, query: Query) -> list[Key]:
-    """Exactly the rows that match now: the database's answer where it has one."""
-    app = current_app()
-    if needs_index(query.where) or any("." in key.field for key in query.sort):
-        return app.search.keys(schema, replace(query, where=for_index(schema, query.where)))
-    return app.store.keys(schema, query)

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from nefertari.backend import _collections
 from nefertari.backend._app import current_app
+from nefertari.backend._collections import CollectionReader, narrowed
+from nefertari.backend._row_policy import current_row_policy
 from nefertari.backend._serialization import fetch_serialized
 from nefertari.errors import not_found_error
 from nefertari.errors._http_exceptions import JHTTPBadRequest
@@ -16,12 +17,13 @@ from nefertari.schema import Key, Schema
 
 
 def collection(schema: Schema, params: dict[str, Any], among: Condition = EVERYTHING) -> Any:
-    store = current_app().store
+    reader = CollectionReader.current()
+    store = reader.app.store
     must_match = params.pop("_raise_on_empty", False)
     explain = params.pop("_explain", None) is not None
     within = params.pop("query_set", None)
     among = all_of([among, _members(schema, within)])
-    selection = _collections.select(schema, params, use_index=False, among=among)
+    selection = narrowed(reader.select(schema, params, False, current_row_policy(schema)), among)
     query = selection.query
     total = store.count(schema, query.where)
     if selection.count_only:
@@ -29,7 +31,7 @@ def collection(schema: Schema, params: dict[str, Any], among: Condition = EVERYT
     if must_match and not total:
         raise not_found_error(schema, params)
     if selection.only is not None or selection.without:
-        return _collections.read_page(schema, selection, params, use_index=False)
+        return reader.read_page(schema, selection, params, use_index=False)
     if selection.after is not None:
         query = replace(query, where=all_of([query.where, selection.after]))
     query_set = store.query_set(schema, query, within)
@@ -39,7 +41,7 @@ def collection(schema: Schema, params: dict[str, Any], among: Condition = EVERYT
     if selection.after is not None:
         keys = store.keys(schema, query)
         last = fetch_serialized(store, schema, keys[-1:]) if len(keys) == query.limit else []
-        query_set._nefertari_meta["next"] = _collections.next_url(schema, selection, last)
+        query_set._nefertari_meta["next"] = reader.next_url(schema, selection, last)
     return query_set
 
 

@@ -11,7 +11,7 @@ from nefertari._core.context import current_request
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
 
-ATTRIBUTE = "_nefertari_row_policy"
+_ATTRIBUTE = "_nefertari_row_policy"
 
 
 class RowPolicy(Protocol):
@@ -43,7 +43,15 @@ class RowPolicy(Protocol):
         """Put back into `values` the links that the caller cannot see or may not drop."""
 
 
+def set_row_policy(request: Any, policy: RowPolicy | None) -> RowPolicy | None:
+    """Make model methods obey `policy` from now on. Returns the one that they obeyed before."""
+    state = request.__dict__
+    previous: RowPolicy | None = state.get(_ATTRIBUTE)
+    state[_ATTRIBUTE] = policy
+    return previous
+
+
 def current_row_policy(schema: Schema) -> RowPolicy | None:
     """The policy of the action that is running now, if it serves this model."""
-    policy: RowPolicy | None = getattr(current_request(), ATTRIBUTE, None)
+    policy: RowPolicy | None = getattr(current_request(), _ATTRIBUTE, None)
     return policy if policy is not None and policy.schema is schema else None

@@ -1,30 +1,27 @@
-"""From records to documents: the JSON form that responses and indexes share.
+"""Serialization: from records to the JSON form that responses and indexes share.
 
-A document has the shown fields, `_type` and `_pk`, with nested relationships embedded. Dates are
-in their exact ISO form and decimals are Decimal; a response restyles both (`_presenting`).
+A *document* is a model instance, a *record* is a row's values in their Python types, and a
+*serialized row* has the shown fields, `_type` and `_pk`, with nested relationships embedded. Its
+dates are exact ISO text and its decimals are Decimal; `format_values` adapts both for a response.
 """
 
 import inspect
 from collections.abc import Callable, Collection, Iterable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import orjson
 
 from nefertari._core import json_codec
 from nefertari._core.context import current_request
 from nefertari._core.overrides import overrides
+from nefertari.backend._store import Reader
 from nefertari.fields import Relationship
-from nefertari.schema import Key, Record, Schema
-
-if TYPE_CHECKING:
-    from nefertari.backend._store import Reader
+from nefertari.schema import Key, Record, Schema, per_schema
 
 SerializedRow: TypeAlias = dict[str, Any]
 
 
-def embed(
-    reader: "Reader", schema: Schema, records: list[Record], depth: int | None = None
-) -> None:
+def embed(reader: Reader, schema: Schema, records: list[Record], depth: int | None = None) -> None:
     """Replace the keys of nested relationships with records, in one fetch per relationship."""
     depth = schema.nesting_depth if depth is None else depth
     if depth < 1 or not records:
@@ -46,36 +43,32 @@ def members(field: Any, value: Any) -> Iterable[Any]:
     return value if field.many else (value,)
 
 
-def serialize_records(
-    reader: "Reader", schema: Schema, records: list[Record]
-) -> list[SerializedRow]:
-    """The documents of these records, which it embeds in place."""
+def serialize_records(reader: Reader, schema: Schema, records: list[Record]) -> list[SerializedRow]:
+    """Serialize these records, after embedding their nested rows in place."""
     embed(reader, schema, records)
-    form = get_serializer(schema, schema.nesting_depth)
-    forms = [form(record) for record in records]
+    serialize = get_serializer(schema, schema.nesting_depth)
+    rows = [serialize(record) for record in records]
     if has_custom_serializer(schema):
-        _apply_custom_serializer(reader, schema, records, forms)
-    return forms
+        _apply_custom_serializer(reader, schema, records, rows)
+    return rows
 
 
 def serialize_record(schema: Schema, record: Record) -> SerializedRow:
-    """The document of a record that has its embedded rows, if the model has no form of its own."""
+    """Serialize a record that has its nested rows, for a model with no custom serializer."""
     return get_serializer(schema, schema.nesting_depth)(record)
 
 
-def fetch_serialized(
-    reader: "Reader", schema: Schema, keys: Collection[Key]
-) -> list[SerializedRow]:
-    """The documents of those keys that exist, in the keys' order."""
+def fetch_serialized(reader: Reader, schema: Schema, keys: Collection[Key]) -> list[SerializedRow]:
+    """The serialized rows of those keys that exist, in the keys' order."""
     by_key = {record[schema.pk.name]: record for record in reader.fetch(schema, keys)}
     unique = list(by_key.values())
-    forms = dict(zip(by_key, serialize_records(reader, schema, unique), strict=True))
-    return [dict(forms[key]) for key in keys if key in forms]
+    rows = dict(zip(by_key, serialize_records(reader, schema, unique), strict=True))
+    return [dict(rows[key]) for key in keys if key in rows]
 
 
-def dump_source(document: SerializedRow) -> bytes:
-    """A document as an index stores it. Decimals are strings, which no JSON reader rounds."""
-    return orjson.dumps(document, default=_source_value)
+def dump_source(row: SerializedRow) -> bytes:
+    """A serialized row as an index stores it. Decimals are strings, which no JSON reader rounds."""
+    return orjson.dumps(row, default=_source_value)
 
 
 def _source_value(value: Any) -> Any:
@@ -86,14 +79,8 @@ def _source_value(value: Any) -> Any:
     )
 
 
+@per_schema
 def get_serializer(schema: Schema, depth: int) -> Callable[[Record], SerializedRow]:
-    cache_key = (get_serializer, depth)
-    if cache_key not in schema.cache:
-        schema.cache[cache_key] = _make_serializer(schema, depth)
-    return schema.cache[cache_key]
-
-
-def _make_serializer(schema: Schema, depth: int) -> Callable[[Record], SerializedRow]:
     names = tuple(schema.shown)
     nested = schema.nested if depth > 0 else {}
     conversions = [
@@ -103,33 +90,29 @@ def _make_serializer(schema: Schema, depth: int) -> Callable[[Record], Serialize
     ]
     type_name, key_name, key_text = schema.name, schema.pk.name, schema.key_text
 
-    def form(record: Record) -> SerializedRow:
-        document = {name: record[name] for name in names}
+    def serialize(record: Record) -> SerializedRow:
+        row = {name: record[name] for name in names}
         for name, convert in conversions:
-            if (value := document[name]) is not None:
-                document[name] = convert(value, True)
-        document["_type"] = type_name
-        document["_pk"] = key_text(record[key_name])
-        return document
+            if (value := row[name]) is not None:
+                row[name] = convert(value, True)
+        row["_type"] = type_name
+        row["_pk"] = key_text(record[key_name])
+        return row
 
-    return form
+    return serialize
 
 
 def _embedder(field: Relationship, depth: int) -> Callable[[Any, bool], Any]:
-    form = get_serializer(field.target, depth - 1)
+    serialize = get_serializer(field.target, depth - 1)
     if field.many:
-        return lambda records, iso: [form(record) for record in records]
-    return lambda record, iso: form(record)
+        return lambda records, iso: [serialize(record) for record in records]
+    return lambda record, iso: serialize(record)
 
 
+@per_schema
 def has_custom_serializer(schema: Schema) -> bool:
     """Whether the model has its own `to_dict` or `__json__`, usually to add computed values."""
-    if has_custom_serializer not in schema.cache:
-        model = schema.model
-        schema.cache[has_custom_serializer] = hasattr(model, "__json__") or overrides(
-            model, "to_dict"
-        )
-    return schema.cache[has_custom_serializer]
+    return hasattr(schema.model, "__json__") or overrides(schema.model, "to_dict")
 
 
 def call_json_method(value: Any) -> Any:
@@ -139,20 +122,20 @@ def call_json_method(value: Any) -> Any:
 
 
 def _apply_custom_serializer(
-    reader: "Reader", schema: Schema, records: list[Record], forms: list[SerializedRow]
+    reader: Reader, schema: Schema, records: list[Record], rows: list[SerializedRow]
 ) -> None:
     key_name = schema.pk.name
     loaded = reader.load(schema, [record[key_name] for record in records])
     by_key = {getattr(document, key_name): document for document in loaded}
-    for record, form in zip(records, forms, strict=True):
+    for record, row in zip(records, rows, strict=True):
         if (document := by_key.get(record[key_name])) is None:
             continue
-        own = {"_type": form["_type"], "_pk": form["_pk"]}
+        own = {"_type": row["_type"], "_pk": row["_pk"]}
         data = call_json_method(document) if hasattr(document, "__json__") else document.to_dict()
         for name, value in data.items():
-            if name in schema.relationships and name in form:
-                own[name] = form[name]
+            if name in schema.relationships and name in row:
+                own[name] = row[name]
             elif name in schema.shown or name not in schema.fields:
                 own[name] = value
-        form.clear()
-        form.update(orjson.loads(dump_source(own)))
+        row.clear()
+        row.update(orjson.loads(dump_source(own)))

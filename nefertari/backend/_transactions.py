@@ -28,7 +28,7 @@ def _is_refused(request: Any, response: Any) -> bool:
     """What `pyramid_tm.default_commit_veto` answers, in fewer steps."""
     for name, value in reversed(response.headerlist):
         if name.lower() == "x-tm":
-            return value != "commit"
+            return bool(value != "commit")
     return response.status[0] in "45"
 
 

@@ -7,10 +7,11 @@ from typing import Any
 from pyramid.config import Configurator
 
 from nefertari._core.batching import batched
-from nefertari.backend import _collections
 from nefertari.backend._app import current_app
+from nefertari.backend._collections import CollectionReader
 from nefertari.backend._collections import Page as _ESDocs
 from nefertari.backend._lookups import keys_in
+from nefertari.backend._row_policy import current_row_policy
 from nefertari.backend._serialization import members
 from nefertari.elasticsearch import _raw_queries
 from nefertari.errors._http_exceptions import JHTTPBadRequest, JHTTPNotFound
@@ -225,7 +226,7 @@ class ES:
         if not selected:
             return {}
         if body is None and _raw_queries.is_own(index_name):
-            return _multi_model.aggregate_collections(selected, spec)
+            return _multi_model.aggregate_collections(CollectionReader.current(), selected, spec)
         return _raw_queries.aggregate(index_name, selected, body, spec)
 
     def _read(self, request: Mapping[str, Any]) -> Any:
@@ -234,9 +235,11 @@ class ES:
             return _raw_queries.page_of([], 0, 0, request.get("params", {}))
         if body is not None or not _raw_queries.is_own(index_name):
             return _raw_queries.find(index_name, selected, body)
+        reader = CollectionReader.current()
         if len(selected) > 1:
-            return _multi_model.read_many(selected)
-        return _collections.read_collection(selected[0].schema, selected[0].params, use_index=True)
+            return _multi_model.read_many(reader, selected)
+        schema, params, policy = selected[0]
+        return reader.read(schema, params, True, policy)
 
     def _unpack(
         self, request: Mapping[str, Any]
@@ -255,7 +258,10 @@ class ES:
             params.pop("_page", None)
         schemas = self._schemas(request.get("doc_type"))
         return (
-            [_multi_model.CollectionQuery(schema, params) for schema in schemas],
+            [
+                _multi_model.CollectionQuery(schema, params, current_row_policy(schema))
+                for schema in schemas
+            ],
             None if not body or body == _PLAIN_BODY else body,
             request.get("index") or self.index_name,
         )

@@ -11,7 +11,8 @@ from pyramid.exceptions import ConfigurationError
 from nefertari import errors
 from nefertari.backend import _collections, _es_mapping
 from nefertari.backend._app import current_app
-from nefertari.backend._collections import Page
+from nefertari.backend._collections import CollectionReader, Page
+from nefertari.backend._row_policy import current_row_policy
 from nefertari.backend._serialization import SerializedRow
 from nefertari.query import In, Query
 from nefertari.query._selection import Selection
@@ -77,12 +78,14 @@ def page_of(
 def fetch(wanted: Sequence[tuple[Schema, Key]], params: Mapping[str, Any]) -> Page:
     """These rows in this order, as far as they exist and match the parameters."""
     started, query, by_key = time.perf_counter(), Query(), {}
+    reader = CollectionReader.current()
     for schema in dict.fromkeys(schema for schema, _ in wanted):
         among = In(schema.pk.name, tuple(key for owner, key in wanted if owner is schema))
-        selection = _collections.select(schema, params, use_index=True, among=among)
+        selection = reader.select(schema, params, True, current_row_policy(schema))
+        selection = _collections.narrowed(selection, among)
         query = selection.query
-        _, found = _collections.find(schema, Selection(Query(query.where)), use_index=False)
-        for document in _collections.as_asked(schema, selection, found):
+        _, found = reader.find(schema, Selection(Query(query.where)), use_index=False)
+        for document in reader.project(schema, selection, found):
             by_key[schema, document["_pk"]] = document
     named = ((schema, schema.key_text(key)) for schema, key in wanted)
     hits = [by_key[name] for name in named if name in by_key]
@@ -102,11 +105,12 @@ def find(
         return _scored(_raw(index, selections, body).find(query.start, query.limit))
 
     total, documents = _read(index_name, selections, read)
-    schemas = current_app().catalog.schemas
+    reader = CollectionReader.current()
+    schemas = reader.app.catalog.schemas
     hits = []
     for document in documents:
         schema = schemas[document["_type"]]
-        hits += _collections.as_asked(schema, selections[schema], [document])
+        hits += reader.project(schema, selections[schema], [document])
     return page_of(hits, total, query.start, members[0].params, started)
 
 
@@ -188,12 +192,13 @@ def put_mapping(index_name: str, schema: Schema, body: Mapping[str, Any]) -> Non
 
 
 def _selections(members: Sequence[_multi_model.CollectionQuery]) -> dict[Schema, Selection]:
-    selections = {}
-    for (schema, *_), selection in zip(members, _multi_model.selections_of(members), strict=True):
+    reader, selections = CollectionReader.current(), {}
+    selected = _multi_model.selections_of(reader, members)
+    for (schema, *_), selection in zip(members, selected, strict=True):
         if selection.after is not None:
             reason = "does not work with a raw body or another index: use _start"
             raise errors.bad_request([errors.Problem("querystring", "_cursor", reason)])
-        where = _collections.for_index(schema, selection.query.where)
+        where = reader.for_index(schema, selection.query.where)
         selections[schema] = selection.with_where(where)
     return selections
 

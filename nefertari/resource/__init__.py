@@ -1,11 +1,13 @@
 """The tree of resources: `config.get_root_resource().add("city", "cities", model=City)`."""
 
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypedDict
 from urllib.parse import quote
 
 from pyramid.events import ApplicationCreated
 from pyramid.exceptions import ConfigurationError
+from typing_extensions import Unpack
 
 from nefertari._endpoints._declarations import check_declarations
 from nefertari.acl import CollectionACL, RootACL
@@ -15,11 +17,39 @@ from nefertari.utils import snake2camel
 from nefertari.view import BaseView, ModelView
 from nefertari.view._parents import ParentLink, find_parent_link
 
-__all__ = ["ACTIONS", "PERMISSIONS", "Resource", "add_resource_routes"]
+__all__ = ["ACTIONS", "PERMISSIONS", "Resource", "add_resource_routes", "get_root_resource"]
+
+
+#: The default of options for which None is a value too.
+_FROM_ROOT: Any = object()
+
+
+class _ViewOptions(TypedDict, total=False):
+    """What `Resource.add` passes on to Pyramid. Custom view predicates work too."""
+
+    traverse: str
+    renderer: str | None
+    permission: str
+    decorator: Any
+    require_csrf: bool
+    accept: str
+    header: str | Sequence[str]
+    request_param: str | Sequence[str]
+    match_param: str | Sequence[str]
+    xhr: bool
+    is_authenticated: bool
+    context: Any
+    containment: Any
+    wrapper: str
+    custom_predicates: Sequence[Callable[..., bool]]
 
 
 class Resource:
-    """A collection and its items, a singular resource, or the root."""
+    """A collection and its items, a singular resource, or the root.
+
+    Get the root with `config.get_root_resource()`, and the others with `add`. The root's `auth`,
+    `default_factory` and `http_cache` are the defaults of the resources added after they are set.
+    """
 
     def __init__(
         self,
@@ -64,14 +94,17 @@ class Resource:
 
     @property
     def is_root(self) -> bool:
+        """Whether this is the root, which has no URL."""
         return self.parent is None
 
     @property
     def is_singular(self) -> bool:
+        """Whether it is one item at one URL, such as `/users/ann/profile`."""
         return self.parent is not None and not self.collection_name
 
     @property
     def root(self) -> "Resource":
+        """The root of the tree."""
         return self if self.parent is None else self.parent.root
 
     @property
@@ -82,10 +115,12 @@ class Resource:
 
     @property
     def model(self) -> Any:
+        """The model that the view serves, or None."""
         return self.view_args.get("Model") or getattr(self.view, "Model", None)
 
     @cached_property
     def quoted_path(self) -> str:
+        """The collection's path, quoted for a URL."""
         return quote(self.path)
 
     @cached_property
@@ -99,38 +134,71 @@ class Resource:
         collection_name: str = "",
         parent: "Resource | str | None" = None,
         uid: str = "",
-        **kw: Any,
+        *,
+        model: type[Any] | str | None = None,
+        view: type[BaseView] | str | None = None,
+        factory: Callable[[Any], Any] | str | None = _FROM_ROOT,
+        auth: bool | None = _FROM_ROOT,
+        id_name: str = "",
+        prefix: str = "",
+        parent_field: str | None = None,
+        view_args: Mapping[str, Any] | None = None,
+        http_cache: Any = _FROM_ROOT,
+        **view_options: Unpack[_ViewOptions],
     ) -> "Resource":
-        """Add a child and its routes, and return it. Without `collection_name` it is singular."""
-        config = self.config
+        """Add a resource below this one, with its routes, and return it.
+
+        - `member_name`, `collection_name`: the singular and the plural, which is the URL's segment.
+          Without a plural the resource is singular, and has one URL.
+        - `parent`, `uid`: another resource to nest under, or its uid; and this one's uid.
+        - `model`, `view`: what to serve, and the view class, which is `ModelView` by default. With
+          neither, `<package>.views.<plural>:<Plural>View` is looked up. Dotted names work.
+        - `factory`, `auth`, `http_cache`: the ACL class, whether permissions are checked, and
+          Pyramid's option. They default to the root's `default_factory`, `auth` and `http_cache`.
+        - `id_name`: the placeholder of the item's URL. `prefix`: a segment before the plural.
+        - `parent_field`: the field that links rows to the parent's, where several could.
+        - `view_args`: attributes to set on the view. Other keywords go to Pyramid's `add_view`.
+
+        Raises ValueError for an unknown parent or a repeated uid, and ConfigurationError if the
+        view or the model cannot be served.
+        """
+        config, root = self.config, self.root
         resources = config.registry._resources_map
         if isinstance(parent, str) and parent not in resources:
             raise ValueError(f"There is no resource {parent!r} to be the parent of {member_name!r}")
         above = resources[parent] if isinstance(parent, str) else parent or self
-        keywords = dict(kw)
-        prefix = kw.pop("prefix", "")
         uid = uid or ":".join(filter(None, [above.uid, prefix, member_name]))
         if uid in resources and resources[uid].uid == uid:
             raise ValueError(f"The resource {uid!r} already exists")
-
-        id_name = kw.pop("id_name", "")
         child = Resource(config, member_name, collection_name, above, uid, id_name, prefix)
-        child._keywords = keywords
-        child.view = child._resolve_view(kw.pop("view", None), kw.pop("model", None))
-        child.view_args = dict(kw.pop("view_args", {}))
-        child.factory = config.maybe_dotted(kw.pop("factory", self.root.default_factory))
-        child.auth = bool(kw.pop("auth", self.root.auth))
-        child.http_cache = kw.pop("http_cache", self.root.http_cache)
-        child.parent_field = kw.pop("parent_field", None)
+        child.view = child._resolve_view(view, model)
+        child.view_args = dict(view_args or {})
+        child.factory = config.maybe_dotted(
+            root.default_factory if factory is _FROM_ROOT else factory
+        )
+        child.auth = bool(root.auth if auth is _FROM_ROOT else auth)
+        child.http_cache = root.http_cache if http_cache is _FROM_ROOT else http_cache
+        child.parent_field = parent_field
+        child._keywords = dict(
+            view_options,
+            model=model,
+            factory=factory,
+            auth=auth,
+            id_name=id_name,
+            prefix=prefix,
+            parent_field=parent_field,
+            view_args=view_args,
+            http_cache=http_cache,
+        )
         child._check_engine()
-        _routes.mount(child, **kw)
+        _routes.mount(child, **view_options)
         above.children.append(child)
         resources[uid] = child
         child._register_collection()
         return child
 
     def add_from_child(self, resource: "Resource", **kw: Any) -> "Resource":
-        """Add a copy of another resource, with everything below it."""
+        """Add a copy of another resource, with everything below it. `kw` overrides its options."""
         below = list(resource.children)
         keywords = {"view": resource.view, **resource._keywords, **kw}
         copy = self.add(resource.member_name, resource.collection_name, **keywords)
@@ -202,6 +270,7 @@ class Resource:
         return (self.factory.item_model or self.model) is model
 
     def permission_for(self, request: Any) -> str:
+        """The permission that a request to this resource needs."""
         route = getattr(request, "matched_route", None)
         method = "GET" if request.method == "HEAD" else request.method
         if route is not None and (operation := self.operations.get((route.name, method))):
@@ -226,8 +295,11 @@ class _IncludersRoot(Resource):
 
 
 def get_root_resource(config: Any) -> Resource:
-    """The app's one root. What is added to it has the caller's route prefix and views package."""
-    root = vars(config).setdefault("_nefertari_root", _IncludersRoot(config))
+    """The app's root resource: `config.get_root_resource()`, in a form that type checkers follow.
+
+    What is added to it has the route prefix and the views package of this `config`.
+    """
+    root: Resource = vars(config).setdefault("_nefertari_root", _IncludersRoot(config))
     config.registry._root_resources[config.package_name] = root
     return root
 
@@ -241,6 +313,7 @@ def _check_tree(event: Any) -> None:
 
 
 def includeme(config: Any) -> None:
+    """Add `get_root_resource` and the service directives. Including `nefertari` does this."""
     registry = config.registry
     registry._root_resources = {}
     registry._resources_map = {}

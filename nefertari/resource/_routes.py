@@ -11,7 +11,7 @@ from nefertari._endpoints._declarations import custom_actions
 from nefertari.acl._permissions import access_of
 from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.view import _polymorphic
-from nefertari.view._pipeline import refuse_method
+from nefertari.view._helpers import refuse_method
 
 if TYPE_CHECKING:
     from nefertari.resource import Resource
@@ -56,7 +56,7 @@ def add_resource_routes(
     config: Any, view: Any, member_name: str, collection_name: str, **kw: Any
 ) -> dict[str, str]:
     """Add a root-level resource. Returns the route name of each action."""
-    root = config.get_root_resource()
+    root: Resource = config.get_root_resource()
     return root.add(member_name, collection_name or "", view=view, **kw).action_route_map
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from nefertari._endpoints._exceptions import map_exceptions
-from nefertari._endpoints._options import NO_OPTIONS, add_endpoint_defaults
+from nefertari._endpoints._options import add_endpoint_defaults
 from nefertari._endpoints._validation import Errors
 from nefertari.errors import _i18n
 from nefertari.resource._service_routes import add_service
@@ -11,10 +11,7 @@ from nefertari.resource._service_routes import add_service
 
 def includeme(config: Any) -> None:
     registry = config.registry
-    registry.nefertari_defaults = NO_OPTIONS
     registry.nefertari_services = {}
-    registry.nefertari_action_classes = {}
-    registry.nefertari_mapped_exceptions = ()
     config.add_directive("add_service", add_service)
     config.add_directive("add_endpoint_defaults", add_endpoint_defaults)
     config.add_directive("map_exceptions", map_exceptions)

@@ -11,6 +11,7 @@ from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._endpoints import _media, _replies
+from nefertari._endpoints._exceptions import translate_input_errors
 from nefertari._endpoints._options import Options
 from nefertari._endpoints._service import Handler, Service
 from nefertari._endpoints._serving import serve_with
@@ -22,8 +23,7 @@ from nefertari._rendering.responses import data_response
 from nefertari.acl import RootACL
 from nefertari.acl._permissions import access_of
 from nefertari.resource._routes import PERMISSION_BY_METHOD
-from nefertari.view._helpers import options_response
-from nefertari.view._pipeline import refuse_method, translate_input_errors
+from nefertari.view._helpers import options_response, refuse_method
 
 
 @dataclass
@@ -104,7 +104,7 @@ class _FunctionView:
         return serve_with(self.options, request, lambda: self._handle(request))
 
     def _handle(self, request: Any) -> Response:
-        with translate_input_errors():
+        with translate_input_errors(request):
             validate(self.options, request)
             result = self.function(request)
         raise_errors(request)

@@ -10,9 +10,8 @@ import transaction
 from pyramid.exceptions import ConfigurationError
 from pyramid.httpexceptions import HTTPException
 from pyramid.paster import get_app, setup_logging
-from pyramid.threadlocal import manager as threadlocals
 
-from nefertari.backend._app import App, Loading
+from nefertari.backend._app import App, Loading, use_app
 
 config_option = click.option(
     "-c",
@@ -29,13 +28,11 @@ def open_app(path: str, start: bool = True) -> Iterator[App]:
     """The app, with no background indexer. Unless `start`, tables are neither made nor checked."""
     try:
         app = _load(path, start)
-        threadlocals.push({"registry": app.registry, "request": None})
-        try:
-            yield app
-        finally:
-            transaction.abort()
-            threadlocals.pop()
-            app.close()
+        with contextlib.closing(app), use_app(app):
+            try:
+                yield app
+            finally:
+                transaction.abort()
     except (ConfigurationError, HTTPException) as error:
         cause = getattr(error, "evalue", error)  # Pyramid wraps what a deferred action raises
         raise click.ClickException(" ".join(str(cause).split())) from error

@@ -1,31 +1,36 @@
-"""BaseView: everything around an action."""
+"""BaseView: reads and checks a request, for the actions of a subclass."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
+from urllib.parse import urlencode
 
 from nefertari import RESERVED_PARAMS
+from nefertari._core import json_codec
 from nefertari._core.cached_property import cached_property
-from nefertari._core.overrides import default_impl
+from nefertari._core.overrides import default_impl, is_default_impl
+from nefertari._core.request import Request
 from nefertari._http.body import WITH_BODY, FormFields, bad_body, expand_dotted, read_body
 from nefertari._http.method_override import TUNNELLED
 from nefertari._http.representations import negotiate
+from nefertari._rendering.export import NEEDS_NO_TOTAL
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT, Presenter
-from nefertari.acl._permissions import access_of
-from nefertari.backend import DocumentMixin, _collections
+from nefertari.acl._permissions import access_of, exact_condition
+from nefertari.backend import DocumentMixin
+from nefertari.backend._collections import CollectionReader
 from nefertari.backend._links import not_found
-from nefertari.backend._validation import own_values, validation_error
+from nefertari.backend._validation import own_values, unknown_field, validation_error
 from nefertari.errors import Problem, bad_request
-from nefertari.schema import schema_of
+from nefertari.query._param_syntax import has_filters
+from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
-from nefertari.view import _pipeline, _privacy, _relationship_checks
-from nefertari.view._admitting import check_request
-from nefertari.view._helpers import ESAggregator, OptionsViewMixin
-from nefertari.view._mapper import ViewMapper
+from nefertari.view import _privacy, _relationship_checks
+from nefertari.view._helpers import ESAggregator, OptionsViewMixin, refuse_method
 from nefertari.view._policy import ViewPolicy
-from nefertari.view._subrequests import call_route
 
 _DEFAULT_LIMIT = 20
+_WRITE_ACTIONS = ("create", "update", "replace", "update_many")
+_COLLECTION_ACTIONS = ("index", "update_many", "delete_many")
 
 
 class _OptionalAction:
@@ -42,11 +47,19 @@ class _OptionalAction:
 
 
 class BaseView(OptionsViewMixin):
-    """Define any of `index`, `show`, `create`, `update`, `replace`, `delete`, `update_many` and
-    `delete_many`. Each gets the URL's placeholders as keywords; one left out answers 405.
+    """A view whose actions you write yourself.
+
+    Define any of `index`, `show`, `create`, `update`, `replace`, `delete`, `update_many` and
+    `delete_many`. Each gets the URL's placeholders as keywords, and one left out answers 405. An
+    action returns a document, a collection, any JSON value or a Pyramid response; field privacy is
+    applied to the documents in it.
+
+    The constructor reads the request into `_query_params` and `_json_params`, and raises a 400, 403
+    or 404 if it names fields or rows that are closed to the caller. Set `Model` for those checks.
     """
 
-    __view_mapper__ = ViewMapper
+    #: Set by the package, since the mapper is built on this class.
+    __view_mapper__: ClassVar[Any]
 
     index: Any = _OptionalAction()
     show: Any = _OptionalAction()
@@ -57,19 +70,21 @@ class BaseView(OptionsViewMixin):
     update_many: Any = _OptionalAction()
     delete_many: Any = _OptionalAction()
 
+    #: The model that the view serves.
     Model: Any = None
     _default_renderer = "nefertari_json"
+    #: A `json.JSONEncoder` subclass for the view's responses.
     _json_encoder: Any = None
     _aggregations_keys = ("_aggregations", "_aggs")
     #: Under another resource: whether the parent must exist, and only its children are served.
     _check_parent = False
 
     _resource: Any = None
+    #: The response's data, which After events may replace.
     _response: Any = None
-    _state_tag: str | None = None
     _is_polymorphic = False
     #: The models of a polymorphic read.
-    _schemas: Any = None
+    _schemas: list[Schema] | None = None
     #: Whether keys that name no row are kept in `_problems`, to be reported with the other fields.
     _reports_problems = False
     #: For an anonymous caller, how many rows of a collection are in reach.
@@ -78,18 +93,20 @@ class BaseView(OptionsViewMixin):
     def __init__(
         self,
         context: Any,
-        request: Any,
+        request: Request,
         _query_params: Mapping[str, Any] | None = None,
         _json_params: Mapping[str, Any] | None = None,
     ) -> None:
         self.context = context
-        self.request = request
+        self.request: Request = request
         self._action: str = getattr(request, "action", "")
         self._access = access_of(request)
         self._problems: list[Problem] = []
         self._before_calls: dict[str, list[Callable[..., Any]]] = defaultdict(list)
         self._after_calls: dict[str, list[Callable[..., Any]]] = defaultdict(list)
         self.prepare_request_params(_query_params, _json_params)
+        if self._policy is not None:
+            self.__check_url(self._policy)
         self._run_init_actions()
         if self._action == "index":
             self._setup_aggregation()
@@ -100,10 +117,12 @@ class BaseView(OptionsViewMixin):
         return method is not None and method is not cls.not_allowed_action
 
     def not_allowed_action(self, *args: Any, **kwargs: Any) -> Any:
-        _pipeline.refuse_method(self.request)
+        """Answer 405. It stands in for every action that the view does not define."""
+        refuse_method(self.request)
 
     @cached_property
     def root_resource(self) -> Any:
+        """The root of the app's resource tree."""
         return self.request.registry.nefertari_root
 
     @cached_property
@@ -121,8 +140,10 @@ class BaseView(OptionsViewMixin):
 
     @cached_property
     def _policy(self) -> ViewPolicy | None:
-        is_model = hasattr(self.Model, "__schema__")
-        return ViewPolicy(self, schema_of(self.Model), self._access) if is_model else None
+        if not hasattr(self.Model, "__schema__"):
+            return None
+        schema = schema_of(self.Model)
+        return ViewPolicy(self._access, schema, self._resource, self._action, self._check_parent)
 
     def _instance(self) -> Any:
         """The document that an item request is about, where the view knows it."""
@@ -139,7 +160,7 @@ class BaseView(OptionsViewMixin):
         _query_params: Mapping[str, Any] | None = None,
         _json_params: Mapping[str, Any] | None = None,
     ) -> None:
-        """Set `_query_params` and `_json_params`."""
+        """Set `_query_params` and `_json_params`, from the arguments or else from the request."""
         request = self.request
         query = dict(_query_params or (request.GET.mixed() if request.query_string else ()))
         body = _json_params or self._read_body()
@@ -158,6 +179,7 @@ class BaseView(OptionsViewMixin):
             values = values and own_values(self._policy.schema, values)
             self._policy.client_params = sent
             self._policy.client_values = dict(values)
+            self._policy.needs_total = not request.environ.get(NEEDS_NO_TOTAL)
         self._json_params = dictset(values)
 
     def _read_body(self) -> Mapping[str, Any]:
@@ -182,12 +204,58 @@ class BaseView(OptionsViewMixin):
         if "_format" in self._query_params:
             negotiate(self.request)  # an unknown one must be refused before any write
         if self._policy is not None:
-            check_request(self, self._policy)
+            self.__check_params(self._policy)
+            self.__check_body(self._policy)
             self.convert_ids2objects()
         if self._action == "index" and self._access.is_anonymous:
             self.set_public_limits()
         if self._policy is not None and self._action == "replace":
             self.fill_null_values()
+
+    def __check_url(self, policy: ViewPolicy) -> None:
+        policy.check_url(self.context, has_own_key=hasattr(self, "get_key"))
+        if not is_default_impl(self.get_filters) and (
+            filters := self._access.call_without_policy(self.get_filters)
+        ):
+            policy.narrow(exact_condition(policy.schema, filters, type(self).__name__))
+        if isinstance(self.context, self.Model):
+            policy.require_served(getattr(self.context, policy.schema.pk.name))
+
+    def __check_params(self, policy: ViewPolicy) -> None:
+        sent = policy.client_params
+        if (self._action in _COLLECTION_ACTIONS and not self._is_polymorphic) or (
+            self._action == "show" and sent
+        ):
+            policy.check_params(sent)
+        if policy.is_bulk and self.request.environ.get(TUNNELLED) and not has_filters(sent):
+            reason = "cannot change a whole collection: a bulk action needs a filter"
+            raise bad_request([Problem("querystring", "_m", reason)])
+
+    def __check_body(self, policy: ViewPolicy) -> None:
+        """Only the client's keys are checked, so that handlers and view code may set any field."""
+        schema, values, access = policy.schema, self._json_params, self._access
+        if not values or self._action not in _WRITE_ACTIONS:
+            return
+        is_new = self._action == "create"
+        refused = _privacy.unwritable(access, schema, values, is_new)
+        if internal := [name for name in refused if schema.fields[name].internal]:
+            raise validation_error(schema, [unknown_field(schema, name) for name in internal])
+        if is_new:
+            self._problems += policy.problems_of_chosen_key()
+        if access.is_admin:
+            return
+        item = self._own_instance()
+        for name in _privacy.sent_back(access, item, values, refused):
+            del values[name]
+            refused.remove(name)
+        if not is_new and not self._reports_problems:
+            # The view may put keys that are not fields to any use, so they need listing too.
+            writable = access.writable(schema)
+            refused += [n for n in values if n not in schema.fields and n not in writable]
+        if refused:
+            raise _privacy.refuse_fields(refused)
+        if item is not None and not is_new:
+            policy.check_row(item)
 
     def setup_default_wrappers(self) -> None:
         """Install the after-call that turns the action's result into the response's data."""
@@ -216,7 +284,11 @@ class BaseView(OptionsViewMixin):
     def id2obj(
         self, name: str, model: Any, pk_field: str | None = None, setdefault: Any = None
     ) -> None:
-        """Replace the id or ids under `name` with documents, looked up by `pk_field`."""
+        """Replace the key or keys under `name` in `_json_params` with documents of `model`.
+
+        They are looked up by `pk_field`, by default the primary key. A row that is absent or hidden
+        from the caller becomes `setdefault`, or is a 400 without one.
+        """
         if name not in self._json_params:
             return
 
@@ -266,6 +338,7 @@ class BaseView(OptionsViewMixin):
             )
             if name in writable and not is_sent:
                 self._json_params[name] = policy.client_values[name] = null
+                policy.nulled.add(name)
 
     def _setup_aggregation(self, aggregator: Any = None) -> None:
         if any(name.startswith(tuple(self._aggregations_keys)) for name in self._query_params):
@@ -280,24 +353,44 @@ class BaseView(OptionsViewMixin):
 
     @default_impl
     def get_collection_es(self) -> Any:
-        """The hits that `_query_params` select from the index of `Model`."""
+        """The page that `_query_params` select, or with `_count` the number of matches.
+
+        The index of `Model` answers if it has one, and the database otherwise.
+        """
         schema = schema_of(self.Model)
-        return _collections.read_collection(
+        return CollectionReader(self._access.app, self.request).read(
             schema, self._query_params, schema.is_indexed, self._policy
         )
 
     def add_before_call(
         self, action: str, call: Callable[..., Any], pos: int | None = None
     ) -> None:
-        """Run `call(request=)` before the action."""
+        """Run `call(request=)` before `action`: last among such calls, or at index `pos`."""
         calls = self._before_calls[action]
         calls.insert(len(calls) if pos is None else pos, call)
 
     def add_after_call(self, action: str, call: Callable[..., Any], pos: int | None = None) -> None:
-        """Replace the action's result with `call(request=, result=)`."""
+        """Replace the result of `action` with `call(request=, result=)`: last, or at `pos`."""
         calls = self._after_calls[action]
         calls.insert(len(calls) if pos is None else pos, call)
 
     def subrequest(self, url: str, params: Any = None, method: str = "GET") -> Any:
-        """Call another route as the same caller, in the same transaction. Returns its response."""
-        return call_route(self.request, url, params, method.upper())
+        """Call another route as the same caller, in the same transaction. Returns its response.
+
+        `params` become the JSON body of a method that has one, and the query of any other.
+        """
+        outer, method = self.request, method.upper()
+        url = url.removeprefix(outer.application_url)
+        if method not in WITH_BODY and params:
+            url += ("&" if "?" in url else "?") + urlencode(params, doseq=True)
+        inner = Request.blank(url, base_url=outer.application_url, method=method)
+        for header in ("Cookie", "Authorization"):
+            if header in outer.headers:
+                inner.headers[header] = outer.headers[header]
+        if method in WITH_BODY:
+            inner.content_type = "application/json"
+            inner.body = json_codec.dumps(params or {}, iso=True)
+        inner.environ.update(
+            {k: outer.environ[k] for k in ("tm.active", "tm.manager") if k in outer.environ}
+        )
+        return outer.invoke_subrequest(inner)

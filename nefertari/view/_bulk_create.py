@@ -11,8 +11,8 @@ from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import data_response
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest, exception_response
-from nefertari.view._pipeline import run
-from nefertari.view._replying import shaped
+from nefertari.view._base import BaseView
+from nefertari.view._pipeline import Pipeline
 
 MAX_BATCH = Setting("nefertari.max_batch", 10_000, count)
 
@@ -20,7 +20,7 @@ _MOST_PROBLEMS = 100
 
 
 def create_all(
-    view_class: Any, resource: Any, context: Any, request: Any, bodies: list[Any]
+    view_class: type[BaseView], resource: Any, context: Any, request: Any, bodies: list[Any]
 ) -> Response:
     most = MAX_BATCH(request.registry.settings)
     if len(bodies) > most:
@@ -49,15 +49,17 @@ def create_all(
     return data_response(request, data, view_class._json_encoder)
 
 
-def _create_one(view_class: Any, resource: Any, context: Any, request: Any, body: Any) -> Any:
+def _create_one(
+    view_class: type[BaseView], resource: Any, context: Any, request: Any, body: Any
+) -> Any:
     if not isinstance(body, dict):
         raise bad_body("must be a JSON object")
     request.__dict__["_nefertari_body"] = body
     for name in ("errors", "validated"):
         request.__dict__.pop(name, None)
-    view = run(view_class, resource, context, request)
-    if not isinstance(outcome := view._response, Response):
-        return shaped(view)
+    pipeline = Pipeline(view_class, resource, context, request)
+    if (outcome := pipeline.run()) is None:
+        return pipeline.data
     if outcome.status_code >= 400:
         raise outcome if isinstance(outcome, Exception) else exception_response(outcome.status_code)
     return outcome.json_body if outcome.content_type == "application/json" else None

@@ -9,9 +9,12 @@ from nefertari.backend._validation import validation_error
 from nefertari.errors import forbidden, not_found_error
 from nefertari.query import EVERYTHING, Condition, all_of
 from nefertari.view import _parents, _privacy
+from nefertari.view._base import BaseView
+from nefertari.view._model import ModelView
+from nefertari.view._policy import ViewPolicy
 
 
-def bind_action_target(view: Any, action: CustomAction) -> None:
+def bind_action_target(view: BaseView, action: CustomAction) -> None:
     """Make an item action's document `view.context`, or confine a collection action's queries."""
     policy = view._policy
     if policy is None:
@@ -22,27 +25,26 @@ def bind_action_target(view: Any, action: CustomAction) -> None:
         view._query_params.setdefault("_limit", PUBLIC_MAX_LIMIT(view._access.app.settings))
         view.set_public_limits()
     if action.on_collection:
-        _confine(view, action)
-    elif (item := _item(view)) is not None:
+        _confine(policy, action)
+    elif (item := _item(view, policy)) is not None:
         schema, access = policy.schema, view._access
         key = getattr(item, schema.pk.name)
-        if not access.permitted(schema, [key], _rule(view, action)):
+        if not access.permitted(schema, [key], _rule(policy, action)):
             raise forbidden(f"Not enough permissions to {action.segment} this {schema.name}")
         view.context = item
-    _check_body(view)
+    _check_body(view, policy)
 
 
-def _confine(view: Any, action: CustomAction) -> None:
-    policy = view._policy
-    policy.effective_filter = all_of([policy.effective_filter, _rule(view, action)])
+def _confine(policy: ViewPolicy, action: CustomAction) -> None:
+    policy.narrow(_rule(policy, action))
     if action.method != "GET":
         policy.is_bulk, policy.permission = True, action.permission
 
 
-def _item(view: Any) -> Any:
-    if hasattr(view, "_loaded_item"):
+def _item(view: BaseView, policy: ViewPolicy) -> Any:
+    if isinstance(view, ModelView):
         return view._loaded_item()
-    policy, access, resource = view._policy, view._access, view._resource
+    access, resource = policy.access, policy.resource
     item, schema = view._own_instance(), policy.schema
     if resource.is_singular:
         return item  # only a hand-written view knows which row it stands for
@@ -55,20 +57,20 @@ def _item(view: Any) -> Any:
     return item
 
 
-def _rule(view: Any, action: CustomAction) -> Condition:
-    policy, access = view._policy, view._access
+def _rule(policy: ViewPolicy, action: CustomAction) -> Condition:
+    access = policy.access
     rule = access.row_rule(policy.schema, action.permission, policy.acl)
     is_nameless = action.permission not in _row_acl._PERMISSIONS and action.method != "GET"
-    has_stored_acl = issubclass(view.Model, _row_acl.DocumentACLMixin)
+    has_stored_acl = issubclass(policy.schema.model, _row_acl.DocumentACLMixin)
     if is_nameless and has_stored_acl and rule != EVERYTHING:
         # A stored ACL cannot name this permission, so its refusal of updates has to count.
         return all_of([rule, _row_acl._condition(access.principals, "update", True)])
     return rule
 
 
-def _check_body(view: Any) -> None:
+def _check_body(view: BaseView, policy: ViewPolicy) -> None:
     """The action may hand `_json_params` to the model, so fields are held to privacy."""
-    policy, access = view._policy, view._access
+    access = policy.access
     if not policy.client_values:
         return
     # Not `_json_params`, from which the keys that name no row have been taken.

@@ -4,6 +4,7 @@ import re
 from functools import update_wrapper, wraps
 from typing import Any
 
+from nefertari._core.state import state_of
 from nefertari._endpoints import _media, _replies
 from nefertari._endpoints._declarations import CustomAction, custom_actions, options_of
 from nefertari._endpoints._options import NO_OPTIONS, Options
@@ -13,30 +14,29 @@ from nefertari._http.body import WITH_BODY
 from nefertari._rendering.presenter import Presenter
 from nefertari.errors import Problem, bad_request
 from nefertari.utils import dictset
+from nefertari.view._base import BaseView
+from nefertari.view._custom_actions import bind_action_target
 
 _FIELD_OF_PARAMETER = re.compile(r"__|\.")
 
 
-class WithOptions:
-    """Mixed in before the view's own class."""
+class WithOptions(BaseView):
+    """Applies an action's options. It is mixed in before the view's own class."""
 
     _options: Options
     _custom_action: CustomAction | None
     _decorated: Any
-    _action: str
-    _policy: Any
-    request: Any
 
-    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         # Taken from the instance, where aggregations may have replaced `index`.
         self._undecorated = getattr(self, self._action)
         setattr(self, self._action, self._decorated)
         self.add_before_call(self._action, self._check_input, 0)
 
-    def prepare_request_params(self: Any, *args: Any, **kwargs: Any) -> None:
+    def prepare_request_params(self, *args: Any, **kwargs: Any) -> None:
         """What is declared is neither a filter nor, unless the model has it, a field to write."""
-        super().prepare_request_params(*args, **kwargs)  # type: ignore[misc]
+        super().prepare_request_params(*args, **kwargs)
         method, policy = self.request.method, self._policy
         if self._custom_action and policy is not None and method in WITH_BODY:
             # A form's fields would be filters too, and ones that no privacy check has seen.
@@ -45,23 +45,23 @@ class WithOptions:
             self._query_params.pop(name, None)
             if policy is not None:
                 policy.client_params.pop(name, None)
-        for name in self._options.names_in("body", method) if policy is not None else ():
+        if policy is None:
+            return
+        for name in self._options.names_in("body", method):
             if self._custom_action or name not in policy.schema.fields:
                 self._json_params.pop(name, None)
                 policy.client_values.pop(name, None)
                 if name not in self.request.GET:  # a form's fields count as parameters too
                     self._query_params.pop(name, None)
 
-    def _check_input(self: Any, request: Any) -> None:
+    def _check_input(self, request: Any) -> None:
         if self._custom_action is not None:
-            from nefertari.view._custom_actions import bind_action_target
-
             bind_action_target(self, self._custom_action)
         elif self._policy is not None:
             self._instance()  # a missing item is a 404, and nothing for a validator to see
         validate(self._options, request, self, self._is_for_model)
 
-    def _is_for_model(self: Any, name: str) -> bool:
+    def _is_for_model(self, name: str) -> bool:
         """Whether a standard action reads this name, which is then not for `strict` to refuse."""
         if self._policy is None or (self._custom_action and not self._custom_action.on_collection):
             return False
@@ -74,7 +74,7 @@ class WithOptions:
             *self._aggregations_keys,
         )
 
-    def _shaped(self: Any) -> Any:
+    def _shaped(self) -> Any:
         shape, data = self._options.shape, self._response
         # An aggregation's result goes through no after-call.
         if shape is None or not self._after_calls.get(self._action):
@@ -82,9 +82,13 @@ class WithOptions:
         return shape._of_presented(Presenter(self._access), data)
 
 
+class _ActionClasses(dict[tuple[type, str], Any]):
+    """By view class and action, the class that serves it in one app."""
+
+
 def class_for(registry: Any, view_class: Any, name: str) -> Any:
     """The class that serves this action: `view_class` itself, unless there is more to do."""
-    known = registry.nefertari_action_classes
+    known = state_of(registry, _ActionClasses)
     if (view_class, name) not in known:
         known[view_class, name] = _derive(registry, view_class, name)
     return known[view_class, name]

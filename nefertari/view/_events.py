@@ -6,10 +6,12 @@ from typing import Any, TypeVar
 
 from zope.interface import implementedBy
 
+from nefertari._core.request import Request
 from nefertari._rendering.presenter import Envelope
 from nefertari.utils import FieldData
 
 T = TypeVar("T")
+E = TypeVar("E", bound="RequestEvent")
 
 
 class RequestEvent:
@@ -38,11 +40,15 @@ class RequestEvent:
         self.response = response
 
     @property
-    def request(self) -> Any:
-        return self.view.request
+    def request(self) -> Request:
+        """The request that the view serves."""
+        request: Request = self.view.request
+        return request
 
 
 class BeforeEvent(RequestEvent):
+    """Fired once the request is checked, before its action. Raise an HTTP error to stop it."""
+
     def set_field_value(self, field_name: str, value: Any) -> None:
         """Set a field as if the client had sent it. Processors that run later see it."""
         self.view._json_params[field_name] = value
@@ -53,6 +59,8 @@ class BeforeEvent(RequestEvent):
 
 
 class AfterEvent(RequestEvent):
+    """Fired after the action and before the commit, with the reply's data as `response`."""
+
     def set_field_value(self, field_name: str, value: Any) -> None:
         """Set a field of the response's item, or of each of its items."""
         data = self.response["data"] if isinstance(self.response, Envelope) else self.response
@@ -64,82 +72,108 @@ class AfterEvent(RequestEvent):
                 item[field_name] = value
 
 
-class BeforeIndex(BeforeEvent): ...
+class BeforeIndex(BeforeEvent):
+    """Fired before a GET of a collection."""
 
 
-class BeforeShow(BeforeEvent): ...
+class BeforeShow(BeforeEvent):
+    """Fired before a GET of an item."""
 
 
-class BeforeCreate(BeforeEvent): ...
+class BeforeCreate(BeforeEvent):
+    """Fired before a POST."""
 
 
-class BeforeUpdate(BeforeEvent): ...
+class BeforeUpdate(BeforeEvent):
+    """Fired before a PATCH of an item."""
 
 
-class BeforeReplace(BeforeEvent): ...
+class BeforeReplace(BeforeEvent):
+    """Fired before a PUT of an item."""
 
 
-class BeforeDelete(BeforeEvent): ...
+class BeforeDelete(BeforeEvent):
+    """Fired before a DELETE of an item."""
 
 
-class BeforeUpdateMany(BeforeEvent): ...
+class BeforeUpdateMany(BeforeEvent):
+    """Fired before a bulk PATCH or PUT."""
 
 
-class BeforeDeleteMany(BeforeEvent): ...
+class BeforeDeleteMany(BeforeEvent):
+    """Fired before a bulk DELETE."""
 
 
-class BeforeItemOptions(BeforeEvent): ...
+class BeforeItemOptions(BeforeEvent):
+    """Fired before an OPTIONS request for an item."""
 
 
-class BeforeCollectionOptions(BeforeEvent): ...
+class BeforeCollectionOptions(BeforeEvent):
+    """Fired before an OPTIONS request for a collection."""
 
 
-class BeforeLogin(BeforeEvent): ...
+class BeforeLogin(BeforeEvent):
+    """Fired before a login."""
 
 
-class BeforeLogout(BeforeEvent): ...
+class BeforeLogout(BeforeEvent):
+    """Fired before a logout."""
 
 
-class BeforeRegister(BeforeEvent): ...
+class BeforeRegister(BeforeEvent):
+    """Fired before a registration."""
 
 
-class AfterIndex(AfterEvent): ...
+class AfterIndex(AfterEvent):
+    """Fired after a GET of a collection."""
 
 
-class AfterShow(AfterEvent): ...
+class AfterShow(AfterEvent):
+    """Fired after a GET of an item."""
 
 
-class AfterCreate(AfterEvent): ...
+class AfterCreate(AfterEvent):
+    """Fired after a POST."""
 
 
-class AfterUpdate(AfterEvent): ...
+class AfterUpdate(AfterEvent):
+    """Fired after a PATCH of an item."""
 
 
-class AfterReplace(AfterEvent): ...
+class AfterReplace(AfterEvent):
+    """Fired after a PUT of an item."""
 
 
-class AfterDelete(AfterEvent): ...
+class AfterDelete(AfterEvent):
+    """Fired after a DELETE of an item."""
 
 
-class AfterUpdateMany(AfterEvent): ...
+class AfterUpdateMany(AfterEvent):
+    """Fired after a bulk PATCH or PUT."""
 
 
-class AfterDeleteMany(AfterEvent): ...
+class AfterDeleteMany(AfterEvent):
+    """Fired after a bulk DELETE."""
 
 
-class AfterItemOptions(AfterEvent): ...
+class AfterItemOptions(AfterEvent):
+    """Fired after an OPTIONS request for an item."""
 
 
-class AfterCollectionOptions(AfterEvent): ...
+class AfterCollectionOptions(AfterEvent):
+    """Fired after an OPTIONS request for a collection."""
 
 
-class AfterLogin(AfterEvent): ...
+class AfterLogin(AfterEvent):
+    """Fired after a login."""
 
 
-class AfterLogout(AfterEvent): ...
+class AfterLogout(AfterEvent):
+    """Fired after a logout."""
 
 
-class AfterRegister(AfterEvent): ...
+class AfterRegister(AfterEvent):
+    """Fired after a registration."""
 
 
 BEFORE_EVENTS: dict[str, type[BeforeEvent]] = {
@@ -263,7 +297,7 @@ def trigger_instead(event_action: str) -> Callable[[T], T]:
     return decorate
 
 
-def _heard(view: Any, events: dict[str, Any]) -> Any:
+def _event_class(view: Any, events: dict[str, type[E]]) -> type[E] | None:
     """The class of the event to fire, or None if it is silenced or nobody listens."""
     request = view.request
     method = getattr(view, request.action, None)
@@ -279,8 +313,8 @@ def _provided(event: type) -> tuple[Any]:
     return (implementedBy(event),)
 
 
-def _trigger(view: Any, events: dict[str, Any], response: Any) -> Any:
-    if (event_class := _heard(view, events)) is None:
+def _trigger(view: Any, events: dict[str, type[E]], response: Any) -> E | None:
+    if (event_class := _event_class(view, events)) is None:
         return None
     fields = FieldData.from_dict(view._json_params, view.Model)
     event = event_class(view.Model, view, fields, instance=view._instance(), response=response)
@@ -302,6 +336,7 @@ def trigger_after_events(view: Any) -> AfterEvent | None:
 
 
 def includeme(config: Any) -> None:
+    """Add the subscriber predicates and the directives. Including `nefertari` does this."""
     config.add_subscriber_predicate("model", ModelClassIs)
     config.add_subscriber_predicate("field", FieldIsChanged)
     config.add_directive("subscribe_to_events", subscribe_to_events)

@@ -2,14 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any
+from typing import Any, NoReturn
 
 from nefertari._core.settings import Setting, boolean
 from nefertari._http.body import expand_dotted
+from nefertari.backend._collections import CollectionReader
 from nefertari.errors import Problem, bad_request
+from nefertari.errors._http_exceptions import JHTTPMethodNotAllowed
 from nefertari.view import _multi_model
 
 AGGREGATIONS = Setting("elasticsearch.enable_aggregations", False, boolean)
+
+
+def refuse_method(request: Any) -> NoReturn:
+    route = request.matched_route.name if request.matched_route else None
+    allowed = ", ".join(request.registry.nefertari_route_methods.get(route, ()))
+    raise JHTTPMethodNotAllowed(f"{request.method} is not allowed here", headers={"Allow": allowed})
 
 
 def options_response(request: Any) -> Any:
@@ -24,12 +32,16 @@ def options_response(request: Any) -> Any:
 
 
 class OptionsViewMixin:
+    """Answers OPTIONS with the methods that the URL allows. `BaseView` includes it."""
+
     request: Any
 
     def item_options(self, **kwargs: Any) -> Any:
+        """Answer OPTIONS on an item's URL."""
         return options_response(self.request)
 
     def collection_options(self, **kwargs: Any) -> Any:
+        """Answer OPTIONS on a collection's URL."""
         return options_response(self.request)
 
 
@@ -46,6 +58,7 @@ class ESAggregator:
 
     @property
     def is_asked(self) -> bool:
+        """Whether the request has aggregation parameters."""
         return bool(self._names)
 
     def wrap(self, index: Callable[..., Any]) -> Callable[..., Any]:
@@ -80,6 +93,7 @@ class ESAggregator:
     def aggregate(
         self, members: Sequence[_multi_model.CollectionQuery] | None = None
     ) -> dict[str, Any]:
+        """Run the request's aggregations over the rows that its other parameters select."""
         view, policy = self.view, self.view._policy
         if not AGGREGATIONS(view.request.registry.settings):
             raise _refusal(f"is switched off; the setting is {AGGREGATIONS.name}")
@@ -90,7 +104,9 @@ class ESAggregator:
         members = members or [
             _multi_model.CollectionQuery(policy.schema, view._query_params, policy)
         ]
-        return _multi_model.aggregate_collections(members, spec, view._public_limit)
+        return _multi_model.aggregate_collections(
+            CollectionReader(policy.access.app, view.request), members, spec, view._public_limit
+        )
 
 
 def _refusal(reason: str) -> Exception:

@@ -1,13 +1,11 @@
 """How Pyramid calls a view class, and which way a request then takes."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 from pyramid.response import Response
 
 from nefertari._core.settings import Setting, boolean
-from nefertari._endpoints._replies import REPLY, apply_status_and_headers
 from nefertari._endpoints._serving import serve_with
 from nefertari._http.body import read_body
 from nefertari._rendering import renderers
@@ -16,22 +14,25 @@ from nefertari.acl._permissions import access_of
 from nefertari.backend._collections import LAG_HEADER
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
+from nefertari.view._base import BaseView
 from nefertari.view._bulk_create import create_all
 from nefertari.view._endpoint_options import class_for
-from nefertari.view._pipeline import refuse_method, run
-from nefertari.view._replying import respond, shaped
+from nefertari.view._helpers import refuse_method
+from nefertari.view._pipeline import Pipeline
 
 REFRESH = Setting("elasticsearch.enable_refresh_query", False, boolean)
 
 
 class ViewMapper:
+    """Pyramid's view mapper for `BaseView`: chooses an export, a bulk create or one pipeline."""
+
     def __init__(self, **options: Any) -> None:
         self.action = options.get("attr") or "__call__"
         self.renderer: Any = options.get("renderer")
         name = getattr(self.renderer, "name", None)
         self.has_own_renderer = name is not None and name not in renderers.NAMES
 
-    def __call__(self, view_class: Any) -> Callable[[Any, Any], Any]:
+    def __call__(self, view_class: type[BaseView]) -> Callable[[Any, Any], Any]:
         action = self.action
         is_defined = view_class._defines(action)
         # Not chosen before the first request: an app may add defaults after it has committed.
@@ -52,7 +53,7 @@ class ViewMapper:
 
         return serve
 
-    def _serve(self, view_class: Any, context: Any, request: Any) -> Any:
+    def _serve(self, view_class: type[BaseView], context: Any, request: Any) -> Any:
         if request.method != "GET" and "_refresh_index" in request.query_string:
             _refresh_after_commit(request)
         if self.action == "index" and not self.has_own_renderer and (rows := export(request)):
@@ -61,18 +62,13 @@ class ViewMapper:
         takes_list = self.action == "create" and resource is not None and not resource.is_singular
         if takes_list and isinstance(body := read_body(request), list):
             return create_all(view_class, resource, context, request, body)
-        view = run(view_class, resource, context, request)
-        if not isinstance(response := view._response, Response):
-            if self.has_own_renderer:
-                return shaped(view)
-            response = respond(view)
-        # They refer to the view, which would keep its data until a garbage collection.
-        view._after_calls = defaultdict(list)
-        return (
-            apply_status_and_headers(request, response) if REPLY in request.__dict__ else response
-        )
+        pipeline = Pipeline(view_class, resource, context, request)
+        response = pipeline.run()
+        if response is None and self.has_own_renderer:
+            return pipeline.data
+        return pipeline.respond(response)
 
-    def _rendered(self, view_class: Any, context: Any, request: Any) -> Response:
+    def _rendered(self, view_class: type[BaseView], context: Any, request: Any) -> Response:
         """Filters need a response, which Pyramid would make only after this mapper's turn."""
         result = self._serve(view_class, context, request)
         if isinstance(result, Response):

@@ -1,9 +1,10 @@
 """ModelView: all eight actions, each made of steps that can be overridden alone."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar, cast
 
-from nefertari._core.overrides import default_impl, overrides
-from nefertari.backend._collections import read_collection
+from nefertari._core.overrides import default_impl, is_default_impl, overrides
+from nefertari.backend._collections import CollectionReader
 from nefertari.backend._serialization import fetch_serialized, members
 from nefertari.backend._validation import (
     duplicate_error,
@@ -25,8 +26,22 @@ from nefertari.view._policy import ViewPolicy
 _ITEM_ACTIONS = ("show", "update", "replace", "delete")
 
 
+M = TypeVar("M", covariant=True)
+
+
+class _Serves(Protocol[M]):
+    """Lets a type checker infer the type of an item from `Model = City`."""
+
+    @property
+    def Model(self) -> Callable[..., M]: ...
+
+
 class ModelView(BaseView):
-    """Serves `Model`. Set an action to None to switch it off."""
+    """Serves `Model` with all eight actions.
+
+    Override a step, such as `get_filters` or `perform_create`, to change one thing and keep the
+    checks around it. Set an action to None to switch it off.
+    """
 
     _check_parent = True
     _reports_problems = True
@@ -35,19 +50,21 @@ class ModelView(BaseView):
 
     @default_impl
     def index(self, **kwargs: Any) -> Any:
+        """GET on the collection: what `get_collection` gives."""
         is_seen = overrides(self, "index", "get_collection", "get_collection_es")
         if is_seen or self._after_calls["index"][:1] != [self._present]:
             return self.get_collection()
         # Only the presenter will see the hits, so they need neither proxies nor copies.
         schema = self._policy.schema
-        return read_collection(
+        return CollectionReader(self._access.app, self.request).read(
             schema, self._query_params, schema.is_indexed, self._policy, bare=True
         )
 
     def show(self, **kwargs: Any) -> Any:
+        """GET on an item."""
         if self._resource.is_singular and self.get_key() is None:
             return None
-        if self._item is not None or type(self).get_item is not ModelView.get_item:
+        if self._item is not None or not is_default_impl(self.get_item):
             return self._loaded_item()
         # Nothing needs the ORM's object, which costs more to build than the whole response.
         schema, app = self._policy.schema, self._access.app
@@ -59,6 +76,7 @@ class ModelView(BaseView):
         return DataProxy(found[0])
 
     def create(self, **kwargs: Any) -> Any:
+        """POST: check the body, and call `perform_create`. A nested row gets its parent."""
         if self._resource.is_singular:
             self._require_vacancy()
         self._name_parent()
@@ -68,22 +86,27 @@ class ModelView(BaseView):
         return item
 
     def update(self, **kwargs: Any) -> Any:
+        """PATCH on an item: check the body, and call `perform_update`."""
         item = self._loaded_item()
         self._raise_problems(is_new=False)
         return self.perform_update(item, self._json_params)
 
     def replace(self, **kwargs: Any) -> Any:
+        """PUT on an item: `update`, with null for the fields that the body leaves out."""
         return ModelView.update(self, **kwargs) if self.update is None else self.update(**kwargs)
 
     def delete(self, **kwargs: Any) -> None:
+        """DELETE on an item: call `perform_delete`."""
         self.perform_delete(self._loaded_item())
 
     def update_many(self, **kwargs: Any) -> int:
+        """PATCH or PUT on the collection: change the rows of `get_bulk_keys`, and count them."""
         self._raise_problems(is_new=False)
-        return self.Model._update_many(self.get_bulk_keys(), self._json_params, self.request)
+        return int(self.Model._update_many(self.get_bulk_keys(), self._json_params, self.request))
 
     def delete_many(self, **kwargs: Any) -> int:
-        return self.Model._delete_many(self.get_bulk_keys(), self.request)
+        """DELETE on the collection: delete the rows of `get_bulk_keys`, and count them."""
+        return int(self.Model._delete_many(self.get_bulk_keys(), self.request))
 
     # Steps
 
@@ -108,20 +131,31 @@ class ModelView(BaseView):
             return getattr(self.context, schema.pk.name)
         return url_key(self._access, self._resource, self._resource.item_id_name)
 
-    def get_item(self) -> Any:
-        """The document that the URL names. Raises a 404."""
+    @default_impl
+    def get_item(self: _Serves[M]) -> M:
+        """The document that the URL names. Raises a 404 or 403.
+
+        Override it to load the item in another way. To change only the key, override `get_key`.
+        """
+        item: M = cast(ModelView, self)._load_item()
+        return item
+
+    def _load_item(self) -> Any:
         schema, key = self._policy.schema, self._permitted_key()
         if isinstance(self.context, self.Model) and getattr(self.context, schema.pk.name) == key:
             return self.context
         return self.Model.get_item(**{schema.pk.name: key})
 
     def perform_create(self, values: dict[str, Any]) -> Any:
+        """Store a new row with these values, and return its document. Override to add values."""
         return self.Model(**values).save(self.request)
 
     def perform_update(self, item: Any, values: dict[str, Any]) -> Any:
+        """Change `item`, and return the document to answer with."""
         return item.update(values, self.request)
 
     def perform_delete(self, item: Any) -> None:
+        """Delete `item`. Override to mark it as deleted instead."""
         item.delete(self.request)
 
     def _instance(self) -> Any:
@@ -138,8 +172,9 @@ class ModelView(BaseView):
     def _permitted_key(self) -> Key:
         policy, key = self._policy, self.get_key()
         schema = policy.schema
-        if key is None or not self._access.permitted(schema, [key], policy.base_filter):
-            raise not_found_error(schema, {} if key is None else {schema.pk.name: key})
+        if key is None:
+            raise not_found_error(schema, {})
+        policy.require_served(key)
         was_checked_by_acl = isinstance(self.context, self.Model) and policy.acl is not None
         if not (was_checked_by_acl and getattr(self.context, schema.pk.name) == key):
             self._access.require_key(schema, key, policy.acl)

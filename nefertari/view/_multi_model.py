@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 from nefertari.acl import _related_rows
 from nefertari.acl._permissions import Access
 from nefertari.backend import _collections
-from nefertari.backend._app import current_app
-from nefertari.backend._collections import Page
-from nefertari.backend._row_policy import RowPolicy, current_row_policy
+from nefertari.backend._collections import CollectionReader, Page
+from nefertari.backend._row_policy import RowPolicy
 from nefertari.backend._serialization import SerializedRow
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest
@@ -27,14 +26,14 @@ class CollectionQuery(NamedTuple):
 
     schema: Schema
     params: Mapping[str, Any]
-    policy: RowPolicy | None = None
+    policy: RowPolicy | None
 
 
-def selections_of(members: Sequence[CollectionQuery]) -> list[Selection]:
+def selections_of(reader: CollectionReader, members: Sequence[CollectionQuery]) -> list[Selection]:
     """A model that lacks a filter's field has no match. It is a 400 only if all of them do."""
     if len(members) == 1:
         schema, params, policy = members[0]
-        return [_collections.select(schema, params, True, policy=policy)]
+        return [reader.select(schema, params, True, policy)]
     _check_name_lists(members)
     selections, refusals = [], []
     for member in members:
@@ -47,7 +46,7 @@ def selections_of(members: Sequence[CollectionQuery]) -> list[Selection]:
         try:
             if member.policy:
                 member.policy.check_params(params)
-            selection = _collections.select(member.schema, params, True, policy=member.policy)
+            selection = reader.select(member.schema, params, True, member.policy)
         except JHTTPBadRequest as refusal:
             refusals.append(refusal)
             selection = Selection(Query(NOTHING, limit=0))
@@ -81,13 +80,13 @@ def _check_name_lists(members: Sequence[CollectionQuery]) -> None:
         raise bad_request(problems)
 
 
-def read_many(members: Sequence[CollectionQuery]) -> Page | int:
+def read_many(reader: CollectionReader, members: Sequence[CollectionQuery]) -> Page | int:
     """One page of several indexed models. Ties go by the order of the models, then by key."""
     started = time.perf_counter()
-    selections = selections_of(members)
+    selections = selections_of(reader, members)
     if any(selection.count_only for selection in selections):
         return sum(
-            _collections.count_matches(member.schema, selection.query.where, True)
+            reader.count(member.schema, selection.query.where, True)
             for member, selection in zip(members, selections, strict=True)
         )
     start = max(selection.query.start for selection in selections)
@@ -98,9 +97,9 @@ def read_many(members: Sequence[CollectionQuery]) -> Page | int:
     rows: list[tuple[Schema, Selection, SerializedRow]] = []
     for member, selection in zip(members, selections, strict=True):
         from_first = selection._replace(query=replace(selection.query, start=0, limit=end))
-        matches, found = _collections.find(member.schema, from_first, True)
+        matches, found = reader.find(member.schema, from_first, True)
         total += matches
-        rows += [(member.schema, selection, document) for document in found]
+        rows += [(member.schema, selection, hit) for hit in found]
     params = members[0].params
     order_rows(
         rows,
@@ -108,8 +107,8 @@ def read_many(members: Sequence[CollectionQuery]) -> Page | int:
     )
 
     page = Page()
-    for schema, selection, document in rows[start:end]:
-        page += map(DataProxy, _collections.as_asked(schema, selection, [document]))
+    for schema, selection, hit in rows[start:end]:
+        page += map(DataProxy, reader.project(schema, selection, [hit]))
     page._nefertari_meta = _collections.envelope_meta(total, start, params, started)
     if _collections.wants_highlights(params):
         page.searched = {schema.name: selection.query.where for schema, selection, _ in rows}
@@ -127,13 +126,13 @@ def order_rows(rows: list[tuple[Schema, Selection, SerializedRow]], sort: list[S
 
 
 def _sort_value(
-    schema: Schema, selection: Selection, document: SerializedRow, name: str
+    schema: Schema, selection: Selection, hit: SerializedRow, name: str
 ) -> tuple[str, Any] | None:
     """The value with the name of its type, since two models may give one field two types."""
     name = schema.pk.name if name == "_pk" else name
     if all(key.field != name for key in selection.query.sort):
         return None
-    value: Any = document
+    value: Any = hit
     for step in name.split("."):
         value = value.get(step) if isinstance(value, dict) else None
     if value is None:
@@ -145,23 +144,22 @@ def _sort_value(
 
 
 def aggregate_collections(
-    members: Sequence[CollectionQuery], spec: Mapping[str, Any], most_rows: int | None = None
+    reader: CollectionReader,
+    members: Sequence[CollectionQuery],
+    spec: Mapping[str, Any],
+    most_rows: int | None = None,
 ) -> dict[str, Any]:
     """Run aggregations over the matches; with `most_rows`, over the first so many by key."""
     from nefertari.search._aggregations import parse_aggregations
 
-    app = current_app()
-    members = [
-        member._replace(policy=member.policy or current_row_policy(member.schema))
-        for member in members
-    ]
+    app = reader.app
     access = next((member.policy.access for member in members if member.policy), None)
     may_read = access.may_read if access else lambda path: path.is_indexed
     schemas = [member.schema for member in members]
     aggregations = parse_aggregations(schemas, dict(spec), may_read, app.parser.max_buckets)
     targets = []
-    for schema, selection in zip(schemas, selections_of(members), strict=True):
-        where = _collections.for_index(schema, selection.query.where)
+    for schema, selection in zip(schemas, selections_of(reader, members), strict=True):
+        where = reader.for_index(schema, selection.query.where)
         if most_rows is not None:
             first = Query(where, (Sort(schema.pk.name),), limit=most_rows)
             found = app.search.find(schema, first).documents
@@ -170,7 +168,7 @@ def aggregate_collections(
         targets.append((schema, where))
     allowed = _allowed_values(access, aggregations.paths) if access else None
     result, lag = app.search.aggregate(targets, aggregations, allowed or None)
-    _collections.report_lag(lag)
+    reader.report_lag(lag)
     return result
 
 

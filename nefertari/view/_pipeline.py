@@ -1,117 +1,165 @@
-"""One request's way through a view: construct, Before, action, present, After."""
+"""One request's way through a view: construct, Before events, action, present, After, respond."""
 
-from collections.abc import Mapping
-from types import TracebackType
-from typing import Any, NoReturn
+from collections import defaultdict
+from typing import Any
 
-from pyramid.httpexceptions import HTTPException
 from pyramid.response import Response
 
-from nefertari._endpoints._exceptions import is_mapped
-from nefertari._endpoints._replies import unpack
+from nefertari._core.request import Request
+from nefertari._endpoints._exceptions import translate_input_errors
+from nefertari._endpoints._replies import apply_status_and_headers, unpack
 from nefertari._endpoints._validation import raise_errors
-from nefertari._http.body import bad_body
-from nefertari.backend import _row_policy
+from nefertari._rendering.presenter import Envelope
+from nefertari._rendering.responses import data_response
+from nefertari.backend import DocumentMixin
 from nefertari.backend._merging import WholeDict, WholeList
-from nefertari.errors import Problem, ResourceNotFound, ValidationError, bad_request
-from nefertari.errors._http_exceptions import JHTTPMethodNotAllowed, JHTTPNotFound
+from nefertari.backend._row_policy import set_row_policy
+from nefertari.errors._http_exceptions import JHTTPOk
+from nefertari.utils import DataProxy
 from nefertari.view import _events, _preconditions
-from nefertari.view._endpoint_options import class_for_member
+from nefertari.view._base import BaseView
+from nefertari.view._endpoint_options import WithOptions
+from nefertari.view._helpers import refuse_method as refuse_method
+
+_ITEM_RESULTS = ("show", "create", "update", "replace")
+_CHANGES = ("update", "replace", "delete", "update_many", "delete_many")
+_BULK_VERBS = {"update_many": "Updated", "delete_many": "Deleted"}
 
 
-class translate_input_errors:
-    """As in 0.7, a KeyError or ValueError in an app's own code means that the input was bad."""
+class Pipeline:
+    """Makes the view for a request, and takes it through every step up to the response.
 
-    def __enter__(self) -> None:
+    The steps are not methods of the view, where they could clash with an app's own.
+    """
+
+    __slots__ = ("_state_tag", "request", "view")
+
+    def __init__(
+        self,
+        view_class: type[BaseView],
+        resource: Any,
+        context: Any,
+        request: Request,
+        is_polymorphic: bool = False,
+    ) -> None:
+        self.request = request
+        self._state_tag: str | None = None
+        # An app's `__init__` takes only the context and the request, yet may use these attributes.
+        view = self.view = view_class.__new__(view_class)
+        vars(view).update(
+            resource.view_args if resource else (),
+            _resource=resource,
+            _is_polymorphic=is_polymorphic,
+        )
+        with translate_input_errors(request):
+            view_class.__init__(view, context, request)
+
+    def run(self) -> Response | None:
+        """Run the action and its events. Returns the action's result if that is a response."""
+        view, request = self.view, self.request
+        with translate_input_errors(request):
+            self.before()
+            if _preconditions.is_conditional(request):
+                self._check_preconditions()
+            set_row_policy(request, view._policy)
+            try:
+                result = getattr(view, request.action)(**(request.matchdict or {}))
+            finally:
+                set_row_policy(request, None)
+        raise_errors(request)
+        if isinstance(result := unpack(request, result), Response):
+            if result.status_code < 400:
+                self.after(None)
+            return result
+        data = self.present(None if request.action == "delete" else result)
+        if view._action in _ITEM_RESULTS and type(data) is dict and "_pk" in data:
+            self._state_tag = _preconditions.state_tag(view._access.app, data)
+        self.after(data)
         return None
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        if error is None or isinstance(error, HTTPException) or is_mapped(error):
-            return
-        if isinstance(error, ResourceNotFound):
-            raise JHTTPNotFound(str(error)) from error
-        if isinstance(error, ValidationError):
-            raise bad_body(str(error)) from error
-        if isinstance(error, KeyError):
-            name = str(error.args[0]) if error.args else ""
-            problem = Problem("body", name, "is bad or missing")
-            raise bad_request([problem], f"Bad or missing param '{name}'") from error
-        if isinstance(error, ValueError):
-            problem = Problem("body", None, str(error))
-            raise bad_request([problem], f"Bad or missing value '{error}'") from error
+    def before(self) -> None:
+        """Run the before-calls and the Before event."""
+        view = self.view
+        for call in view._before_calls.get(view._action, ()):
+            call(request=self.request)
+        _events.trigger_before_events(view)
+        if self.request.method == "PUT" and view._policy is not None:
+            # A PUT replaces lists and dicts, even when the view hands its body to `update`.
+            values = view._json_params
+            for name, value in values.items():
+                if name in view._policy.schema.columns and isinstance(value, list | dict):
+                    values[name] = WholeList(value) if isinstance(value, list) else WholeDict(value)
 
+    def present(self, result: Any) -> Any:
+        """The action's result after the after-calls, the first of which makes plain data of it."""
+        for call in self.view._after_calls.get(self.view._action, ()):
+            result = call(request=self.request, result=result)
+        return result
 
-def refuse_method(request: Any) -> NoReturn:
-    route = request.matched_route.name if request.matched_route else None
-    allowed = ", ".join(request.registry.nefertari_route_methods.get(route, ()))
-    raise JHTTPMethodNotAllowed(f"{request.method} is not allowed here", headers={"Allow": allowed})
+    def after(self, data: Any) -> Any:
+        """Fire the After event, and return what its handlers make of the data."""
+        self.view._response = data
+        with translate_input_errors(self.request):
+            _events.trigger_after_events(self.view)
+        return self.view._response
 
+    @property
+    def data(self) -> Any:
+        """The response's data, in the action's shape if it has one."""
+        view = self.view
+        return view._shaped() if isinstance(view, WithOptions) else view._response
 
-def make_view(view_class: Any, resource: Any, context: Any, request: Any, **attributes: Any) -> Any:
-    """One class may serve several resources, so each instance is told its own before `__init__`."""
-    if "_is_polymorphic" in attributes:
-        view_class = class_for_member(request.registry, resource)
-    view = view_class.__new__(view_class)
-    view.__dict__.update(resource.view_args if resource else (), _resource=resource, **attributes)
-    view.__init__(context, request)
-    return view
+    def respond(self, response: Response | None) -> Response:
+        """The finished response: the action's own, or else one made from the data."""
+        if response is None:
+            is_status = self.view._action == "delete" or self.view._action in _BULK_VERBS
+            response = self._status_response() if is_status else self._data_response()
+        # They refer to the view, which would keep its data until a garbage collection.
+        self.view._after_calls = defaultdict(list)
+        return apply_status_and_headers(self.request, response)
 
+    def _data_response(self) -> Response:
+        action, data = self.view._action, self.view._response
+        response = data_response(self.request, self.data, self.view._json_encoder)
+        if action == "create" and response.status_code == 200:
+            response.status_code = 201
+        is_item = isinstance(data, dict) and not isinstance(data, Envelope)
+        if is_item and action in ("create", "update", "replace") and data.get("_self"):
+            response.headers["Location"] = data["_self"]
+        if self._state_tag is not None:
+            _preconditions.add_etag(self.request, response, self._state_tag, action == "show")
+        return response
 
-def run(view_class: Any, resource: Any, context: Any, request: Any) -> Any:
-    """Run the request's action. Returns the view, whose `_response` has the outcome."""
-    with translate_input_errors():
-        view = make_view(view_class, resource, context, request)
-        fire_before(view)
-        _preconditions.check_if_match(view)
-        result = _act(view)
-    if "errors" in request.__dict__:
-        raise_errors(request)
-    if type(result) is tuple:
-        result = unpack(request, result)
-    if isinstance(result, Response):
-        view._response = None
-        if result.status_code < 400:
-            fire_after(view)
-        view._response = result
-        return view
-    view._response = after_calls(view, None if request.action == "delete" else result)
-    view._state_tag = _preconditions.state_tag(view, view._response)
-    fire_after(view)
-    return view
+    def _status_response(self) -> Response:
+        """A body such as "Deleted", with any headers that the view has set."""
+        view, request, data = self.view, self.request, self.view._response
+        if view._action == "delete":
+            status = JHTTPOk("Deleted", request=request)
+        elif isinstance(data, dict):
+            status = JHTTPOk(extra=view._present(request, data))
+        else:
+            model = getattr(view.Model, "__name__", "")
+            message = f"{_BULK_VERBS[view._action]} {data} {model}(s) objects"
+            status = JHTTPOk(message, request=request)
+        response = request.response
+        response.headers["Content-Type"] = "application/json"
+        response.body = status.body
+        return response
 
+    def _check_preconditions(self) -> None:
+        view = self.view
+        if view._action in _CHANGES or getattr(view, "_custom_action", None):
+            _preconditions.check(view._access, self._item_to_change())
 
-def fire_before(view: Any) -> None:
-    for call in view._before_calls.get(view._action, ()):
-        call(request=view.request)
-    _events.trigger_before_events(view)
-    if view.request.method == "PUT" and view._policy is not None:
-        _mark_as_whole(view._json_params, view._policy.schema.columns)
-
-
-def _mark_as_whole(values: dict[str, Any], columns: Mapping[str, Any]) -> None:
-    """A PUT replaces lists and dicts, even when the view hands its body to `update`."""
-    for name, value in values.items():
-        if name in columns and isinstance(value, list | dict):
-            values[name] = WholeList(value) if isinstance(value, list) else WholeDict(value)
-
-
-def _act(view: Any) -> Any:
-    request = view.request
-    request.__dict__[_row_policy.ATTRIBUTE] = view._policy
-    try:
-        return getattr(view, request.action)(**(request.matchdict or {}))
-    finally:
-        request.__dict__[_row_policy.ATTRIBUTE] = None
-
-
-def after_calls(view: Any, result: Any) -> Any:
-    for call in view._after_calls.get(view._action, ()):
-        result = call(request=view.request, result=result)
-    return result
-
-
-def fire_after(view: Any) -> None:
-    with translate_input_errors():
-        _events.trigger_after_events(view)
+    def _item_to_change(self) -> Any:
+        view = self.view
+        if view._policy is None or view._policy.is_bulk:
+            return None
+        if (item := view._own_instance()) is not None or not view._defines("show"):
+            return item
+        # A view written by hand: the tag came from whatever its `show` gives.
+        shown = view.show(**(self.request.matchdict or {}))
+        data = shown._data if isinstance(shown, DataProxy) else shown
+        if isinstance(data, dict) and data.get("_type") == view.Model.__name__ and "_pk" in data:
+            return view.Model.get_item(**{view.Model.pk_field(): data["_pk"]})
+        return shown if isinstance(shown, DocumentMixin) else None

@@ -1,57 +1,57 @@
-"""Holds one view's reads and writes to what its caller may do."""
+"""The row policy of one request to a view: which rows and fields its caller may read and write."""
 
-import weakref
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 from nefertari import RESERVED_PARAMS
 from nefertari._core.cached_property import cached_property
-from nefertari._core.overrides import is_default_impl
-from nefertari._http.method_override import TUNNELLED
 from nefertari.acl import _related_rows
-from nefertari.acl._permissions import Access, exact_condition
-from nefertari.backend import _collections
-from nefertari.errors import Problem, bad_request, not_found_error
-from nefertari.fields import Invalid
+from nefertari.acl._permissions import Access
+from nefertari.backend._collections import CollectionReader, narrowed, needs_index
+from nefertari.errors import Problem, not_found_error
+from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
-from nefertari.query._param_syntax import has_filters
 from nefertari.query._selection import Selection
-from nefertari.schema import Key, Record, Schema
+from nefertari.schema import Key, Record, Schema, per_schema
 from nefertari.view import _parents, _relationship_checks
 
 _BULK_PERMISSIONS = {"update_many": "update", "delete_many": "delete"}
 
 
 class ViewPolicy:
-    """Making one raises a 404 or 403 if the URL names a row that is closed to the request."""
+    """Applies field privacy, row rules and the parent in the URL to one model's queries and writes.
 
-    def __init__(self, view: Any, schema: Schema, access: Access) -> None:
-        # Weak, so that a request's objects are freed when it ends, while their memory is warm.
-        self.view = weakref.proxy(view)
-        self.schema = schema
+    It implements `RowPolicy`. `resource` is None for a view that no resource serves.
+    """
+
+    def __init__(
+        self, access: Access, schema: Schema, resource: Any, action: str, checks_parent: bool
+    ) -> None:
         self.access = access
-        self.is_bulk = view._action in _BULK_PERMISSIONS
-        self.permission = _BULK_PERMISSIONS.get(view._action, "view")
-        #: What the client sent, as opposed to what view code adds later.
-        self.client_params: Mapping[str, Any] = {}
-        self.client_values: dict[str, Any] = {}
-        self._recheck: Condition = EVERYTHING
-        resource = view._resource
+        self.schema = schema
+        self.resource = resource
+        self.is_bulk = action in _BULK_PERMISSIONS
+        self.permission = _BULK_PERMISSIONS.get(action, "view")
         self.parent_link: _parents.ParentLink | None = (
-            resource.parent_link if resource is not None and view._check_parent else None
+            resource.parent_link if resource is not None and checks_parent else None
         )
-        if resource is not None:
-            if self.parent_link is None:
-                _parents.require_visible_ancestors(access, resource)
-            if not resource.is_singular:
-                self._check_item()
+        #: What the client sent, as opposed to what view code adds later.
+        self.client_params: dict[str, Any] = {}
+        self.client_values: dict[str, Any] = {}
+        #: The fields that a PUT left out, and that are among `client_values` as null.
+        self.nulled: set[str] = set()
+        #: The rows that this URL serves to anyone: the parent's children that meet `get_filters`.
+        self.base_filter: Condition = EVERYTHING
+        #: False for an export's later pages.
+        self.needs_total = True
+        self._recheck: Condition = EVERYTHING
 
     @cached_property
     def acl(self) -> Any:
-        resource = self.view._resource
-        if self.access.has_acl_for(resource, self.schema.model):
-            return self.access.acl_at(resource)
+        """The resource's own ACL, if it has the rules for this model."""
+        if self.access.has_acl_for(self.resource, self.schema.model):
+            return self.access.acl_at(self.resource)
         return None
 
     @cached_property
@@ -59,45 +59,55 @@ class ViewPolicy:
         """The row above a nested resource. Raises a 404 if there is none."""
         return self.parent_link and _parents.parent_record(self.access, self.parent_link)
 
-    @cached_property
-    def base_filter(self) -> Condition:
-        """The rows that this URL serves to anyone."""
-        if self.parent_link is None and is_default_impl(self.view.get_filters):
-            return EVERYTHING
-        filters = self.access.call_without_policy(self.view.get_filters)
-        own = (
-            exact_condition(self.schema, filters, self.view.__class__.__name__)
-            if filters
-            else EVERYTHING
-        )
-        return all_of([own, _parents.children_of(self.parent_link, self.parent)])
-
-    @cached_property
+    @property
     def effective_filter(self) -> Condition:
         """The rows that this request may list, or change in bulk."""
-        return all_of(
-            [self.base_filter, self.access.row_filter(self.schema, self.permission, self.acl)]
-        )
+        permitted = self.access.row_filter(self.schema, self.permission, self.acl)
+        return all_of([self.base_filter, permitted])
 
-    def _check_item(self) -> None:
-        """Hold an item's URL to the rules, however the factory and the view look the item up."""
-        view, access, schema = self.view, self.access, self.schema
-        segment = (view.request.matchdict or {}).get(view._resource.item_id_name)
-        if isinstance(view.context, schema.model):
-            access.require_row(view.context, self.acl, segment)
+    # The URL
+
+    def check_url(self, context: Any, has_own_key: bool) -> None:
+        """Raise a 404 or 403 if the URL names a row that is closed to the request.
+
+        This holds however the factory and the view look the item up. A view that `has_own_key`
+        decides what the URL's segment means, and has that key checked where it is used.
+        """
+        access, schema, resource = self.access, self.schema, self.resource
+        if resource is None:
             return
-        if segment is None or hasattr(view, "get_key"):  # whose answer is checked where it is used
+        if self.parent_link is None:
+            _parents.require_visible_ancestors(access, resource)
+        else:
+            self.base_filter = _parents.children_of(self.parent_link, self.parent)
+        if resource.is_singular:
             return
-        rule = access.row_filter(schema, view._resource.permission_for(view.request), self.acl)
-        children = _parents.children_of(self.parent_link, self.parent)
-        if rule == children == EVERYTHING:
+        segment = (access.request.matchdict or {}).get(resource.item_id_name)
+        if isinstance(context, schema.model):
+            access.require_row(context, self.acl, segment)
+        elif segment is not None and not has_own_key:
+            self._check_segment(segment)
+
+    def _check_segment(self, segment: str) -> None:
+        access, schema = self.access, self.schema
+        rule = access.row_filter(schema, self.resource.permission_for(access.request), self.acl)
+        if rule == self.base_filter == EVERYTHING:
             return
         named = {schema.pk.name: segment}
         if (item := schema.model.get_item(_raise_on_empty=False, **named)) is None:
             return  # the view may mean something else by the segment
-        if not access.permitted(schema, [getattr(item, schema.pk.name)], children):
+        if not access.permitted(schema, [getattr(item, schema.pk.name)], self.base_filter):
             raise not_found_error(schema, named)
         access.require_row(item, self.acl, segment)
+
+    def narrow(self, condition: Condition) -> None:
+        """Serve only the rows that also meet `condition`."""
+        self.base_filter = all_of([condition, self.base_filter])
+
+    def require_served(self, key: Key) -> None:
+        """Raise a 404 unless this URL serves the row."""
+        if not self.access.permitted(self.schema, [key], self.base_filter):
+            raise not_found_error(self.schema, {self.schema.pk.name: key})
 
     # Reading
 
@@ -124,27 +134,21 @@ class ViewPolicy:
             for_write=self.is_bulk,
             lenient=lenient,
         )
-        if any(map(access.has_row_filter, self._reachable_references())):
+        if any(map(access.has_row_filter, _reachable_references(self.schema))):
             selection = self._confined(selection, params, use_index)
-        if access.request.environ.get(_collections.NEEDS_NO_TOTAL):
+        if not self.needs_total:
             selection = selection._replace(needs_total=False)
-        return _collections.narrowed(selection, self.effective_filter)
-
-    def _reachable_references(self) -> list[Any]:
-        cache = self.schema.cache
-        if ViewPolicy not in cache:
-            fields = (path.field for path in self.schema.paths.values())
-            cache[ViewPolicy] = list({f.target: f for f in fields if hasattr(f, "target")}.values())
-        return cache[ViewPolicy]
+        return narrowed(selection, self.effective_filter)
 
     def _confined(
         self, selection: Selection, params: Mapping[str, Any], use_index: bool
     ) -> Selection:
         """Keep the client's filters and order off related rows that they may not read."""
         schema, access, query = self.schema, self.access, selection.query
-        added = {n: params[n] for n in params.keys() - {*self.client_params, *RESERVED_PARAMS}}
-        of_view = access.app.parser.parse(schema, added, words=use_index, lenient=True).query.where
-        exempt = list(leaves(of_view))
+        exempt: list[Leaf] = []
+        if added := {n: params[n] for n in params.keys() - {*self.client_params, *RESERVED_PARAMS}}:
+            of_view = access.app.parser.parse(schema, added, words=use_index, lenient=True)
+            exempt += leaves(of_view.query.where)
 
         def confine(leaf: Leaf) -> Condition:
             return leaf if leaf in exempt else _related_rows.confine(access, schema, leaf)
@@ -166,37 +170,28 @@ class ViewPolicy:
                 return [Problem("body", key.name, reason)]
         return []
 
-    def check_tunnelled_bulk(self) -> None:
-        is_tunnelled = self.view.request.environ.get(TUNNELLED)
-        if is_tunnelled and not has_filters(self.client_params):
-            reason = "cannot change a whole collection: a bulk action needs a filter"
-            raise bad_request([Problem("querystring", "_m", reason)])
-
     def targets(self, selection: Selection) -> list[Key]:
         """The keys of a bulk write."""
         where = selection.query.where
         parts = where.parts if isinstance(where, And) else (where,)
-        self._recheck = all_of(part for part in parts if not _collections.needs_index(part))
-        after = selection.after or EVERYTHING
-        return _collections.matching_keys(
-            self.schema, _collections.narrowed(selection, after).query
+        self._recheck = all_of(part for part in parts if not needs_index(part))
+        query = narrowed(selection, selection.after or EVERYTHING).query
+        return CollectionReader(self.access.app, self.access.request).matching_keys(
+            self.schema, query
         )
 
     def still_targeted(self, documents: list[Any]) -> list[Any]:
         """Of rows now locked, those that still match and whose own ACL does not refuse."""
         if not self.is_bulk:
             return documents
-        key_name = self.schema.pk.name
-        keys = [getattr(document, key_name) for document in documents]
-        kept = self.access.permitted(
-            self.schema, keys, all_of([self.effective_filter, self._recheck])
-        )
-        is_checked = self.access.has_acl_for(self.access.resource, self.schema.model)
+        access, schema = self.access, self.schema
+        keys = [getattr(document, schema.pk.name) for document in documents]
+        kept = access.permitted(schema, keys, all_of([self.effective_filter, self._recheck]))
+        is_checked = access.has_acl_for(access.resource, schema.model)
         return [
             document
             for document, key in zip(documents, keys, strict=True)
-            if key in kept
-            and (not is_checked or self.access.item_allows(document, self.permission))
+            if key in kept and (not is_checked or access.item_allows(document, self.permission))
         ]
 
     def check_row(self, document: Any) -> None:
@@ -204,14 +199,19 @@ class ViewPolicy:
         check = getattr(document, "_check_client_write", None)
         if check is None or self.access.is_admin or document._is_created():
             return
-        try:
-            check(self.view.request, self.client_values)
-        except Invalid:
-            return  # validation follows, and names the field
+        with suppress(Invalid):  # validation follows, and names the field
+            check(self.access.request, self.client_values)
 
     def keep_unseen_links(self, document: Any, values: dict[str, Any]) -> None:
         """A caller cannot drop links that they were never shown, or that are not theirs to drop."""
         for name, field in self.schema.references.items():
             if name in values and name in self.client_values:
-                is_filled_in = self.view._action == "replace" and name not in self.view._read_body()
-                _relationship_checks.keep_links(self.access, field, document, values, is_filled_in)
+                is_nulled = name in self.nulled
+                _relationship_checks.keep_links(self.access, field, document, values, is_nulled)
+
+
+@per_schema
+def _reachable_references(schema: Schema) -> list[Reference]:
+    """One reference to each model that a query of this one can name."""
+    fields = (path.field for path in schema.paths.values())
+    return list({f.target: f for f in fields if isinstance(f, Reference)}.values())

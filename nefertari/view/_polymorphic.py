@@ -6,13 +6,18 @@ from typing import Any
 from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._core.settings import Setting, boolean
+from nefertari._endpoints._exceptions import translate_input_errors
 from nefertari._rendering.export import export
 from nefertari._rendering.responses import data_response
 from nefertari.acl._permissions import access_of
+from nefertari.backend._collections import CollectionReader
 from nefertari.errors import forbidden
 from nefertari.errors._http_exceptions import JHTTPNotFound
-from nefertari.view import _multi_model, _pipeline
-from nefertari.view._helpers import ESAggregator, options_response
+from nefertari.schema import schema_of
+from nefertari.view import _multi_model
+from nefertari.view._endpoint_options import class_for_member
+from nefertari.view._helpers import ESAggregator, options_response, refuse_method
+from nefertari.view._pipeline import Pipeline
 
 ENABLED = Setting("elasticsearch.enable_polymorphic_query", False, boolean)
 
@@ -38,7 +43,7 @@ def offer(resource: Any) -> None:
         add_view = partial(config.add_view, route_name=route, permission=NO_PERMISSION_REQUIRED)
         add_view(lambda request: _read(groups[route], request), request_method="GET")
         add_view(options_response, request_method="OPTIONS")
-        add_view(_pipeline.refuse_method)
+        add_view(refuse_method)
     groups[route][resource.collection_name] = resource
 
 
@@ -55,33 +60,29 @@ def _read(offered: dict[str, Any], request: Any) -> Any:
         return rows
 
     request.action = "index"
-    with _pipeline.translate_input_errors():
-        # Each collection's own view and Before handlers get their say on what it contributes.
-        views = [_member_view(resource, request) for resource in resources]
-        members = [
-            _multi_model.CollectionQuery(v._policy.schema, v._query_params, v._policy)
-            for v in views
-        ]
-        first = views[0]
-        first._schemas = [member.schema for member in members]
-        aggregator = ESAggregator(first)
-        result = (
-            aggregator.aggregate(members)
-            if aggregator.is_asked
-            else _multi_model.read_many(members)
-        )
-    for view in views:
-        if view is first:
-            view._response = result if aggregator.is_asked else _pipeline.after_calls(view, result)
-        else:
-            view._response = first._response
-        _pipeline.fire_after(view)
-        first._response = view._response
-    return data_response(request, first._response, first._json_encoder)
+    # Each collection's own view and event handlers get their say on what it contributes.
+    pipelines = [_start(resource, request) for resource in resources]
+    first = pipelines[0].view
+    members = [
+        _multi_model.CollectionQuery(schema_of(view.Model), view._query_params, view._policy)
+        for view in (pipeline.view for pipeline in pipelines)
+    ]
+    first._schemas = [member.schema for member in members]
+    data: Any
+    if (aggregator := ESAggregator(first)).is_asked:
+        data = aggregator.aggregate(members)
+    else:
+        reader = CollectionReader(access.app, request)
+        data = pipelines[0].present(_multi_model.read_many(reader, members))
+    for pipeline in pipelines:
+        data = pipeline.after(data)
+    return data_response(request, data, first._json_encoder)
 
 
-def _member_view(resource: Any, request: Any) -> Any:
+def _start(resource: Any, request: Any) -> Pipeline:
     context = access_of(request).acl_at(resource) or request.context
-    view = _pipeline.make_view(resource.view, resource, context, request, _is_polymorphic=True)
-    _pipeline.fire_before(view)
-    return view
+    view_class = class_for_member(request.registry, resource)
+    pipeline = Pipeline(view_class, resource, context, request, is_polymorphic=True)
+    with translate_input_errors(request):
+        pipeline.before()
+    return pipeline
