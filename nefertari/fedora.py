@@ -5,7 +5,7 @@ from typing import Any
 from pyramid.events import ApplicationCreated
 from pyramid.security import NO_PERMISSION_REQUIRED, forget
 
-from nefertari._fedora._protocol import CALL, protocol_layer
+from nefertari._fedora._protocol import CALL, protocol_middleware
 from nefertari.acl._permissions import access_of
 from nefertari.authentication._forgery import guard_cookie_change
 from nefertari.errors import forbidden
@@ -20,17 +20,18 @@ def is_fedora_client(request: Any) -> bool:
 
 
 def includeme(config: Any) -> None:
+    """Speak the protocol on every URL, and add `POST /login` and `POST /logout`."""
     config.include("nefertari")
     for name, function in (("login", _login), ("logout", _logout)):
         service = Service(f"fedora:{name}", f"/{name}", permission=NO_PERMISSION_REQUIRED)
         service.add_view("POST", function)
         config.add_service(service)
-    # After the subscriber that adds the other layers, so that this one sees finished errors.
+    # After the subscriber that adds the other middleware, so that this one sees finished errors.
     config.add_subscriber(_wrap_application, ApplicationCreated)
 
 
 def _wrap_application(event: Any) -> None:
-    event.app.handle_request = protocol_layer(event.app.handle_request, event.app)
+    event.app.handle_request = protocol_middleware(event.app.handle_request, event.app)
 
 
 def _login(request: Any) -> Any:

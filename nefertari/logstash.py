@@ -27,6 +27,12 @@ _CHECK_SECONDS = 0.2
 
 
 class LogstashHandler(logging.handlers.DatagramHandler):
+    """A logging handler for a Logstash UDP input with the `json` codec, at `host` and `port`.
+
+    `logstash.enable = true` adds one to the root logger. Text that does not fit in one datagram
+    loses its middle.
+    """
+
     def __init__(self, host: str, port: int) -> None:
         super().__init__(host, port)
         self.addFilter(stamp_record)
@@ -61,6 +67,7 @@ def _shorten(text: str, keep: int) -> str:
 
 
 def includeme(config: Configurator) -> None:
+    """Add a handler to the root logger if `logstash.enable` is true."""
     settings = config.get_settings()
     if not _ENABLE(settings):
         return

@@ -1,4 +1,4 @@
-"""What happens round every request: CORS, tunnelling, proxies, timing, caching and errors.
+"""Middleware for every request: CORS, tunnelling, proxies, timing, caching and errors.
 
 `includeme` switches each on from the settings. Adding one with `config.add_tween` switches it on
 too, and it still runs once, in its proper place.
@@ -12,9 +12,10 @@ from pyramid.events import ApplicationCreated, ContextFound
 from pyramid.registry import Registry
 
 from nefertari._core.settings import Setting, boolean
+from nefertari._core.state import state_of
 from nefertari._http import middleware
-from nefertari._http.body_limit import MAX_BODY_SIZE, guard_bodies
-from nefertari._http.cors import CorsPolicy
+from nefertari._http.body_limit import limit_bodies
+from nefertari._http.cors import CorsPolicies, CorsPolicy
 from nefertari._http.middleware import Handler
 from nefertari.errors._request_id import RequestIdFormatter, request_id, stamp_record
 
@@ -28,23 +29,34 @@ __all__ = [
     "ssl",
 ]
 
-_Layer = Callable[[Handler, Registry], Handler]
+_TweenFactory = Callable[[Handler, Registry], Handler]
 
 #: Outermost first, each with the setting that switches it on.
-_STACK: dict[_Layer, Setting[bool] | None] = {
+_STACK: dict[_TweenFactory, Setting[bool] | None] = {
     middleware.ssl: Setting("ssl_middleware.enable", False, boolean),
     middleware.request_timing: Setting("request_timing.enable", False, boolean),
     middleware.cache_control: None,
+    middleware.trailing_slash: None,
     middleware.cors: Setting("cors.enable", False, boolean),
     middleware.json_errors: None,
     middleware.get_tunneling: Setting("enable_get_tunneling", False, boolean),
 }
 
 
+class _Middleware:
+    """What an app has asked for besides its settings."""
+
+    def __init__(self) -> None:
+        self.is_included = False
+        self.added: set[_TweenFactory] = set()
+
+
 def includeme(config: Configurator) -> None:
-    if hasattr(config.registry, "nefertari_added_layers"):
+    """Add the middleware and JSON errors. `config.include("nefertari")` does this."""
+    state = state_of(config.registry, _Middleware)
+    if state.is_included:
         return
-    config.registry.nefertari_added_layers = set()
+    state.is_included = True
     config.include("nefertari._http.exception_views")
     config.include("nefertari.logstash")
     config.add_request_method(request_id, "request_id", reify=True)
@@ -52,30 +64,32 @@ def includeme(config: Configurator) -> None:
 
 
 def _wrap_application(event: ApplicationCreated) -> None:
-    # Placement hints cannot put a tween above all those that the app adds, and `pyramid.tweens`
-    # overrides them; so the finished chain is wrapped.
+    # These must run outside all of the app's tweens, whose errors need JSON and CORS headers too.
+    # Placement hints cannot promise that, and `pyramid.tweens` drops every tween that it does not
+    # list. So the finished chain is wrapped.
     router = event.app
-    registry = router.registry
-    enabled = registry.nefertari_added_layers | {
-        layer for layer, switch in _STACK.items() if switch is None or switch(registry.settings)
+    registry, settings = router.registry, router.registry.settings
+    enabled = state_of(registry, _Middleware).added | {
+        factory for factory, switch in _STACK.items() if switch is None or switch(settings)
     }
+    policies = state_of(registry, CorsPolicies)
     if middleware.cors in enabled:
-        registry.nefertari_cors = CorsPolicy.from_settings(registry.settings)
-    elif hasattr(registry, "nefertari_route_cors"):
+        policies.default = CorsPolicy.from_settings(settings)
+    elif policies.by_route:
         enabled.add(middleware.cors)
-    for layer in reversed(_STACK):
-        if layer in enabled:
-            router.handle_request = layer(router.handle_request, registry)
-    limit = MAX_BODY_SIZE(registry.settings)
-    router.execution_policy = guard_bodies(router.execution_policy, limit)
+    for factory in reversed(_STACK):
+        if factory in enabled:
+            router.handle_request = factory(router.handle_request, registry)
+    router.execution_policy = limit_bodies(router.execution_policy, settings)
     for handler in logging.getLogger().handlers:
         handler.addFilter(stamp_record)
 
 
-def _added_by_app(layer: _Layer, handler: Handler, registry: Registry) -> Handler:
-    if not hasattr(registry, "nefertari_added_layers"):
-        return layer(handler, registry)
-    registry.nefertari_added_layers.add(layer)
+def _added_by_app(factory: _TweenFactory, handler: Handler, registry: Registry) -> Handler:
+    state = state_of(registry, _Middleware)
+    if not state.is_included:
+        return factory(handler, registry)
+    state.added.add(factory)
     return handler
 
 
@@ -96,7 +110,7 @@ def cache_control(handler: Handler, registry: Registry) -> Handler:
 
 def cors(handler: Handler, registry: Registry) -> Handler:
     """Answer preflights and add CORS headers, as the `cors.*` settings say."""
-    registry.nefertari_cors = CorsPolicy.from_settings(registry.settings)
+    state_of(registry, CorsPolicies).default = CorsPolicy.from_settings(registry.settings)
     return _added_by_app(middleware.cors, handler, registry)
 
 
@@ -106,7 +120,10 @@ def get_tunneling(handler: Handler, registry: Registry) -> Handler:
 
 
 def enable_selfalias(config: Configurator, id_name: str) -> None:
-    """Make `self`, in the URL placeholder `id_name`, mean the logged-in user's name."""
+    """Make `self`, in the URL placeholder `id_name`, mean the logged-in user's name.
+
+    It is replaced after the context has been looked up, and left alone for an anonymous caller.
+    """
 
     def replace_self(event: ContextFound) -> None:
         request = event.request

@@ -1,8 +1,8 @@
 """One request class for the app.
 
 To add the properties of `config.add_request_method`, Pyramid makes a new class for each request.
-That is slow, and leaves the interpreter's attribute caches cold for all the code that follows.
-Its requests are also freed as they end, so that the next one reuses memory that is still cached.
+That leaves the interpreter's attribute caches cold, and adds a fifth to the time of an item GET.
+Pyramid has no hook for it, so the router's `request_context` is replaced.
 """
 
 from functools import cache
@@ -15,7 +15,7 @@ from nefertari.acl._permissions import ATTRIBUTE as ACCESS
 
 class _Context(RequestContext):
     def end(self) -> None:
-        """Drop what refers back to the request, and the body in case something else does."""
+        """Break the request's reference cycles, so that a large body is freed at once."""
         super().end()
         state = self.request.__dict__
         state.pop(ACCESS, None)

@@ -21,6 +21,7 @@ _OPTION_SETS = (
 class LongFloat(float):
     """A JSON number with more digits than a float holds; `text` keeps them for decimals."""
 
+    __slots__ = ("text",)
     text: str
 
 

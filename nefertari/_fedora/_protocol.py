@@ -1,4 +1,4 @@
-"""The outermost layer: from a Fedora client's request to an ordinary one, and back."""
+"""Middleware that translates a Fedora client's request to an ordinary one, and the answer back."""
 
 import json
 from dataclasses import dataclass
@@ -12,13 +12,13 @@ from pyramid.response import Response
 
 from nefertari._core.settings import Setting, words
 from nefertari._endpoints._exceptions import is_mapped
-from nefertari._endpoints._media import FORMS
 from nefertari._fedora import _sessions
 from nefertari._http.body import WITH_BODY
-from nefertari._http.cors import _match_route
+from nefertari._http.body_limit import MULTIPART, URLENCODED
 from nefertari._http.method_override import TUNNELLED
 from nefertari._http.middleware import Handler
 from nefertari._http.representations import JSON
+from nefertari._http.routes import allowed_methods, match_route
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._json_body import render_error, write_json
 
@@ -39,15 +39,15 @@ class Call:
     session: str | None = None
 
 
-def protocol_layer(handler: Handler, router: Any) -> Handler:
+def protocol_middleware(handler: Handler, router: Any) -> Handler:
     agents = USER_AGENTS(router.registry.settings)
 
-    def layer(request: Any) -> Response:
+    def protocol_tween(request: Any) -> Response:
         environ = request.environ
         if _sessions.LOGIN in environ:
             return handler(request)
         refusal = None
-        # A retry comes with the environ as this layer left it.
+        # A retry comes with the environ as this middleware left it.
         if CALL not in environ:
             query, form = _parameters(request)
             if not _speaks_protocol(request, query, form, agents):
@@ -61,12 +61,12 @@ def protocol_layer(handler: Handler, router: Any) -> Handler:
             request.add_response_callback(partial(_sessions.send, session=session))
         return response
 
-    return layer
+    return protocol_tween
 
 
 def _parameters(request: Any) -> tuple[Any, Any]:
     """The query and the form. What cannot be read is left for the usual 400."""
-    is_form = request.method == "POST" and request.content_type in FORMS
+    is_form = request.method == "POST" and request.content_type in (URLENCODED, MULTIPART)
     try:
         return request.GET, request.POST if is_form and request.is_body_seekable else {}
     except (ValueError, LookupError, DeprecationWarning):
@@ -94,7 +94,7 @@ def _translate_request(router: Any, request: Any, query: Any, form: Any) -> Resp
     taken = {name: _text(form, name) or "" for name in names if name in form}
     for name in taken:
         del form[name]
-    if taken and request.content_type == FORMS[0]:
+    if taken and request.content_type == URLENCODED:
         request.body = urlencode(list(form.items())).encode()
     for name in ("tg_format", "_csrf_token"):
         if name in query:
@@ -116,8 +116,8 @@ def _translate_request(router: Any, request: Any, query: Any, form: Any) -> Resp
 def _choose_method(request: Any, form: Any, named: str | None) -> Response | None:
     """`BaseClient` can only POST, so `_m` names the method, and a URL with no POST is read."""
     if named is None:
-        route = _match_route(request, "POST")
-        allowed = request.registry.nefertari_route_methods.get(route, ())
+        route = match_route(request, "POST")
+        allowed = allowed_methods(request.registry).get(route or "", ())
         named = "GET" if "GET" in allowed and "POST" not in allowed else "POST"
     if (method := named.upper()) not in _METHODS:
         problem = Problem("body", "_m", f"must be one of {', '.join(_METHODS)}")
@@ -156,4 +156,5 @@ def _translate_response(request: Any, response: Response) -> None:
 def _data_of(body: bytes) -> dict[str, Any]:
     if not body.startswith(b"{"):
         return {"data": orjson.Fragment(body)} if body else {}
-    return json.loads(body, parse_float=Decimal)
+    data: dict[str, Any] = json.loads(body, parse_float=Decimal)
+    return data

@@ -1,12 +1,22 @@
-"""Reads a request's body, within limits."""
+"""Parses a request's body, within limits."""
 
 import codecs
-import io
+import json
 from collections.abc import Mapping
 from typing import Any
 
+from pyramid.request import Request
+
 from nefertari._core import json_codec
 from nefertari._core.settings import Setting, count
+from nefertari._http.body_limit import (
+    JSON_START,
+    MAX_BODY_VALUES,
+    MULTIPART,
+    URLENCODED,
+    too_large_error,
+)
+from nefertari._http.body_limit import bad_body as bad_body
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPUnsupportedMediaType
 
@@ -14,37 +24,43 @@ MAX_JSON_DEPTH = Setting("nefertari.max_json_depth", 64, count)
 
 WITH_BODY = ("POST", "PUT", "PATCH")
 
-_FORMS = ("application/x-www-form-urlencoded", "multipart/form-data")
-# What curl, fetch and forms send when nobody chose a type.
-_UNTYPED = ("", "text/plain", "application/x-www-form-urlencoded")
+_PARSED = "_nefertari_body"
 _MAX_DOTS = 32
+_SLICE = 1 << 20
 
 
 class FormFields(dict[str, Any]):
     """A body that was an HTML form, so that every value is text or an upload."""
 
 
-def bad_body(description: str) -> Exception:
-    return bad_request([Problem("body", None, description)])
-
-
-def read_body(request: Any) -> Any:
+def read_body(request: Request) -> Any:
     """The body as a dict or a list, or None when there is none. It is parsed once."""
-    if "_nefertari_body" not in request.__dict__:
-        request.__dict__["_nefertari_body"] = _parse(request)
-    return request.__dict__["_nefertari_body"]
+    if _PARSED not in request.__dict__:
+        request.__dict__[_PARSED] = _parse(request)
+    return request.__dict__[_PARSED]
 
 
-def _parse(request: Any) -> Any:
+def replace_body(request: Request, body: Any) -> None:
+    """Make `read_body` give this from now on."""
+    request.__dict__[_PARSED] = body
+
+
+def _parse(request: Request) -> Any:
     media_type, _, parameters = request.environ.get("CONTENT_TYPE", "").partition(";")
-    media_type, raw = media_type.lower(), _raw_body(request)
-    start = raw.removeprefix(codecs.BOM_UTF8).lstrip()[:1]
-    if not start:
+    media_type, raw = media_type.strip().lower(), request.body
+    if not raw.removeprefix(codecs.BOM_UTF8).lstrip():
         return None
-    is_json = media_type == "application/json" or media_type.endswith("+json")
-    if is_json or (media_type in _UNTYPED and (start in b"{[" or media_type not in _FORMS)):
-        return _parse_json(request, raw, has_parameters=bool(parameters))
-    if media_type not in _FORMS:
+    # curl, fetch and forms choose one of the last three types when nobody else does.
+    if (
+        media_type == "application/json"
+        or media_type.endswith("+json")
+        or media_type in ("", "text/plain")
+        or (media_type == URLENCODED and JSON_START.match(raw))
+    ):
+        text = _decode(request, raw, has_charset=bool(parameters))
+        del raw  # a large body was read from a file, and need not stay in memory twice
+        return _parse_json(text, request.registry.settings)
+    if media_type not in (URLENCODED, MULTIPART):
         reason = f"{media_type} is not supported: send application/json"
         raise JHTTPUnsupportedMediaType(
             reason, problems=[Problem("header", "Content-Type", reason)]
@@ -55,35 +71,64 @@ def _parse(request: Any) -> Any:
         raise bad_body("The form cannot be read: send it as UTF-8") from None
 
 
-def _raw_body(request: Any) -> bytes:
-    """`request.body`, which takes WebOb many steps even when the body is in memory."""
-    environ = request.environ
-    if type(stream := environ.get("wsgi.input")) is io.BytesIO:
-        raw = stream.getvalue()
-        if environ.get("webob.is_body_seekable") and environ.get("CONTENT_LENGTH") == str(len(raw)):
-            return raw
-    return request.body
-
-
-def _parse_json(request: Any, raw: bytes, has_parameters: bool) -> Any:
+def _decode(request: Request, raw: bytes, has_charset: bool) -> str:
     try:
-        charset = codecs.lookup(request.charset or "utf-8").name if has_parameters else "utf-8"
-        text = (raw.removeprefix(codecs.BOM_UTF8) if charset == "utf-8" else raw).decode(charset)
+        charset = codecs.lookup(request.charset or "utf-8").name if has_charset else "utf-8"
+        if charset in ("punycode", "idna"):  # no charsets, and they take quadratic time
+            raise LookupError(charset)
+        return (raw.removeprefix(codecs.BOM_UTF8) if charset == "utf-8" else raw).decode(charset)
     except (LookupError, ValueError):
         raise bad_body("The body is not text in its charset: send UTF-8") from None
-    deepest = MAX_JSON_DEPTH(request.registry.settings)
+
+
+def _parse_json(text: str, settings: Mapping[str, Any]) -> Any:
+    deepest, most = MAX_JSON_DEPTH(settings), MAX_BODY_VALUES(settings)
+    values = _count_values(text, most) if len(text) > most else 0
+    if values > most:
+        raise too_large_error(MAX_BODY_VALUES, settings, "values")
     try:
         body = json_codec.loads(text)
         is_too_deep = text.count("{") + text.count("[") > deepest and _depth(body) > deepest
     except RecursionError:
         is_too_deep = True
     except ValueError as error:
-        raise bad_body(f"The body is not valid JSON: {error}") from None
+        is_long_integer = not isinstance(error, json.JSONDecodeError) and "digits" in str(error)
+        reason = "a number has too many digits" if is_long_integer else error
+        raise bad_body(f"The body is not valid JSON: {reason}") from None
     if is_too_deep:
-        raise bad_body(f"The body is nested more than {deepest} levels deep")
+        raise bad_body(
+            f"The body is nested more than {deepest} levels deep ({MAX_JSON_DEPTH.name})"
+        )
     if not isinstance(body, dict | list):
         raise bad_body("The body must be a JSON object")
+    if values and values + _count_dots(body) > most:
+        raise too_large_error(MAX_BODY_VALUES, settings, "values")
     return body
+
+
+def _count_values(text: str, most: int) -> int:
+    """The values in a JSON text, without building them. It stops once there are over `most`.
+
+    Each but the first follows a comma or an opening bracket that is outside the strings.
+    """
+    values, quotes, start = 1, 0, 0
+    while start < len(text) and values <= most:
+        piece = text[start : start + _SLICE].replace("\\\\", "")
+        start += _SLICE
+        if piece.endswith("\\"):
+            start += 1  # past the character that it escapes
+        parts = piece.replace('\\"', "").split('"')
+        outside = '"'.join(parts[quotes % 2 :: 2])
+        quotes += len(parts) - 1
+        values += sum(map(outside.count, ",[{")) - outside.count("[]") - outside.count("{}")
+        values = max(values, quotes // 4)  # a value and its key have four at most
+    return values
+
+
+def _count_dots(body: dict[str, Any] | list[Any]) -> int:
+    """Each dot in a key of the body, or of an item, stands for one more object."""
+    items = body if isinstance(body, list) else [body]
+    return sum("".join(item).count(".") for item in items if isinstance(item, dict))
 
 
 def _depth(value: Any) -> int:

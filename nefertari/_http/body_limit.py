@@ -1,10 +1,11 @@
-"""The limit on request bodies.
+"""The limits on a request's body, checked before anything parses it.
 
-It wraps the execution policy because pyramid_retry copies the whole body before any tween runs.
+They wrap the execution policy, because pyramid_retry copies the whole body before any tween runs.
 """
 
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from pyramid.response import Response
@@ -12,68 +13,103 @@ from webob.request import BaseRequest
 
 from nefertari._core.settings import Setting, count
 from nefertari.errors import Problem, bad_request
-from nefertari.errors._http_exceptions import JHTTPRequestEntityTooLarge
+from nefertari.errors._http_exceptions import JHTTPLengthRequired, JHTTPRequestEntityTooLarge
 
 MAX_BODY_SIZE = Setting("nefertari.max_body_size", 32 * 1024 * 1024, count)
+MAX_BODY_VALUES = Setting("nefertari.max_body_values", 1_000_000, count)
+MAX_FORM_FIELDS = Setting("nefertari.max_form_fields", 10_000, count)
 
 #: Holds the error for a tween to raise, so that it gets exception views and CORS headers.
-REFUSAL = "nefertari.body_refusal"
+BODY_ERROR = "nefertari.body_error"
+
+URLENCODED, MULTIPART = "application/x-www-form-urlencoded", "multipart/form-data"
+JSON_START = re.compile(rb"(?:\xef\xbb\xbf)?\s*[{\[]")
 
 _CHUNK = 64 * 1024
+_BOUNDARY = re.compile(r';\s*boundary\s*=\s*(?:"([^"\\]+)"|([^\s;"]+))\s*(?=;|$)', re.IGNORECASE)
+#: What follows a boundary: the rest of its line, and headers up to an empty line.
+_PART_HEADERS = re.compile(rb"[^\n]{0,100}\n(?:[^\n]{2,1000}\n){0,8}?\r?\n")
+_NESTED_FORM = re.compile(rb"(?i)content-type:\s*(multipart/|application/x-www-form-urlencoded)")
 
 Environ = dict[str, Any]
 ExecutionPolicy = Callable[[Environ, Any], Response]
 
 
-def guard_bodies(policy: ExecutionPolicy, limit: int) -> ExecutionPolicy:
-    def guarded_policy(environ: Environ, router: Any) -> Response:
-        refusal = None
-        if length := environ.get("CONTENT_LENGTH"):
-            refusal = _buffer_declared(environ, str(length), limit)
-        elif environ.get("wsgi.input_terminated"):
-            refusal = _buffer_chunked(environ, limit)
-        elif not environ.get("webob.is_body_seekable"):
-            _set_body(environ, io.BytesIO())  # as WebOb would, at more cost
-        if refusal is not None:
-            environ[REFUSAL] = refusal
+def too_large_error(setting: Setting[int], settings: Mapping[str, Any], unit: str) -> Exception:
+    """The 413 for a body over this limit."""
+    message = f"The request body has more than {setting(settings)} {unit} ({setting.name})"
+    return JHTTPRequestEntityTooLarge(message, problems=[Problem("body", None, message)])
+
+
+def bad_body(description: str) -> Exception:
+    """The 400 for a body that is at fault as a whole."""
+    return bad_request([Problem("body", None, description)])
+
+
+def limit_bodies(policy: ExecutionPolicy, settings: Mapping[str, Any]) -> ExecutionPolicy:
+    """Wrap the policy, so that every body is whole, seekable and within the limits."""
+    largest = MAX_BODY_SIZE(settings)
+
+    def limited_policy(environ: Environ, router: Any) -> Response:
+        error = _receive(environ, largest, settings) or _check_form(environ, settings)
+        if error is not None:
+            environ[BODY_ERROR] = error
             _set_body(environ, io.BytesIO())
         return policy(environ, router)
 
-    return guarded_policy
+    return limited_policy
 
 
-def _buffer_declared(environ: Environ, length: str, limit: int) -> Exception | None:
-    if not length.isdecimal() or len(length) > 20:
+def _receive(environ: Environ, largest: int, settings: Mapping[str, Any]) -> Exception | None:
+    length = str(environ.get("CONTENT_LENGTH") or "")
+    if length and (not length.isdecimal() or len(length) > 20):
         return bad_request([Problem("header", "Content-Length", "is not a number of bytes")])
-    if int(length) > limit:
-        return _too_large(limit)
+    size = int(length or 0)
+    try:
+        if 0 < size <= largest:
+            _buffer(environ, size)
+        elif not size and environ.get("wsgi.input_terminated"):
+            size = _buffer_chunked(environ, largest)
+        elif not size and _is_withheld(environ, has_length=bool(length)):
+            reason = "is required, as this server does not pass on a chunked body"
+            problems = [Problem("header", "Content-Length", reason)]
+            return JHTTPLengthRequired(f"Content-Length {reason}", problems=problems)
+    except OSError:
+        return bad_body("The request body is incomplete")
+    return too_large_error(MAX_BODY_SIZE, settings, "bytes") if size > largest else None
+
+
+def _is_withheld(environ: Environ, has_length: bool) -> bool:
+    """Whether the client sent a body in chunks, which the server shows as empty."""
+    if "chunked" not in environ.get("HTTP_TRANSFER_ENCODING", "").lower():
+        return False
+    # A server that does read chunks may keep the header, and a POST or DELETE may well be empty.
+    methods = ("PUT", "PATCH") if has_length else ("PUT", "PATCH", "POST", "DELETE")
+    return environ["REQUEST_METHOD"] in methods
+
+
+def _buffer(environ: Environ, size: int) -> None:
     if environ.get("webob.is_body_seekable"):
-        return None
-    try:
-        if int(length) > _CHUNK:  # WebOb keeps a large body in a file
-            BaseRequest(environ).make_body_seekable()
-            return None
-        body = io.BytesIO()
-        while rest := int(length) - body.tell():
-            if not body.write(environ["wsgi.input"].read(rest)):
-                return _cut_short()
-    except OSError:
-        return _cut_short()
-    _set_body(environ, body)
-    return None
-
-
-def _buffer_chunked(environ: Environ, limit: int) -> Exception | None:
+        return
+    if size > _CHUNK:  # WebOb keeps a large body in a file
+        BaseRequest(environ).make_body_seekable()
+        return
+    # WebOb's way would add 5% to the time of a small POST.
     body = io.BytesIO()
-    try:
-        while chunk := environ["wsgi.input"].read(_CHUNK):
-            body.write(chunk)
-            if body.tell() > limit:
-                return _too_large(limit)
-    except OSError:
-        return _cut_short()
+    while rest := size - body.tell():
+        if not body.write(environ["wsgi.input"].read(rest)):
+            raise OSError("the client has gone")
     _set_body(environ, body)
-    return None
+
+
+def _buffer_chunked(environ: Environ, largest: int) -> int:
+    """Returns the size, having stopped as soon as that is over the limit."""
+    body = io.BytesIO()
+    while body.tell() <= largest and (chunk := environ["wsgi.input"].read(_CHUNK)):
+        body.write(chunk)
+    size = body.tell()
+    _set_body(environ, body)
+    return size
 
 
 def _set_body(environ: Environ, body: io.BytesIO) -> None:
@@ -83,10 +119,51 @@ def _set_body(environ: Environ, body: io.BytesIO) -> None:
     environ["webob.is_body_seekable"] = True
 
 
-def _too_large(limit: int) -> Exception:
-    message = f"The request body is larger than {limit} bytes"
-    return JHTTPRequestEntityTooLarge(message, problems=[Problem("body", None, message)])
+def _check_form(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:
+    """Any code may read `request.params`, and WebOb's parser has no limits of its own."""
+    content_type = environ.get("CONTENT_TYPE") or ""
+    media_type = content_type.partition(";")[0].strip().lower()
+    if media_type not in ("", URLENCODED, MULTIPART) or not environ.get("CONTENT_LENGTH"):
+        return None
+    body = BaseRequest(environ).body
+    if media_type == MULTIPART:
+        return _check_multipart(body, content_type, settings)
+    if body.count(b"&") >= MAX_FORM_FIELDS(settings) and body:
+        error = too_large_error(MAX_FORM_FIELDS, settings, "form fields")
+    elif body.count(b"%") > MAX_BODY_VALUES(settings):
+        error = too_large_error(MAX_BODY_VALUES, settings, "percent escapes")
+    else:
+        return None
+    if not media_type or JSON_START.match(body):
+        # curl sends JSON under a form's type, and a body with no type is read as JSON.
+        environ["CONTENT_TYPE"] = "application/json"
+        return None
+    return error
 
 
-def _cut_short() -> Exception:
-    return bad_request([Problem("body", None, "The request body is incomplete")])
+def _check_multipart(
+    body: bytes, content_type: str, settings: Mapping[str, Any]
+) -> Exception | None:
+    if not body:
+        return None
+    if len(boundaries := _BOUNDARY.findall(content_type)) != 1:
+        return bad_body("The form cannot be read: its Content-Type must name one boundary")
+    delimiter = b"\n--" + "".join(boundaries[0]).encode("latin-1", "replace")
+    if body.count(delimiter) > MAX_FORM_FIELDS(settings):
+        return too_large_error(MAX_FORM_FIELDS, settings, "form fields")
+    if body.count(b"\n") > MAX_BODY_VALUES(settings):  # the parser goes line by line
+        return too_large_error(MAX_BODY_VALUES, settings, "lines in a form")
+    starts = [found.end() for found in re.finditer(re.escape(delimiter), body)]
+    if body.startswith(delimiter[1:]):
+        starts.append(len(delimiter) - 1)
+    header_bytes = 0
+    for start in starts:
+        if body.startswith(b"--", start):
+            continue
+        headers = _PART_HEADERS.match(body, start)
+        if headers is None or headers[0].count(b";") > 20 or _NESTED_FORM.search(headers[0]):
+            return bad_body("The form cannot be read: a part has malformed or nested headers")
+        header_bytes += len(headers[0])
+    if header_bytes > 256 * MAX_FORM_FIELDS(settings):
+        return too_large_error(MAX_FORM_FIELDS, settings, "form fields' worth of headers")
+    return None

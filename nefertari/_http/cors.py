@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pyramid.exceptions import ConfigurationError
-from pyramid.interfaces import IRoutesMapper
 from pyramid.registry import Registry
 from pyramid.request import Request
 from pyramid.response import Response
 
 from nefertari._core.settings import Setting, boolean, count, words
+from nefertari._core.state import state_of
+from nefertari._http.routes import allowed_methods, match_route
 
 _ALLOWED = (
     "origin",
@@ -31,6 +32,7 @@ _EXPOSED = (
     "X-Request-Id",
     "Idempotency-Key",
     "Idempotency-Replayed",
+    "Content-Disposition",
 )
 
 _ALLOW_ORIGINS: Setting[tuple[str, ...]] = Setting("cors.allow_origins", (), words)
@@ -43,7 +45,13 @@ _TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
 
 
 class CorsPolicy:
-    """The CORS rules of an app, or of one route. The arguments mirror the `cors.*` settings."""
+    """The CORS rules of an app, or of one route (see `set_route_policy`).
+
+    `allow_origins` are origins with their scheme and any port, or `*`. `allow_credentials` lets
+    them send cookies, and is a ConfigurationError beside `*` or `null`. Pages may set the request
+    headers `allow_headers` and read the response headers `expose_headers`. A browser may reuse a
+    preflight for `max_age` seconds.
+    """
 
     def __init__(
         self,
@@ -68,6 +76,7 @@ class CorsPolicy:
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> "CorsPolicy":
+        """The policy that the `cors.*` settings describe."""
         return cls(
             _ALLOW_ORIGINS(settings),
             allow_credentials=_ALLOW_CREDENTIALS(settings),
@@ -77,6 +86,7 @@ class CorsPolicy:
         )
 
     def allows(self, origin: str) -> bool:
+        """Whether pages at `origin` may read responses."""
         return "*" in self.allow_origins or origin.lower() in self.allow_origins
 
     def allows_credentials_from(self, origin: str | None) -> bool:
@@ -84,6 +94,7 @@ class CorsPolicy:
         return bool(self.allow_credentials and origin and self.allows(origin))
 
     def add_headers(self, request: Request, response: Response) -> None:
+        """Add this policy's headers to the response, for the request's origin."""
         headers = response.headers
         _vary(response, "Origin")
         if self.allow_credentials is not None:
@@ -115,50 +126,38 @@ class CorsPolicy:
         return response
 
 
+class CorsPolicies:
+    """One app's policies. None stands for no CORS."""
+
+    def __init__(self) -> None:
+        self.default: CorsPolicy | None = None
+        self.by_route: dict[str | None, CorsPolicy | None] = {}
+
+
 def set_route_policy(registry: Registry, route_name: str, policy: CorsPolicy | None) -> None:
     """At start-up, give a route its own policy (None for no CORS), whatever the settings say."""
-    vars(registry).setdefault("nefertari_route_cors", {})[route_name] = policy
+    state_of(registry, CorsPolicies).by_route[route_name] = policy
 
 
 def policy_for(request: Request) -> CorsPolicy | None:
     """The policy of the request's route, else the app's; None where CORS is off."""
-    route_name = None
-    if getattr(request.registry, "nefertari_route_cors", None):
-        route = getattr(request, "matched_route", None)
-        route_name = _match_route(request, request.method) if route is None else route.name
-    return _route_policy(request.registry, route_name)
+    policies = state_of(request.registry, CorsPolicies)
+    if not policies.by_route:
+        return policies.default
+    route = getattr(request, "matched_route", None)
+    route_name = match_route(request, request.method) if route is None else route.name
+    return policies.by_route.get(route_name, policies.default)
 
 
-def _route_policy(registry: Registry, route_name: str | None) -> CorsPolicy | None:
-    default = getattr(registry, "nefertari_cors", None)
-    return getattr(registry, "nefertari_route_cors", {}).get(route_name, default)
-
-
-def _answer_preflight(request: Request) -> Response | None:
+def answer_preflight(request: Request) -> Response | None:
     """Browsers send no credentials with a preflight, so it must not reach any permission check."""
     method = request.environ.get("HTTP_ACCESS_CONTROL_REQUEST_METHOD")
     if not method or "HTTP_ORIGIN" not in request.environ:
         return None
-    route_name = _match_route(request, method)
-    policy = _route_policy(request.registry, route_name)
-    if policy is None:
+    policies, route_name = state_of(request.registry, CorsPolicies), match_route(request, method)
+    if (policy := policies.by_route.get(route_name, policies.default)) is None:
         return None
-    methods = getattr(request.registry, "nefertari_route_methods", {}).get(route_name)
-    return policy.preflight(request, methods)
-
-
-def _match_route(request: Request, method: str) -> str | None:
-    mapper = request.registry.queryUtility(IRoutesMapper)
-    if mapper is None:
-        return None
-    real_method, request.method = request.method, method
-    try:
-        route = mapper(request)["route"]
-    except UnicodeError:
-        return None
-    finally:
-        request.method = real_method
-    return None if route is None else route.name
+    return policy.preflight(request, allowed_methods(request.registry).get(route_name or ""))
 
 
 def _tokens(header: str) -> str:

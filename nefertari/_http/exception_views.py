@@ -27,10 +27,10 @@ from nefertari.errors._request_id import request_id
 
 
 def includeme(config: Configurator) -> None:
-    _add_fallback_view(config.registry, _status_view, IExceptionResponse)
-    _add_fallback_view(config.registry, _status_view, implementedBy(WSGIHTTPException))
+    _add_fallback_view(config.registry, _http_exception_view, IExceptionResponse)
+    _add_fallback_view(config.registry, _http_exception_view, implementedBy(WSGIHTTPException))
     # Looked up after Exception, so that an app's view for that class comes first.
-    _add_fallback_view(config.registry, unexpected_view, implementedBy(BaseException))
+    _add_fallback_view(config.registry, server_error_view, implementedBy(BaseException))
 
 
 def _add_fallback_view(registry: Any, view: Any, context: Any) -> None:
@@ -48,7 +48,7 @@ def _add_fallback_view(registry: Any, view: Any, context: Any) -> None:
     registry._clear_view_lookup_cache()
 
 
-def _status_view(status: HTTPException, request: Request) -> Response:
+def _http_exception_view(status: HTTPException, request: Request) -> Response:
     if status.status_code < 400 or _is_for_cornice(status, request):
         return status
     if status.status_code >= 500:
@@ -66,12 +66,12 @@ def _is_for_cornice(status: HTTPException, request: Request) -> bool:
     return getattr(request, "current_service", None) is not None
 
 
-def unexpected_view(error: Exception, request: Request) -> Response:
+def server_error_view(error: Exception, request: Request) -> Response:
     status: HTTPException
     if isinstance(error, UnicodeError) and (problems := _undecodable_parts(request)):
         status = bad_request(problems)
     elif _is_transient(error, request):
-        log.warning("%s met a passing failure: %r", describe(request), error)
+        log.warning("%s met a transient failure: %r", describe(request), error)
         status = TransientError()
     else:
         log.error("%s failed", describe(request), exc_info=error)

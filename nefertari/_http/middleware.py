@@ -1,9 +1,10 @@
-"""The layers round a request. Each takes a handler and the registry, as a tween factory does."""
+"""The built-in middleware. Each function wraps a handler, as a tween factory does."""
 
 import ipaddress
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from pyramid.registry import Registry
@@ -11,10 +12,11 @@ from pyramid.request import Request
 from pyramid.response import Response
 
 from nefertari._core.settings import Setting, seconds, words
-from nefertari._http.body_limit import REFUSAL
-from nefertari._http.cors import _answer_preflight, policy_for
-from nefertari._http.exception_views import describe, unexpected_view
+from nefertari._http.body_limit import BODY_ERROR
+from nefertari._http.cors import answer_preflight, policy_for
+from nefertari._http.exception_views import describe, server_error_view
 from nefertari._http.method_override import untunnel
+from nefertari._http.routes import drop_trailing_slash
 from nefertari.errors._json_body import needs_rendering, render_error
 from nefertari.errors._request_id import HEADER, request_id
 
@@ -44,20 +46,20 @@ def ssl(handler: Handler, registry: Registry) -> Handler:
         log.warning("Forwarded schemes are ignored until nefertari.trusted_proxies is set")
         return handler
 
-    def ssl_layer(request: Request) -> Response:
+    def ssl_tween(request: Request) -> Response:
         environ = request.environ
         forwarded = environ.get("HTTP_X_URL_SCHEME") or environ.get("HTTP_X_FORWARDED_PROTO")
-        if forwarded and _is_within(request.remote_addr, proxies):
+        if forwarded and is_within(request.remote_addr, proxies):
             # In a list, only the last value is the trusted proxy's own word.
             scheme = forwarded.rpartition(",")[2].strip().lower()
             if scheme in ("http", "https"):
                 request.scheme = scheme
         return handler(request)
 
-    return ssl_layer
+    return ssl_tween
 
 
-def _is_within(peer: str | None, networks: tuple[Network, ...]) -> bool:
+def is_within(peer: str | None, networks: tuple[Network, ...]) -> bool:
     try:
         address = ipaddress.ip_address(peer or "")
     except ValueError:
@@ -69,7 +71,7 @@ def _is_within(peer: str | None, networks: tuple[Network, ...]) -> bool:
 def request_timing(handler: Handler, registry: Registry) -> Handler:
     threshold = SLOW_REQUEST(registry.settings)
 
-    def timing_layer(request: Request) -> Response:
+    def timing_tween(request: Request) -> Response:
         started = time.perf_counter()
         try:
             return handler(request)
@@ -79,11 +81,11 @@ def request_timing(handler: Handler, registry: Registry) -> Handler:
             if log.isEnabledFor(level):
                 log.log(level, "%s took %.3f seconds", describe(request), elapsed)
 
-    return timing_layer
+    return timing_tween
 
 
 def cache_control(handler: Handler, registry: Registry) -> Handler:
-    def cache_control_layer(request: Request) -> Response:
+    def cache_control_tween(request: Request) -> Response:
         response = handler(request)
         headers = response.headerlist
         present = {name.lower() for name, _ in headers}
@@ -91,45 +93,56 @@ def cache_control(handler: Handler, registry: Registry) -> Handler:
             headers += [pair for pair in _NEVER_CACHE if pair[0].lower() not in present]
         return response
 
-    return cache_control_layer
+    return cache_control_tween
+
+
+def trailing_slash(handler: Handler, registry: Registry) -> Handler:
+    def trailing_slash_tween(request: Request) -> Response:
+        if request.environ.get("PATH_INFO", "")[1:].endswith("/"):
+            # A route's predicate may raise. It will again, where exception views see it.
+            with suppress(Exception):
+                drop_trailing_slash(request)
+        return handler(request)
+
+    return trailing_slash_tween
 
 
 def cors(handler: Handler, registry: Registry) -> Handler:
-    def cors_layer(request: Request) -> Response:
-        if request.method == "OPTIONS" and (preflight := _answer_preflight(request)) is not None:
+    def cors_tween(request: Request) -> Response:
+        if request.method == "OPTIONS" and (preflight := answer_preflight(request)) is not None:
             return preflight
         response = handler(request)
         if policy := policy_for(request):
             policy.add_headers(request, response)
         return response
 
-    return cors_layer
+    return cors_tween
 
 
 def json_errors(handler: Handler, registry: Registry) -> Handler:
     """Finish the errors that Pyramid's exception tween never sees: returned, or raised above it."""
 
-    def errors_layer(request: Request) -> Response:
+    def errors_tween(request: Request) -> Response:
         try:
-            if REFUSAL in request.environ:
-                raise request.environ.pop(REFUSAL)
+            if BODY_ERROR in request.environ:
+                raise request.environ.pop(BODY_ERROR)
             response = handler(request)
         except Exception:
             try:
                 response = request.invoke_exception_view()
             except Exception as view_failure:
-                response = unexpected_view(view_failure, request)
+                response = server_error_view(view_failure, request)
         if response.status[0] in "45":
             if needs_rendering(response):
                 return render_error(response, request, raised=False)
             response.headers[HEADER] = request_id(request)
         return response
 
-    return errors_layer
+    return errors_tween
 
 
 def get_tunneling(handler: Handler, registry: Registry) -> Handler:
-    def tunnelling_layer(request: Request) -> Response:
+    def tunnelling_tween(request: Request) -> Response:
         if "_m" in request.environ.get("QUERY_STRING", "") and request.method == "GET":
             try:
                 untunnel(request)
@@ -137,4 +150,4 @@ def get_tunneling(handler: Handler, registry: Registry) -> Handler:
                 return request.invoke_exception_view(reraise=True)
         return handler(request)
 
-    return tunnelling_layer
+    return tunnelling_tween

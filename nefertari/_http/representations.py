@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyramid.exceptions import ConfigurationError
+from pyramid.registry import Registry
+from webob.acceptparse import create_accept_header
 
 from nefertari._core import tabular
+from nefertari._core.state import state_of
 from nefertari.errors import Problem, bad_request
 from nefertari.fields._base import shown
 
@@ -17,6 +20,8 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True, slots=True)
 class Representation:
+    """A media type, its name for `_format=`, and how to render it."""
+
     media_type: str
     format: str | None
     #: From a response's data and the request to the body.
@@ -48,12 +53,31 @@ class Representations:
         if request.environ.get("HTTP_ACCEPT", JSON) in (JSON, "*/*"):
             return self.by_type[JSON]
         # Clients of 0.7 got JSON whatever they asked for, so an unknown type is no error.
-        offers = request.accept.acceptable_offers(list(self.by_type))
-        return self.by_type[offers[0][0] if offers else JSON]
+        offers = acceptable_types(request, list(self.by_type))
+        return self.by_type[offers[0] if offers else JSON]
+
+
+def acceptable_types(request: Any, offers: Sequence[str]) -> list[str]:
+    """The offers that `Accept` allows, the most wanted first.
+
+    Parameters such as `charset` count only if an offer has some, or `text/csv;charset=utf-8` would
+    match no CSV.
+    """
+    accept = request.accept
+    if accept.parsed and not any(";" in offer for offer in offers):
+        ranges = sorted(accept.parsed, key=lambda parsed: (bool(parsed[2]), -parsed[1]))
+        bare = (f"{name.partition(';')[0]};q={quality}" for name, quality, *_ in ranges)
+        accept = create_accept_header(", ".join(bare))
+    return [offer for offer, _ in accept.acceptable_offers(offers)]
+
+
+def representations_of(registry: Registry) -> Representations:
+    return state_of(registry, Representations)
 
 
 def negotiate(request: Any) -> Representation | None:
-    return request.registry.nefertari_representations.choose(request)
+    """The representation that the request asks for. None is the built-in JSON."""
+    return representations_of(request.registry).choose(request)
 
 
 def add_representation(
@@ -70,11 +94,12 @@ def add_representation(
     if media_type.count("/") != 1 or any(mark in media_type for mark in "*;, "):
         raise ConfigurationError(f"{media_type!r} is not a media type such as application/xml")
     representation = Representation(media_type.lower(), format, config.maybe_dotted(render))
-    config.registry.nefertari_representations.add(representation)
+    representations_of(config.registry).add(representation)
 
 
 def includeme(config: Any) -> None:
-    offered = config.registry.nefertari_representations = Representations()
+    """Offer CSV and JSON Lines, and add the directive `config.add_representation`."""
+    offered = config.registry.nefertari_representations = representations_of(config.registry)
     offered.add(Representation("text/csv", "excel", render_rows=tabular.csv_for_excel))
     offered.add(Representation("text/csv", "csv", render_rows=tabular.csv_lines))
     offered.add(Representation("application/x-ndjson", "ndjson", render_rows=tabular.json_lines))

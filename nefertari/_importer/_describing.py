@@ -2,10 +2,10 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
+from nefertari._core.cached_property import cached_property
 from nefertari._importer._http import Client
 from nefertari._importer._records import ITEM_KEYS
 from nefertari._importer._spellings import folded

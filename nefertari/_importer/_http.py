@@ -5,13 +5,13 @@ import re
 import ssl
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
 
 import orjson
 
 from nefertari import __version__
+from nefertari._core.cached_property import cached_property
 from nefertari._importer._records import Stop
 
 

@@ -5,6 +5,7 @@ import re
 import time
 from dataclasses import dataclass
 
+from nefertari._core.backoff import backoff_delay
 from nefertari._importer._http import Answer, Client, NoAnswer, NotSent
 from nefertari._importer._journal import Pending
 from nefertari._importer._records import Say, Stop
@@ -76,7 +77,7 @@ class Poster:
         """An answer that says whether the records were created. Raises Unsent or Unconfirmed."""
         attempt = crashes = 0
         while True:
-            pause = 0.25 * 2 ** min(attempt, 7)
+            pause = backoff_delay(attempt, 0.25, 32)
             is_unfinished = False
             try:
                 answer = self._send(request)

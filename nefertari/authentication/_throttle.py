@@ -12,7 +12,7 @@ import time
 from typing import Any
 
 from nefertari._core.settings import Setting, count
-from nefertari._http.middleware import TRUSTED_PROXIES, _is_within
+from nefertari._http.middleware import TRUSTED_PROXIES, is_within
 from nefertari.errors._http_exceptions import JHTTPTooManyRequests
 
 MAX_FAILURES = Setting("auth.max_failures", 10, count)
@@ -77,7 +77,7 @@ def _client_address(request: Any) -> str:
     proxies = TRUSTED_PROXIES(request.registry.settings)
     hops = [hop.strip() for hop in request.headers.get("X-Forwarded-For", "").split(",")]
     peer = request.remote_addr or ""
-    while hops and hops[-1] and _is_within(peer, proxies):
+    while hops and hops[-1] and is_within(peer, proxies):
         peer = hops.pop()
     try:
         address = ipaddress.ip_address(peer)

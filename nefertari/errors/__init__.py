@@ -4,9 +4,11 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from pyramid.threadlocal import get_current_registry
 from pyramid_retry import IRetryableError
 from zope.interface import implementer
 
+from nefertari._core.defaults import DEFAULTS, V1_1
 from nefertari.errors._http_exceptions import (
     JHTTPBadRequest,
     JHTTPConflict,
@@ -28,24 +30,33 @@ class ResourceNotFound(Exception):
 
 
 def not_found_error(schema: Any, params: Mapping[str, Any]) -> JHTTPNotFound:
-    """The 404 for a lookup of this model's rows, worded as in 0.7."""
-    return JHTTPNotFound(f"'{schema.name}({dict(params)})' resource not found")
+    """The 404 for a lookup of this model's rows. Under the 1.0 defaults it is worded as in 0.7."""
+    if DEFAULTS(get_current_registry().settings or {}) < V1_1:
+        return JHTTPNotFound(f"'{schema.name}({dict(params)})' resource not found")
+    # Other parameters may come from a row rule.
+    if (key := params.get(schema.pk.name)) is None:
+        return JHTTPNotFound(f"There is no such {schema.name}")
+    return JHTTPNotFound(f"There is no {schema.name} with {schema.pk.name} {key}")
 
 
 def bad_request(problems: Iterable[Problem], message: str | None = None) -> JHTTPBadRequest:
+    """A 400 that lists the problems. Without a `message`, they are joined to make one."""
     problems = tuple(problems)
     return JHTTPBadRequest(summary(problems) if message is None else message, problems=problems)
 
 
 def forbidden(message: str, problems: Iterable[Problem] = ()) -> JHTTPForbidden:
+    """A 403, for what the caller may not do. `problems` name the inputs at fault, if any."""
     return JHTTPForbidden(message, problems=problems)
 
 
 def conflict(message: str, problems: Iterable[Problem] = ()) -> JHTTPConflict:
+    """A 409, for a write that clashes with what is stored. `problems` name the fields."""
     return JHTTPConflict(message, problems=problems)
 
 
 def unavailable(message: str, retry_after: float = 1) -> JHTTPServiceUnavailable:
+    """A 503 that tells the client to try again in `retry_after` seconds."""
     return JHTTPServiceUnavailable(message, headers={"Retry-After": str(math.ceil(retry_after))})
 
 

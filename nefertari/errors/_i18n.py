@@ -26,7 +26,7 @@ class _Negotiator:
 
     def __call__(self, request: Any) -> str | None:
         if (named := default_locale_negotiator(request)) in self.by_tag.values():
-            return named
+            return str(named)
         header = request.accept_language
         if not header:  # absent or invalid
             return None

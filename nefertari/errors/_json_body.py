@@ -3,15 +3,18 @@
 import logging
 import time
 from collections.abc import Iterable, Mapping
+from itertools import islice
 from typing import Any, NamedTuple
 from urllib.parse import quote
 
+from pyramid.exceptions import PredicateMismatch
 from pyramid.httpexceptions import HTTPException
 from pyramid.request import Request
 from pyramid.response import Response
 from pyramid.threadlocal import get_current_request
 
 from nefertari._core import json_codec
+from nefertari._core.defaults import DEFAULTS, V1_1
 from nefertari._core.privacy_hook import apply_privacy
 from nefertari.errors._i18n import is_translating, translate
 from nefertari.errors._request_id import HEADER, request_id
@@ -20,9 +23,20 @@ log = logging.getLogger("nefertari.errors")
 
 _ENTITY_HEADERS = frozenset({"content-type", "content-length", "content-encoding"})
 
+#: An error lists no more than this, and whoever collects problems may stop here.
+MAX_PROBLEMS = 100
+#: Errors quote the request, so each text in them is cut to a length in characters.
+_LONGEST_NAME = 200
+_LONGEST_DESCRIPTION = 1000
+_LONGEST_MESSAGE = 4000
+
 
 class Problem(NamedTuple):
-    """One thing wrong with a request."""
+    """One thing wrong with a request: an entry of an error's `errors`.
+
+    `name` is the field, parameter or header, or None when the whole `location` is at fault.
+    `description` reads on from the name, as in "is required".
+    """
 
     #: "body", "querystring", "path", "header"...
     location: str
@@ -32,7 +46,33 @@ class Problem(NamedTuple):
 
 def summary(problems: Iterable[Problem]) -> str:
     """The message of an error that has none of its own."""
-    return "; ".join(f"{name}: {text}" if name else str(text) for _, name, text in problems)
+    listed = _limited(problems)
+    return "; ".join(f"{name}: {text}" if name else str(text) for _, name, text in listed)
+
+
+def _limited(problems: Iterable[Problem]) -> list[Problem]:
+    return [
+        Problem(location, _cut(name, _LONGEST_NAME), _cut(text, _LONGEST_DESCRIPTION))
+        for location, name, text in islice(problems, MAX_PROBLEMS)
+    ]
+
+
+def _cut(text: Any, longest: int) -> Any:
+    """Long text without its middle, which is where a message quotes its input."""
+    if not isinstance(text, str) or len(text) <= longest:
+        return text
+    kept = longest // 2 - 4
+    return f"{text[:kept]} [...] {text[-kept:]}"
+
+
+def _cut_all(value: Any) -> Any:
+    """The same limits for `errors` that an app or a schema library has made."""
+    if isinstance(value, list | tuple):
+        return [_cut_all(item) for item in value[:MAX_PROBLEMS]]
+    if isinstance(value, dict):
+        entries = islice(value.items(), MAX_PROBLEMS)
+        return {_cut(key, _LONGEST_NAME): _cut_all(item) for key, item in entries}
+    return _cut(value, _LONGEST_DESCRIPTION)
 
 
 class JsonStatus(HTTPException, Exception):
@@ -92,12 +132,17 @@ def status_body(
     if status.location:
         body["_pk"] = status.location.rsplit("/", 1)[-1]
     if code >= 400:
-        body["errors"] = [problem._asdict() for problem in getattr(status, "problems", ())]
+        body["errors"] = [each._asdict() for each in _limited(getattr(status, "problems", ()))]
         body["request_id"] = None if request is None else request_id(request)
     if code in (401, 403) and request is not None:
         body["client_addr"] = request.client_addr
         body["remote_addr"] = request.remote_addr
     body.update(extra)
+    if code >= 400:
+        body["errors"] = _cut_all(body["errors"])
+        for key in ("message", "request_url", "client_addr"):
+            if key in body:
+                body[key] = _cut(body[key], _LONGEST_MESSAGE)
     return body
 
 
@@ -122,13 +167,26 @@ def render_error(error: HTTPException, request: Request, *, raised: bool) -> Res
 
 
 def _translated(error: HTTPException, request: Request) -> dict[str, Any]:
-    given = getattr(error, "problems", ())
+    given = getattr(error, "problems", ())[:MAX_PROBLEMS]
     problems = [each._replace(description=translate(request, each.description)) for each in given]
-    is_summary = bool(given) and error.detail == summary(given)
+    message = _plain_message(error, request)
+    is_summary = bool(given) and message == summary(given)
     return {
-        "message": summary(problems) if is_summary else translate(request, error.detail),
-        "errors": [problem._asdict() for problem in problems],
+        "message": summary(problems) if is_summary else translate(request, message),
+        "errors": [problem._asdict() for problem in _limited(problems)],
     }
+
+
+def _plain_message(error: HTTPException, request: Request) -> Any:
+    """Under the 1.1 defaults, Pyramid's own messages do not name the app's views."""
+    message = error.detail
+    if not isinstance(message, str) or DEFAULTS(request.registry.settings or {}) < V1_1:
+        return message
+    if isinstance(error, PredicateMismatch):
+        return "Nothing at this URL answers such a request"
+    if message.startswith("Unauthorized: ") and message.endswith(" failed permission check"):
+        return "You do not have permission to do this"
+    return message
 
 
 def needs_rendering(response: Response) -> bool:
@@ -145,11 +203,11 @@ def write_json(response: Response, body: Any, encoder: Any = None) -> None:
 
 def request_url(request: Request) -> str:
     try:
-        return request.url
+        return str(request.url)
     except UnicodeError:
         environ = request.environ
         path = environ.get("SCRIPT_NAME", "") + environ.get("PATH_INFO", "")
-        return request.host_url + quote(path, encoding="latin-1", errors="replace")
+        return str(request.host_url) + quote(path, encoding="latin-1", errors="replace")
 
 
 def create_json_response(
@@ -159,7 +217,11 @@ def create_json_response(
     show_stack: bool = False,
     **extra: Any,
 ) -> HTTPException:
-    """Give any Pyramid status object a JSON body, with `extra` as further keys, and return it."""
+    """Give any Pyramid status object a JSON body, and return it.
+
+    `extra` are further keys of the body, but for `body`, which replaces it, and `encoder`.
+    `request` adds `request_url`. `log_it` logs the status as an error, `show_stack` with the stack.
+    """
     encoder = extra.pop("encoder", None)
     body = apply_privacy(extra.pop("body", None), request)
     extra = apply_privacy(extra, request)

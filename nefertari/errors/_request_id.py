@@ -22,7 +22,7 @@ def request_id(request: Request) -> str:
         environ[_ENVIRON_KEY] = (
             offered if _SAFE_IN_LOGS.fullmatch(offered) else secrets.token_hex(16)
         )
-    return environ[_ENVIRON_KEY]
+    return str(environ[_ENVIRON_KEY])
 
 
 def stamp_record(record: logging.LogRecord) -> bool:

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timezone
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
 from nefertari.utils._functions import process_fields, split_strip
+
+T = TypeVar("T")
 
 
 class _MissingKey(KeyError, AttributeError):
@@ -13,7 +15,12 @@ class _MissingKey(KeyError, AttributeError):
 
 
 class dictset(dict[str, Any]):
-    """Every reader raises ValueError, naming the key, for a value it cannot convert."""
+    """A dict whose keys are also attributes, with readers that convert text to other types.
+
+    An `as*` reader gives the converted value, or `default` for an absent key, and stores it only
+    with `_set`. A `process_*` reader always stores it. Each raises ValueError, naming the key, for
+    a value that it cannot convert.
+    """
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -53,6 +60,7 @@ class dictset(dict[str, Any]):
         )
 
     def pop_by_values(self, value: Any) -> "dictset":
+        """Remove every key that has this value. Returns the dictset itself."""
         for key in [key for key, held in self.items() if held == value]:
             del self[key]
         return self
@@ -97,6 +105,7 @@ class dictset(dict[str, Any]):
         return self._process(name, _to_bool, "true or false", default)
 
     def pop_bool_param(self, name: str, default: bool = False) -> bool:
+        """Remove the key, and give it as true or false."""
         return self.asbool(name, default, pop=True)
 
     def process_datetime_param(self, name: str) -> datetime | None:
@@ -126,11 +135,12 @@ class dictset(dict[str, Any]):
     def process_dict_param(
         self, name: str, _type: Callable[[Any], Any] | None = None, pop: bool = False
     ) -> dict[str, Any]:
+        """Parse `a:1,b:2`, converting each value with `_type`. `pop` removes the key."""
         return self.asdict(name, _type, _set=name in self and not pop)
 
     def _read(
-        self, name: str, convert: Callable[[Any], Any], expected: str, default: Any, store: bool
-    ) -> Any:
+        self, name: str, convert: Callable[[Any], T], expected: str, default: Any, store: bool
+    ) -> T:
         raw = self.get(name)
         if raw is None:
             raw = default
@@ -140,11 +150,11 @@ class dictset(dict[str, Any]):
             raise ValueError(f"{name} must be {expected}") from None
         if store:
             self[name] = value
-        return value
+        return cast(T, value)  # None only if the caller gave None as the default
 
     def _process(
-        self, name: str, convert: Callable[[Any], Any], expected: str, default: Any
-    ) -> Any:
+        self, name: str, convert: Callable[[Any], T], expected: str, default: Any
+    ) -> T | None:
         return self._read(
             name, convert, expected, default, store=default is not None or name in self
         )

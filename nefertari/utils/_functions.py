@@ -64,16 +64,18 @@ def validate_data_privacy(
 
 
 def json_dumps(body: Any, encoder: Any = None) -> str:
+    """JSON text, with dates and decimals as in responses, or by a `json.JSONEncoder` class."""
     return json_codec.dumps(body, encoder).decode()
 
 
 def is_document(data: Any) -> bool:
+    """Whether this is a serialised row: a dict with `_type`."""
     return isinstance(data, dict) and "_type" in data
 
 
 def str2dict(dotted: str, value: Any = None, separator: str = ".") -> dict[str, Any]:
     """`("a.b", 1)` gives `{"a": {"b": 1}}`. Without a value the innermost one is `{}`."""
-    nested = {} if value is None else value
+    nested: dict[str, Any] = {} if value is None else value
     for key in reversed(dotted.split(separator)):
         nested = {key: nested}
     return nested
@@ -90,6 +92,7 @@ def merge_dicts(target: dict[str, Any], other: Mapping[str, Any]) -> dict[str, A
 
 
 def snake2camel(text: str) -> str:
+    """`first_name` gives `FirstName`."""
     return "".join(word.title() for word in text.split("_"))
 
 
@@ -104,10 +107,12 @@ def maybe_dotted(name: Any, throw: bool = True) -> Any:
 
 
 def issequence(value: Any) -> bool:
+    """Whether the value can be iterated over, and is not text or bytes."""
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)
 
 
 def isnumeric(value: Any) -> bool:
+    """Whether `float()` accepts the value."""
     try:
         float(value)
     except (TypeError, ValueError):
@@ -117,6 +122,7 @@ def isnumeric(value: Any) -> bool:
 
 @contextmanager
 def chdir(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Change the process's working directory for the length of a `with` block."""
     previous = os.getcwd()
     os.chdir(path)
     try:

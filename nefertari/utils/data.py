@@ -23,6 +23,7 @@ class FieldData:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any], model: Any) -> dict[str, "FieldData"]:
+        """A FieldData for each key of a body. `model`, which may be None, supplies `params`."""
         return {
             name: cls(name, value, None if model is None else model.get_field_params(name))
             for name, value in data.items()
@@ -32,7 +33,7 @@ class FieldData:
 class DataProxy:
     """Attribute access to a search hit. `_data` is the dict it was given, not a copy."""
 
-    __slots__ = ("_data",)
+    __slots__ = ("__dict__", "_data")
     _data: dict[str, Any]
 
     def __init__(self, data: dict[str, Any] | None = None) -> None:
@@ -45,7 +46,8 @@ class DataProxy:
         return _proxied(self._data[name])
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "_data":
+        # An ACL sets `__acl__`, `__parent__` and `__name__`, which must stay out of the JSON.
+        if name == "_data" or (name.startswith("__") and name.endswith("__")):
             object.__setattr__(self, name, value)
         else:
             self._data[name] = value
@@ -91,10 +93,12 @@ def _plain(value: Any, depth: int | None) -> Any:
 
 
 def dict2obj(data: dict[str, Any]) -> DataProxy:
+    """Attribute access to a dict, at any depth. Changes are made in the dict itself."""
     return DataProxy(data)
 
 
 def to_objs(items: Iterable[dict[str, Any]]) -> list[DataProxy]:
+    """`dict2obj` of each item."""
     return [DataProxy(item) for item in items]
 
 
