@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 __all__ = ["APP_NAME", "PROJECTDIR", "RESERVED_PARAMS", "includeme"]
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 APP_NAME = "nefertari"
 PROJECTDIR = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))

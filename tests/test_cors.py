@@ -5,6 +5,7 @@ from pyramid.httpexceptions import HTTPBadRequest
 from pyramid.response import Response
 from webtest import TestApp
 
+from nefertari._http.routes import allowed_methods
 from nefertari.cors import CorsPolicy, set_route_policy
 
 FRIEND, OTHER, STRANGER = "https://a.example", "https://b.example", "https://c.example"
@@ -45,7 +46,7 @@ def serve(configure=lambda config: None, **settings):
     config.add_view(lambda request: 1 / 0, name="crash")
     config.add_view(lambda request: HTTPBadRequest(), name="returned")
     config.add_view(fail_at_commit, name="commit")
-    config.registry.nefertari_route_methods = {"items": ("GET", "HEAD", "OPTIONS", "POST")}
+    allowed_methods(config.registry)["items"] = ("GET", "HEAD", "OPTIONS", "POST")
     configure(config)
     return TestApp(config.make_wsgi_app())
 

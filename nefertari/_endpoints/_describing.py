@@ -13,7 +13,7 @@ from nefertari._endpoints._media import FORMS
 from nefertari._endpoints._options import Options
 from nefertari._endpoints._paths import placeholders_of, template_of
 from nefertari._endpoints._service import Service
-from nefertari._http.representations import JSON
+from nefertari._http.representations import JSON, representations_of
 from nefertari.arguments._sources import IN_BODY
 
 JsonSchema = dict[str, Any]
@@ -113,7 +113,7 @@ class Endpoint:
     def produces(self) -> tuple[str, ...]:
         if self.options.accept and not callable(self.options.accept):
             return self.options.accept
-        return tuple(self.registry.nefertari_representations.by_type)
+        return tuple(representations_of(self.registry).by_type)
 
 
 def endpoints(registry: Any) -> list[Endpoint]:

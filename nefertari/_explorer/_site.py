@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from nefertari import _openapi
 from nefertari._endpoints._describing import Endpoint, endpoints
-from nefertari._http.representations import JSON
+from nefertari._http.representations import JSON, representations_of
 
 HOME_ROUTE = "nefertari:explorer:home"
 DOCS_ROUTE = "nefertari:explorer:docs"
@@ -46,7 +46,7 @@ class Site:
             for endpoint in self.readable
             if JSON in endpoint.produces and "text/html" not in endpoint.produces
         }
-        if "text/html" not in self.registry.nefertari_representations.by_type:
+        if "text/html" not in representations_of(self.registry).by_type:
             shown.update(dict.fromkeys(self.polymorphic))
         return shown
 

@@ -99,7 +99,7 @@ def add_representation(
 
 def includeme(config: Any) -> None:
     """Offer CSV and JSON Lines, and add the directive `config.add_representation`."""
-    offered = config.registry.nefertari_representations = representations_of(config.registry)
+    offered = representations_of(config.registry)
     offered.add(Representation("text/csv", "excel", render_rows=tabular.csv_for_excel))
     offered.add(Representation("text/csv", "csv", render_rows=tabular.csv_lines))
     offered.add(Representation("application/x-ndjson", "ndjson", render_rows=tabular.json_lines))

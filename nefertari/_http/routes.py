@@ -7,13 +7,17 @@ from pyramid.registry import Registry
 from pyramid.request import Request
 from pyramid.response import Response
 
+from nefertari._core.state import state_of
 from nefertari.errors._http_exceptions import JHTTPMethodNotAllowed
+
+
+class _RouteMethods(dict[str, tuple[str, ...]]):
+    pass
 
 
 def allowed_methods(registry: Registry) -> dict[str, tuple[str, ...]]:
     """The methods of each of our routes, by its name. Whoever adds a route enters it here."""
-    methods: dict[str, tuple[str, ...]] = vars(registry).setdefault("nefertari_route_methods", {})
-    return methods
+    return state_of(registry, _RouteMethods)
 
 
 def refuse_method(request: Request) -> NoReturn:

@@ -8,8 +8,7 @@ from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._core import json_codec
 from nefertari._core.settings import Setting, boolean
-from nefertari.view._helpers import options_response
-from nefertari.view._pipeline import refuse_method
+from nefertari._http.routes import allowed_methods, options_response, refuse_method
 
 ENABLED = Setting("nefertari.openapi", True, boolean)
 TITLE = Setting("nefertari.openapi.title", "API", str)
@@ -23,7 +22,7 @@ def includeme(config: Any) -> None:
     if not ENABLED(config.get_settings()):
         return
     config.add_route(ROUTE, "/openapi.json")
-    config.registry.nefertari_route_methods[ROUTE] = ("GET", "HEAD", "OPTIONS")
+    allowed_methods(config.registry)[ROUTE] = ("GET", "HEAD", "OPTIONS")
     for view, method in ((_serve, "GET"), (options_response, "OPTIONS"), (refuse_method, None)):
         config.add_view(
             view, route_name=ROUTE, request_method=method, permission=NO_PERMISSION_REQUIRED

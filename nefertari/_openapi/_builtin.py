@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from nefertari._endpoints._paths import template_of
+from nefertari._http.representations import representations_of
 from nefertari._openapi._answers import any_of, content, object_of, page
 from nefertari._openapi._audience import Grant
 from nefertari._openapi._components import Json
@@ -46,7 +47,7 @@ def _search(parts: Parts, resources: Mapping[str, Any]) -> Json:
     answers = parts.answers
     forms = [page(any_of(*map(parts.models.document, schemas))), answers.count()]
     forms += [answers.aggregations()] if parts.parameters.has_aggregations(schemas) else []
-    body = content(any_of(*forms), parts.registry.nefertari_representations.by_type)
+    body = content(any_of(*forms), representations_of(parts.registry).by_type)
     names = {"type": "array", "items": {**_TEXT, "enum": list(resources)}, "minItems": 2}
     collections = {"name": "collections", "in": "path", "required": True, "schema": names}
     return {

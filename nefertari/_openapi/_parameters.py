@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+from nefertari._http.representations import representations_of
 from nefertari._openapi import _values
 from nefertari._openapi._audience import Audience
 from nefertari._openapi._components import Components, Json
@@ -73,7 +74,7 @@ class Parameters:
         return self._shared({**query(name, _TEXT, _HEADERS[name]), "in": "header"})
 
     def format(self) -> Json:
-        formats = list(self.app.registry.nefertari_representations.by_format)
+        formats = list(representations_of(self.app.registry).by_format)
         return self._shared(
             query(
                 "_format", {**_TEXT, "enum": formats}, "The representation, in place of `Accept`."

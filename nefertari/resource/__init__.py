@@ -318,7 +318,6 @@ def includeme(config: Any) -> None:
     registry._root_resources = {}
     registry._resources_map = {}
     registry._model_collections = {}
-    registry.nefertari_route_methods = {}
     registry.nefertari_root = Resource(config)
     registry.nefertari_root.auth = registry.nefertari.auth
     config.add_directive("get_root_resource", get_root_resource, action_wrap=False)

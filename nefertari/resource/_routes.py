@@ -8,10 +8,10 @@ from pyramid.exceptions import ConfigurationError
 from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._endpoints._declarations import custom_actions
+from nefertari._http.routes import allowed_methods, refuse_method
 from nefertari.acl._permissions import access_of
 from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.view import _polymorphic
-from nefertari.view._helpers import refuse_method
 
 if TYPE_CHECKING:
     from nefertari.resource import Resource
@@ -178,7 +178,7 @@ def _add_route(
     config.registry._resources_map[name] = resource
     methods = {method for method, action in actions.items() if view._defines(action)}
     allowed = methods | ({"HEAD"} if "GET" in methods else set())
-    config.registry.nefertari_route_methods[name] = tuple(sorted(allowed))
+    allowed_methods(config.registry)[name] = tuple(sorted(allowed))
     options = {"renderer": view._default_renderer, **view_options}
     if resource.http_cache:
         options["http_cache"] = resource.http_cache

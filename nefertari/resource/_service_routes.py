@@ -18,12 +18,13 @@ from nefertari._endpoints._serving import serve_with
 from nefertari._endpoints._shapes import _with_named_rows
 from nefertari._endpoints._validation import raise_errors, validate
 from nefertari._http.cors import set_route_policy
+from nefertari._http.representations import representations_of
+from nefertari._http.routes import allowed_methods, options_response, refuse_method
 from nefertari._rendering.presenter import Presenter
 from nefertari._rendering.responses import data_response
 from nefertari.acl import RootACL
 from nefertari.acl._permissions import access_of
 from nefertari.resource._routes import PERMISSION_BY_METHOD
-from nefertari.view._helpers import options_response, refuse_method
 
 
 @dataclass
@@ -76,7 +77,7 @@ def _add_views(config: Any, mounted: Mounted) -> None:
         views[method] = _FunctionView(registry, handler, config.package)
     allowed = tuple(sorted({*views, *(["HEAD"] if "GET" in views else [])}))
     for name in mounted.route_names:
-        registry.nefertari_route_methods[name] = allowed
+        allowed_methods(registry)[name] = allowed
         if service._cors is not None:
             set_route_policy(registry, name, service._cors or None)
         for method, view in views.items():
@@ -131,7 +132,7 @@ class _FunctionView:
 
     def _render(self, request: Any, data: Any) -> Response:
         chosen, renderer = _media.chosen_type(request), self.handler.renderer
-        offered = tuple(self.registry.nefertari_representations.by_type)
+        offered = tuple(representations_of(self.registry).by_type)
         if renderer and (chosen is None or chosen not in offered):
             return render_to_response(renderer, data, request, self.package, request.response)
         if chosen is None and request.environ.get("HTTP_ACCEPT", "*/*") not in ("*/*", *offered):

@@ -13,6 +13,7 @@ from nefertari._core.request import Request
 from nefertari._http.body import WITH_BODY, FormFields, bad_body, expand_dotted, read_body
 from nefertari._http.method_override import TUNNELLED
 from nefertari._http.representations import negotiate
+from nefertari._http.routes import refuse_method
 from nefertari._rendering.export import NEEDS_NO_TOTAL
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT, Presenter
 from nefertari.acl._permissions import access_of, exact_condition
@@ -25,7 +26,7 @@ from nefertari.query._param_syntax import has_filters
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
 from nefertari.view import _privacy, _relationship_checks
-from nefertari.view._helpers import ESAggregator, OptionsViewMixin, refuse_method
+from nefertari.view._helpers import ESAggregator, OptionsViewMixin
 from nefertari.view._policy import ViewPolicy
 
 _DEFAULT_LIMIT = 20

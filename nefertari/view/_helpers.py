@@ -2,33 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, NoReturn
+from typing import Any
 
 from nefertari._core.settings import Setting, boolean
 from nefertari._http.body import expand_dotted
+from nefertari._http.routes import options_response
 from nefertari.backend._collections import CollectionReader
 from nefertari.errors import Problem, bad_request
-from nefertari.errors._http_exceptions import JHTTPMethodNotAllowed
 from nefertari.view import _multi_model
 
 AGGREGATIONS = Setting("elasticsearch.enable_aggregations", False, boolean)
-
-
-def refuse_method(request: Any) -> NoReturn:
-    route = request.matched_route.name if request.matched_route else None
-    allowed = ", ".join(request.registry.nefertari_route_methods.get(route, ()))
-    raise JHTTPMethodNotAllowed(f"{request.method} is not allowed here", headers={"Allow": allowed})
-
-
-def options_response(request: Any) -> Any:
-    response = request.response
-    allowed = request.registry.nefertari_route_methods.get(request.matched_route.name, ("OPTIONS",))
-    response.headers["Allow"] = ", ".join(allowed)
-    if "Access-Control-Request-Method" in request.headers:
-        response.headers["Access-Control-Allow-Methods"] = ", ".join(allowed)
-    if "Access-Control-Request-Headers" in request.headers:
-        response.headers["Access-Control-Allow-Headers"] = "origin, x-requested-with, content-type"
-    return response
 
 
 class OptionsViewMixin:

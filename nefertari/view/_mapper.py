@@ -8,6 +8,7 @@ from pyramid.response import Response
 from nefertari._core.settings import Setting, boolean
 from nefertari._endpoints._serving import serve_with
 from nefertari._http.body import read_body
+from nefertari._http.routes import refuse_method
 from nefertari._rendering import renderers
 from nefertari._rendering.export import export
 from nefertari.acl._permissions import access_of
@@ -17,7 +18,6 @@ from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.view._base import BaseView
 from nefertari.view._bulk_create import create_all
 from nefertari.view._endpoint_options import class_for
-from nefertari.view._helpers import refuse_method
 from nefertari.view._pipeline import Pipeline
 
 REFRESH = Setting("elasticsearch.enable_refresh_query", False, boolean)

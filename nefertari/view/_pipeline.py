@@ -19,7 +19,6 @@ from nefertari.utils import DataProxy
 from nefertari.view import _events, _preconditions
 from nefertari.view._base import BaseView
 from nefertari.view._endpoint_options import WithOptions
-from nefertari.view._helpers import refuse_method as refuse_method
 
 _ITEM_RESULTS = ("show", "create", "update", "replace")
 _CHANGES = ("update", "replace", "delete", "update_many", "delete_many")

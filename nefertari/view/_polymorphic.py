@@ -7,6 +7,7 @@ from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._core.settings import Setting, boolean
 from nefertari._endpoints._exceptions import translate_input_errors
+from nefertari._http.routes import allowed_methods, options_response, refuse_method
 from nefertari._rendering.export import export
 from nefertari._rendering.responses import data_response
 from nefertari.acl._permissions import access_of
@@ -16,7 +17,7 @@ from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.schema import schema_of
 from nefertari.view import _multi_model
 from nefertari.view._endpoint_options import class_for_member
-from nefertari.view._helpers import ESAggregator, options_response, refuse_method
+from nefertari.view._helpers import ESAggregator
 from nefertari.view._pipeline import Pipeline
 
 ENABLED = Setting("elasticsearch.enable_polymorphic_query", False, boolean)
@@ -39,7 +40,7 @@ def offer(resource: Any) -> None:
     if route not in groups:
         groups[route] = {}
         config.add_route(route, "/{collections:[^/]*,[^/]*}")
-        config.registry.nefertari_route_methods[route] = ("GET", "HEAD", "OPTIONS")
+        allowed_methods(config.registry)[route] = ("GET", "HEAD", "OPTIONS")
         add_view = partial(config.add_view, route_name=route, permission=NO_PERMISSION_REQUIRED)
         add_view(lambda request: _read(groups[route], request), request_method="GET")
         add_view(options_response, request_method="OPTIONS")

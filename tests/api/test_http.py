@@ -206,7 +206,7 @@ def test_an_error_body_stays_small(serve):
 @pytest.mark.parametrize(
     ("defaults", "denied", "missing"),
     [
-        ("1.0", "failed permission check", "'Doc({'id': '7'})' resource not found"),
+        ("1.0", "failed permission check", "'Doc({'id': 7})' resource not found"),
         ("1.1", "You do not have permission to do this", "There is no Doc with id 7"),
     ],
 )
