@@ -187,7 +187,8 @@ def _app_entries(folder: str) -> list[Entry]:
     config.include("nefertari")
     config.include("nefertari.fedora")
     columns = {"__tablename__": "items", "id": engine.IdField(primary_key=True)}
-    model = type(engine.ESBaseDocument)("Item", (engine.ESBaseDocument,), columns)
+    metaclass: type = type(engine.ESBaseDocument)
+    model = metaclass("Item", (engine.ESBaseDocument,), columns)
     config.get_root_resource().add("item", "items", model=model)
     router = config.make_wsgi_app()
     config.registry.nefertari.close()

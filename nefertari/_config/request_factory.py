@@ -13,7 +13,7 @@ from pyramid.threadlocal import RequestContext
 from nefertari.acl._permissions import ATTRIBUTE as ACCESS
 
 
-class _Context(RequestContext):
+class _Context(RequestContext):  # type: ignore[misc]
     def end(self) -> None:
         """Break the request's reference cycles, so that a large body is freed at once."""
         super().end()

@@ -22,6 +22,7 @@ _ALLOWED = (
     "if-none-match",
     "x-request-id",
     "idempotency-key",
+    "prefer",
 )
 _EXPOSED = (
     "ETag",
@@ -32,7 +33,10 @@ _EXPOSED = (
     "X-Request-Id",
     "Idempotency-Key",
     "Idempotency-Replayed",
+    "Idempotency-Policy",
     "Content-Disposition",
+    "Allow",
+    "Preference-Applied",
 )
 
 _ALLOW_ORIGINS: Setting[tuple[str, ...]] = Setting("cors.allow_origins", (), words)

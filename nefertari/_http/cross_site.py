@@ -1,4 +1,4 @@
-"""Telling a request that another site's page made from the user's own."""
+"""Detects cross-site requests, which another site's page makes in the user's browser."""
 
 from urllib.parse import urlsplit
 

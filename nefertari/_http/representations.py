@@ -1,4 +1,4 @@
-"""The forms that a response can take. `Accept` chooses one, and `_format=` overrides it."""
+"""Content negotiation. `Accept` chooses a representation, and `_format=` overrides it."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass

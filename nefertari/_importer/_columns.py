@@ -1,4 +1,4 @@
-"""One column: what its values show in the first pass, and how each is sent in the second."""
+"""Type inference for one column in the first pass, and conversion of its values in the second."""
 
 import re
 from collections import Counter
@@ -11,7 +11,7 @@ from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
 from nefertari._importer import _json_files
 from nefertari._importer._conventions import Convention
 from nefertari._importer._describing import FieldType
-from nefertari._importer._records import Options, quoted
+from nefertari._importer._records import FileOptions, quoted
 from nefertari._importer._spellings import (
     DATE_ORDERS,
     DECIMAL_MARKS,
@@ -30,8 +30,8 @@ _LIST_SEPARATOR = re.compile("[,;|]")
 _NUMBERS = ("integer", "number")
 
 
-class Column:
-    def __init__(self, name: str, field: str, type: FieldType, options: Options) -> None:
+class ColumnConverter:
+    def __init__(self, name: str, field: str, type: FieldType, options: FileOptions) -> None:
         self.name, self.field = name, field
         self.kind, self._item, self._is_plain = type.kind, type.item, type.is_plain
         self._options = options

@@ -6,7 +6,7 @@ from typing import Any
 from urllib.parse import unquote
 
 from nefertari._core.cached_property import cached_property
-from nefertari._importer._http import Client
+from nefertari._importer._http import ApiClient
 from nefertari._importer._records import ITEM_KEYS
 from nefertari._importer._spellings import folded
 
@@ -51,7 +51,7 @@ class Description:
         return names
 
 
-def describe(client: Client) -> Description:
+def describe(client: ApiClient) -> Description:
     """By the OpenAPI document, or else by the rows that the collection already has."""
     for prefix in client.prefixes():
         document = client.ask("GET", f"{prefix}/openapi.json").json
@@ -104,7 +104,7 @@ class _OpenApi:
         paths = self._document["paths"]
         fitting = [listed for listed in paths if "post" in paths[listed] and ends_path(listed)]
         best = max(fitting, key=lambda p: (p.count("/"), -p.count("{")), default=None)
-        return paths.get(best, {})
+        return self._resolved(paths.get(best))
 
     def _resolved(self, node: Any) -> dict[str, Any]:
         if not isinstance(node, dict):

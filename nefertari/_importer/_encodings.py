@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from nefertari._importer._records import Say, Stop, quoted
+from nefertari._importer._records import ImportAborted, Reporter, quoted
 
 _CHUNK = 1 << 16
 # UTF-32's little-endian mark begins with UTF-16's.
@@ -29,30 +29,36 @@ _LATIN_WORD = re.compile("(?=.*[A-Za-z])(?!.*[^A-Za-z]{3})[A-Za-zÀ-ÖØ-öø-ž
 _BALTIC_ALPHABETS = (set("ąčęėįšųūž"), set("āčēģīķļņšūž"), set("äöõüšž"))
 
 
-def find_encoding(path: Path, given: str | None, say: Say) -> str:
+def find_encoding(path: Path, given: str | None, notify: Reporter) -> str:
     """An encoding in which the whole file can be read. A byte-order mark outranks `given`."""
     with path.open("rb") as file:
         start = file.read(512)
     for magic, what in _NOT_TEXT.items():
         if start.startswith(magic):
-            raise Stop(f"The file is {what} first")
+            raise ImportAborted(f"The file is {what} first")
     marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
     known = marked or given or _unmarked_utf16(start)
     line = _first_bad_line(path, known or "utf-8")
     if line is None:
         return known or "utf-8"
     if known:
-        raise Stop(f"Line {line} is not {known} text: save the file as UTF-8, or check --encoding")
+        raise ImportAborted(
+            f"Line {line} is not {known} text: save the file as UTF-8, or check --encoding"
+        )
     words = set(_words_beyond_ascii(path))
     if any(_UTF8_LETTER.search(word) and _decoded(word, "utf-8") for word in words):
-        raise Stop(
+        raise ImportAborted(
             f"Line {line} is not UTF-8, though other text in the file is: retype its accented "
             "letters, or name the whole file's encoding with --encoding"
         )
     if _is_western(words):
-        say("Reading the file as cp1252, the Western Windows code page (--encoding changes that)")
+        notify(
+            "Reading the file as cp1252, the Western Windows code page (--encoding changes that)"
+        )
         return "cp1252"
-    raise Stop(f"Line {line} is not UTF-8, and the code page is ambiguous. {_choices(words)}")
+    raise ImportAborted(
+        f"Line {line} is not UTF-8, and the code page is ambiguous. {_choices(words)}"
+    )
 
 
 def _unmarked_utf16(start: bytes) -> str | None:

@@ -12,7 +12,7 @@ import orjson
 
 from nefertari import __version__
 from nefertari._core.cached_property import cached_property
-from nefertari._importer._records import Stop
+from nefertari._importer._records import ImportAborted
 
 
 class NotSent(Exception):
@@ -65,15 +65,15 @@ class Answer:
         return f"{self.status} {self.title}" + (f": {str(message)[:500]}" if message else "")
 
 
-class Client:
+class ApiClient:
     def __init__(self, url: str, timeout: float) -> None:
         try:
             parts = urlsplit(url)
             self._port = parts.port
         except ValueError:
-            raise Stop("The URL's host or port is not valid") from None
+            raise ImportAborted("The URL's host or port is not valid") from None
         if parts.scheme not in ("http", "https") or not parts.hostname:
-            raise Stop("The URL must start with http:// or https://, and name a host")
+            raise ImportAborted("The URL must start with http:// or https://, and name a host")
         self.host = parts.hostname
         self.origin = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
         self.path = quote(unquote(parts.path) if "%7B" in parts.path else parts.path, _IN_PATHS)
@@ -136,7 +136,7 @@ class Client:
                 return self.request(method, target, body, extra)
             except (NotSent, NoAnswer) as failure:
                 if not (attempts := attempts - 1):
-                    raise Stop(f"There is {failure}") from None
+                    raise ImportAborted(f"There is {failure}") from None
 
 
 _IN_PATHS = "/%:@!$&'()*+,;={}"

@@ -10,12 +10,12 @@ import click
 import orjson
 
 from nefertari._importer._describing import describe
-from nefertari._importer._http import Client
+from nefertari._importer._http import ApiClient
 from nefertari._importer._journal import Journal
-from nefertari._importer._posting import Policy, Poster
-from nefertari._importer._reading import Reading
-from nefertari._importer._records import Options, Record, Stop, printable
-from nefertari._importer._report import Report, Screen, SideFile, side_path
+from nefertari._importer._posting import IdempotencyPolicy, Poster
+from nefertari._importer._reading import RecordReader
+from nefertari._importer._records import FileOptions, ImportAborted, Record, printable
+from nefertari._importer._report import ImportSummary, Screen, SideFile, side_path
 from nefertari._importer._sending import Item, Sender
 from nefertari._importer._targets import Targets
 
@@ -24,18 +24,18 @@ class Job:
     """Making one reads the whole file, and writes nothing."""
 
     def __init__(
-        self, path: Path, name: Path, client: Client, options: Options, rejects: Path | None
+        self, path: Path, name: Path, client: ApiClient, options: FileOptions, rejects: Path | None
     ) -> None:
         """`name` is what the user calls the file, which is not `path` for a pipe."""
         self._client, self._screen = client, Screen()
         self._targets = Targets(client, describe(client))
-        self._reading = Reading(path, self._targets.description, options, self._screen.say)
-        self._targets.pair_with_parents(self._reading, self._screen.say)
+        self._reading = RecordReader(path, self._targets.description, options, self._screen.notify)
+        self._targets.pair_with_parents(self._reading, self._screen.notify)
         file, added = self._reading.file, self._targets.added_names
         self._home = name if os.access(name.parent, os.W_OK) else Path(name.name)
         rejects = rejects or side_path(self._home, "rejects", file.suffix)
         doubts = side_path(rejects, "unconfirmed", file.suffix)
-        self._report = Report(
+        self._report = ImportSummary(
             self._screen,
             self._reading.count,
             SideFile(rejects, file, added),
@@ -49,20 +49,22 @@ class Job:
             try:
                 click.echo(self._request_for(record, self._targets.next_address())[1])
             except ValueError as error:
-                self._screen.say(f"Rejected line {record.line}: {error}")
+                self._screen.notify(f"Rejected line {record.line}: {error}")
                 is_clean = False
         return is_clean
 
     def run(self, batch_size: int, retries: int, start_over: bool) -> bool:
         """Returns whether every record has arrived."""
-        report, say = self._report, self._screen.say
+        report, notify = self._report, self._screen.notify
         if not os.access(report.rejects.path.parent, os.W_OK):
-            raise Stop(f"{report.rejects.path} cannot be written: choose a place with --rejects")
-        policy = Policy.ask(self._client, self._targets.example)
+            raise ImportAborted(
+                f"{report.rejects.path} cannot be written: choose a place with --rejects"
+            )
+        policy = IdempotencyPolicy.ask(self._client, self._targets.example)
         journal = Journal(self._journal_path(), policy.database, start_over)
         if journal.was_stale:
-            say("The server has another database than at the earlier run: starting over")
-        poster = Poster(self._client, policy, retries, say)
+            notify("The server has another database than at the earlier run: starting over")
+        poster = Poster(self._client, policy, retries, notify)
         sender = Sender(poster, policy, journal, report, batch_size, "{" in self._client.path)
         is_finished = False
         try:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nefertari._importer._records import Stop
+from nefertari._importer._records import ImportAborted
 
 _VERSION = 1
 _SCHEMA = f"""
@@ -51,8 +51,10 @@ class Journal:
         except sqlite3.DatabaseError as error:
             self._db.close()
             if "locked" in str(error):
-                raise Stop("Another process is importing this file to this URL") from None
-            raise Stop(f"{path} cannot be used ({error}): delete it to start over") from None
+                raise ImportAborted("Another process is importing this file to this URL") from None
+            raise ImportAborted(
+                f"{path} cannot be used ({error}): delete it to start over"
+            ) from None
 
     def _open(self, database: str | None, start_over: bool) -> None:
         db = self._db

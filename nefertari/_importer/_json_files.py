@@ -8,7 +8,7 @@ from typing import Any, TextIO
 
 import orjson
 
-from nefertari._importer._records import REASON, Record, Stop, quoted
+from nefertari._importer._records import REASON, ImportAborted, Record, quoted
 
 _CHUNK = 1 << 16
 _LARGEST_RECORD = 1 << 27
@@ -94,12 +94,12 @@ class _Scanner:
             try:
                 value, end = self._decoder.raw_decode(self._text, self._at)
             except RecursionError:
-                raise Stop(f"Line {self.line} is nested too deeply") from None
+                raise ImportAborted(f"Line {self.line} is nested too deeply") from None
             except json.JSONDecodeError as error:
                 line = self.line + self._text.count("\n", self._at, error.pos)
                 may_be_cut = error.pos > len(self._text) - 16 or "Unterminated" in error.msg
                 if not (may_be_cut and self._extend()):
-                    raise Stop(f"Line {line} is not valid JSON: {error.msg}") from None
+                    raise ImportAborted(f"Line {line} is not valid JSON: {error.msg}") from None
                 continue
             source = self._text[self._at : end]
             if isinstance(value, dict) or end + 16 < len(self._text) or not self._extend():
@@ -184,10 +184,10 @@ def _values(scanner: _Scanner) -> Iterator[Record]:
             continue
         while not scanner.take("]"):
             if not scanner.peek():
-                raise Stop(f"The file ends at line {scanner.line}, inside its JSON array")
+                raise ImportAborted(f"The file ends at line {scanner.line}, inside its JSON array")
             yield scanner.record()
             if not scanner.take(",") and scanner.peek() not in ("]", ""):
-                raise Stop(f"Line {scanner.line} is not valid JSON: Expecting ',' or ']'")
+                raise ImportAborted(f"Line {scanner.line} is not valid JSON: Expecting ',' or ']'")
 
 
 def _unwrapped(record: Record) -> Iterator[Record]:

@@ -6,9 +6,9 @@ import time
 from dataclasses import dataclass
 
 from nefertari._core.backoff import backoff_delay
-from nefertari._importer._http import Answer, Client, NoAnswer, NotSent
+from nefertari._importer._http import Answer, ApiClient, NoAnswer, NotSent
 from nefertari._importer._journal import Pending
-from nefertari._importer._records import Say, Stop
+from nefertari._importer._records import ImportAborted, Reporter
 
 _KEY = "Idempotency-Key"
 _LONGEST_PAUSE = 60
@@ -28,7 +28,7 @@ class Unconfirmed(Exception):
 
 
 @dataclass
-class Policy:
+class IdempotencyPolicy:
     """What the server promises. One that says nothing gets single records, sent once."""
 
     #: Seconds for which a key is honoured.
@@ -40,11 +40,13 @@ class Policy:
     is_missing: bool = False
 
     @classmethod
-    def ask(cls, client: Client, target: str) -> "Policy":
+    def ask(cls, client: ApiClient, target: str) -> "IdempotencyPolicy":
         """By OPTIONS, because 0.7 would make a record of an empty list that was sent to try it."""
         answer = client.ask("OPTIONS", target, extra={_KEY: "policy"})
         if 300 <= answer.status < 400:
-            raise Stop(f"The server answers with {answer.redirection}: pass the API's own URL")
+            raise ImportAborted(
+                f"The server answers with {answer.redirection}: pass the API's own URL"
+            )
         terms = dict(re.findall(r"(\w+)=(\w+)", answer.headers.get("Idempotency-Policy", "")))
         lifetime, batch = (_count(terms.get(name, "")) for name in ("lifetime", "batch"))
         return cls(
@@ -57,8 +59,10 @@ def _count(text: str) -> int:
 
 
 class Poster:
-    def __init__(self, client: Client, policy: Policy, retries: int, say: Say) -> None:
-        self._client, self._policy, self._retries, self._say = client, policy, retries, say
+    def __init__(
+        self, client: ApiClient, policy: IdempotencyPolicy, retries: int, notify: Reporter
+    ) -> None:
+        self._client, self._policy, self._retries, self._notify = client, policy, retries, notify
         self._honours_keys = policy.lifetime > 0
 
     def can_resume(self, request: Pending) -> bool:
@@ -109,7 +113,7 @@ class Poster:
             if attempt > self._retries or (may_be_done and not self._honours_keys):
                 raise Unconfirmed(trouble, is_unfinished) if may_be_done else Unsent(trouble)
             if not crashes:
-                self._say(f"Trying again in {pause:g} s after {trouble}")
+                self._notify(f"Trying again in {pause:g} s after {trouble}")
                 time.sleep(pause)
             if may_be_done and not self._is_fresh(request):
                 raise Unconfirmed(trouble)

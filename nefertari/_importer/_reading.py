@@ -6,12 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nefertari._importer._columns import Column
+from nefertari._importer._columns import ColumnConverter
 from nefertari._importer._conventions import shared
 from nefertari._importer._describing import Description, FieldType
 from nefertari._importer._encodings import find_encoding
 from nefertari._importer._json_files import JsonFile, first_character
-from nefertari._importer._records import ITEM_KEYS, REASON, Options, Record, Say, Stop, quoted
+from nefertari._importer._records import (
+    ITEM_KEYS,
+    REASON,
+    FileOptions,
+    ImportAborted,
+    Record,
+    Reporter,
+    quoted,
+)
 from nefertari._importer._spellings import folded
 from nefertari._importer._tables import Table
 
@@ -21,15 +29,17 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "c
 _READ_IN_JSON = ("date", "time", "integer", "number")
 
 
-class Reading:
-    """Making one is the first pass. Raises Stop."""
+class RecordReader:
+    """Reads a file's records. The constructor makes the first pass, and may raise ImportAborted."""
 
-    def __init__(self, path: Path, api: Description, options: Options, say: Say) -> None:
-        self._api, self._options, self._say = api, options, say
+    def __init__(
+        self, path: Path, api: Description, options: FileOptions, notify: Reporter
+    ) -> None:
+        self._api, self._options, self._notify = api, options, notify
         self._renamed = {folded(name): field for name, field in options.columns.items()}
         self._types = {folded(name): kind for name, kind in options.types.items()}
         self._ignored = set(map(folded, options.ignore))
-        self._columns: dict[str, Column | None] = {}
+        self._columns: dict[str, ColumnConverter | None] = {}
         self.file = self._open(path)
         self.count = 0
         self.first_unreadable: Record | None = None
@@ -43,23 +53,23 @@ class Reading:
 
     def _open(self, path: Path) -> Table | JsonFile:
         options = self._options
-        encoding = find_encoding(path, options.encoding, self._say)
+        encoding = find_encoding(path, options.encoding, self._notify)
         if not (first := first_character(path, encoding)):
-            raise Stop("The file is empty")
+            raise ImportAborted("The file is empty")
         format = options.format or _BY_SUFFIX.get(path.suffix.lower())
         if format == "csv" or (format is None and first not in "[{"):
-            return Table(path, encoding, options, self._is_field, self._say)
+            return Table(path, encoding, options, self._is_field, self._notify)
         return JsonFile(path, encoding, format)
 
     def _is_field(self, name: str) -> bool:
         return folded(name) in self._renamed or self._api.match(name) is not None
 
-    def _column(self, name: str) -> Column | None:
+    def _column(self, name: str) -> ColumnConverter | None:
         if name not in self._columns:
             self._columns[name] = self._new_column(name)
         return self._columns[name]
 
-    def _new_column(self, name: str) -> Column | None:
+    def _new_column(self, name: str) -> ColumnConverter | None:
         if name == REASON or name in ITEM_KEYS or folded(name) in self._ignored:
             return None
         field = self._renamed.get(folded(name)) or self._api.match(name)
@@ -72,22 +82,22 @@ class Reading:
             type = replace(type, kind=kind)
         elif not self.file.is_text and type.kind not in _READ_IN_JSON:
             type = replace(type, kind="text")
-        return Column(name, field or name, type, self._options)
+        return ColumnConverter(name, field or name, type, self._options)
 
     def _check_header(self, names: list[str]) -> None:
         named = [*self._options.columns, *self._options.types, *self._options.ignore]
         if absent := [name for name in named if folded(name) not in map(folded, names)]:
-            raise Stop(f"The file has no column {quoted(absent[0])}")
+            raise ImportAborted(f"The file has no column {quoted(absent[0])}")
         taken: dict[str, str] = {}
         for column in filter(None, map(self._column, names)):
             if (other := taken.setdefault(column.field, column.name)) != column.name:
-                raise Stop(
+                raise ImportAborted(
                     f"The columns {quoted(other)} and {quoted(column.name)} are both the field "
                     f"{column.field}: rename one"
                 )
         free = [field for field in self._api.fields if field not in taken]
         if not taken:
-            raise Stop(
+            raise ImportAborted(
                 f"No column is a field that you may send ({', '.join(free)}). The file needs a "
                 "header row: see --header-line, --delimiter and --column"
             )
@@ -100,11 +110,11 @@ class Reading:
             return
         close = difflib.get_close_matches(name.lower(), free, 1, 0.75)
         if close and not self.file.is_export:
-            raise Stop(
+            raise ImportAborted(
                 f"The column {quoted(name)} is not a field, but is close to {close[0]}: "
                 f"pass --column '{name}={close[0]}' or --ignore '{name}'"
             )
-        self._say(f"Leaving out the column {quoted(name)}: it is not a field that you may send")
+        self._notify(f"Leaving out the column {quoted(name)}: it is not a field that you may send")
 
     def _observe(self, record: Record) -> None:
         for name, value in record.values.items():
@@ -132,15 +142,15 @@ class Reading:
             column.decimals.settle(*hints)
             column.drop_needless_inference()
         if doubts := [doubt for column in columns for doubt in column.doubts()]:
-            raise Stop(f"The file is ambiguous, so nothing was sent. {' '.join(doubts)}")
+            raise ImportAborted(f"The file is ambiguous, so nothing was sent. {' '.join(doubts)}")
         for column in columns:
             if column.is_inferred:
-                self._say(
+                self._notify(
                     f"The API gives no type for {quoted(column.name)}; reading it as "
                     f"{column.kind}s (--type '{column.name}=text' sends it as written)"
                 )
         if flags := [flag for flag in self.decided_flags() if flag != "--decimal point"]:
-            self._say(f"Going by its other values, the file is read with {' '.join(flags)}")
+            self._notify(f"Going by its other values, the file is read with {' '.join(flags)}")
 
     def names_for(self, field: str) -> list[str]:
         """The file's names that stand for a field."""
@@ -178,7 +188,7 @@ class Reading:
             raise ValueError("; ".join(problems))
         return body
 
-    def _value(self, column: Column, value: Any) -> Any:
+    def _value(self, column: ColumnConverter, value: Any) -> Any:
         if isinstance(value, str):
             is_read = self.file.is_text or (value and column.kind in _READ_IN_JSON)
             return column.convert(value, self.file.is_export) if is_read else value

@@ -1,4 +1,4 @@
-"""What the importer's parts hand each other."""
+"""The importer's shared types: records, options and the error that aborts it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,10 +11,10 @@ REASON = "_error"
 #: What the API adds to every item that it outputs.
 ITEM_KEYS = ("_type", "_pk", "_self")
 
-Say = Callable[[str], None]
+Reporter = Callable[[str], None]
 
 
-class Stop(click.ClickException):
+class ImportAborted(click.ClickException):
     """The import cannot begin, or cannot go on."""
 
     exit_code = 2
@@ -37,7 +37,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Options:
+class FileOptions:
     """What the command line says about the file. None leaves it to be found out."""
 
     format: str | None = None

@@ -1,4 +1,4 @@
-"""Tells the user how it is going, and keeps the records that did not arrive."""
+"""Progress output, and the file of rejected records."""
 
 import os
 import re
@@ -72,7 +72,7 @@ class Screen:
         self._task = self._bar.add_task("")
         self._next_line = 0.0
 
-    def say(self, text: str) -> None:
+    def notify(self, text: str) -> None:
         self._console.print(printable(text), soft_wrap=True)
 
     def show_progress(self, done: int, total: int) -> None:
@@ -81,14 +81,14 @@ class Screen:
             self._bar.start()
         elif done < total and time.monotonic() >= self._next_line:
             self._next_line = time.monotonic() + _SECONDS_BETWEEN_LINES
-            self.say(f"{done} of {total} records done")
+            self.notify(f"{done} of {total} records done")
 
     def close(self) -> None:
         if self._console.is_interactive:
             self._bar.stop()
 
 
-class Report:
+class ImportSummary:
     def __init__(self, screen: Screen, total: int, rejects: SideFile, doubts: SideFile) -> None:
         self._screen, self._total = screen, total
         self.rejects, self.doubts = rejects, doubts
@@ -100,11 +100,11 @@ class Report:
 
     def reject(self, record: Record, address: dict[str, str], reason: str) -> None:
         self.rejects.add(record, address, printable(f"line {record.line}: {reason}"))
-        self._screen.say(f"Rejected line {record.line}: {reason}")
+        self._screen.notify(f"Rejected line {record.line}: {reason}")
 
     def doubt(self, record: Record, address: dict[str, str], reason: str) -> None:
         self.doubts.add(record, address, printable(f"line {record.line}: {reason}"))
-        self._screen.say(f"Unconfirmed line {record.line}: {reason}")
+        self._screen.notify(f"Unconfirmed line {record.line}: {reason}")
 
     def show_progress(self) -> None:
         self._screen.show_progress(self.done, self._total)

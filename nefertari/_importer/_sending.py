@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from nefertari._importer._http import Answer
 from nefertari._importer._journal import Journal
-from nefertari._importer._posting import Policy, Poster, Unconfirmed, Unsent
-from nefertari._importer._records import Record, Stop
-from nefertari._importer._report import Report
+from nefertari._importer._posting import IdempotencyPolicy, Poster, Unconfirmed, Unsent
+from nefertari._importer._records import ImportAborted, Record
+from nefertari._importer._report import ImportSummary
 
 _BATCH_BYTES = 1 << 19
 #: So many failures in a row that blame no field are the server's or the caller's, not the file's.
@@ -27,9 +27,9 @@ class Sender:
     def __init__(
         self,
         poster: Poster,
-        policy: Policy,
+        policy: IdempotencyPolicy,
         journal: Journal,
-        report: Report,
+        report: ImportSummary,
         batch_size: int,
         has_parents: bool,
     ) -> None:
@@ -49,7 +49,9 @@ class Sender:
                 is_created = self._poster.post(request, may_be_done=True).is_success
             except Unconfirmed as failure:
                 if not failure.is_final:
-                    raise Stop(f"The earlier run's last request is still open: {failure}") from None
+                    raise ImportAborted(
+                        f"The earlier run's last request is still open: {failure}"
+                    ) from None
         self._journal.end(request, is_created, is_resumed=True)
 
     def send(self, items: Iterable[Item]) -> None:
@@ -87,10 +89,10 @@ class Sender:
             answer = self._poster.post(request)
         except Unsent as failure:
             self._journal.end(request, is_created=False)
-            raise Stop(f"Stopped at line {batch[0].record.line}: {failure}") from None
+            raise ImportAborted(f"Stopped at line {batch[0].record.line}: {failure}") from None
         except Unconfirmed as failure:
             if self._poster.can_resume(request) and not failure.is_final:
-                raise Stop(f"Stopped at line {batch[0].record.line}: {failure}") from None
+                raise ImportAborted(f"Stopped at line {batch[0].record.line}: {failure}") from None
             self._journal.end(request, is_created=None)
             for item in batch:
                 self._report.doubt(item.record, item.address, str(failure))
@@ -128,19 +130,25 @@ class Sender:
         """Some refusals are about the URL or the caller, and would meet every record."""
         status, is_list = answer.status, len(batch) > 1
         if 300 <= status < 400:
-            raise Stop(f"The server answers with {answer.redirection}: pass the API's own URL")
+            raise ImportAborted(
+                f"The server answers with {answer.redirection}: pass the API's own URL"
+            )
         if status == 401 or (status == 403 and is_list and not self._has_parents):
-            raise Stop(f"The server answers {answer}. Log in with --login or NEFERTARI_TOKEN")
+            raise ImportAborted(
+                f"The server answers {answer}. Log in with --login or NEFERTARI_TOKEN"
+            )
         is_missing = (
             status == 404 and not self._has_parents and (is_list or self._policy.is_missing)
         )
         if is_missing or status in (405, 415):
-            raise Stop(f"{batch[0].target} takes no records: the server answers {answer}")
+            raise ImportAborted(f"{batch[0].target} takes no records: the server answers {answer}")
 
     def _count_failure(self, item: Item, trouble: str) -> None:
         self._failures += 1
         if self._failures >= _PATIENCE:
-            raise Stop(f"Stopped at line {item.record.line}, after {_PATIENCE} times {trouble}")
+            raise ImportAborted(
+                f"Stopped at line {item.record.line}, after {_PATIENCE} times {trouble}"
+            )
 
 
 def _halves(batch: list[Item]) -> list[list[Item]]:

@@ -11,7 +11,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from nefertari._core.tabular import FORMULA
-from nefertari._importer._records import ITEM_KEYS, REASON, Options, Record, Say, Stop, quoted
+from nefertari._importer._records import (
+    ITEM_KEYS,
+    REASON,
+    FileOptions,
+    ImportAborted,
+    Record,
+    Reporter,
+    quoted,
+)
 
 _DELIMITERS = ",;\t|"
 _SAMPLE_ROWS = 60
@@ -21,7 +29,7 @@ _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal):?"
 _NUMERIC = re.compile(r"[-+]?[\d.,\s]*")
 
 
-class _Row(NamedTuple):
+class _CsvRow(NamedTuple):
     line: int
     cells: list[str]
 
@@ -39,7 +47,12 @@ class Table:
     suffix = ".csv"
 
     def __init__(
-        self, path: Path, encoding: str, options: Options, is_field: Callable[[str], bool], say: Say
+        self,
+        path: Path,
+        encoding: str,
+        options: FileOptions,
+        is_field: Callable[[str], bool],
+        notify: Reporter,
     ) -> None:
         csv.field_size_limit(_LARGEST_CELL)
         self._path, self._encoding, self._is_field = path, encoding, is_field
@@ -49,15 +62,17 @@ class Table:
         (_, self._header), self._delimiter = max(found, key=lambda pair: pair[0][0])
         self.names = [self._cleaned(name) for name in self._header.cells[: self._header.width]]
         if not self.names:
-            raise Stop("The file has no header row; --header-line says where it is")
+            raise ImportAborted("The file has no header row; --header-line says where it is")
         self.names = [name or f"column {n}" for n, name in enumerate(self.names, 1)]
         if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
-            raise Stop(f"Line {self._header.line} names the column {quoted(repeated[0])} twice")
+            raise ImportAborted(
+                f"Line {self._header.line} names the column {quoted(repeated[0])} twice"
+            )
         #: Whether the API wrote it, so that nothing in it is an accident of typing.
         self.is_export = set(ITEM_KEYS) <= set(self.names)
         self._is_verbatim = options.verbatim or self.is_export
         if self._header.line > 1:
-            say(f"The header is on line {self._header.line} (--header-line changes that)")
+            notify(f"The header is on line {self._header.line} (--header-line changes that)")
 
     @property
     def delimiter(self) -> str:
@@ -68,7 +83,7 @@ class Table:
             declared = _SEPARATOR_LINE.match(file.readline(20))
         return declared[1] if declared else None
 
-    def _rows(self, delimiter: str, is_strict: bool = True) -> Iterator[_Row]:
+    def _rows(self, delimiter: str, is_strict: bool = True) -> Iterator[_CsvRow]:
         with self._path.open(encoding=self._encoding, newline="") as file:
             reader = csv.reader(
                 file, delimiter=delimiter, strict=is_strict, skipinitialspace=not self._is_verbatim
@@ -78,21 +93,21 @@ class Table:
                 for cells in reader:
                     first = cells[0] if len(cells) == 1 else ""
                     if "".join(cells).strip() and not re.fullmatch(r"```\w*", first):
-                        yield _Row(line, cells)
+                        yield _CsvRow(line, cells)
                     line = reader.line_num + 1
             except csv.Error as error:
-                raise Stop(
+                raise ImportAborted(
                     f"Line {line} is not valid CSV ({error}): a quoted cell must end with a "
                     "quotation mark, and any inside it must be doubled"
                 ) from None
 
-    def _find_header(self, delimiter: str, line: int | None) -> tuple[tuple[int, ...], _Row]:
+    def _find_header(self, delimiter: str, line: int | None) -> tuple[tuple[int, ...], _CsvRow]:
         """The likeliest header with this separator, and how likely it is."""
         rows = self._rows(delimiter, is_strict=False)
         wanted = (r for r in rows if r.line >= (line or 0) and not _is_separator_line(r, delimiter))
         sample = list(islice(wanted, _SAMPLE_ROWS))
         if not sample:
-            return (0, 0, 0), _Row(1, [])
+            return (0, 0, 0), _CsvRow(1, [])
         widths = Counter(len(row.cells) for row in sample)
         usual = max(widths, key=lambda width: (widths[width], width))
         candidates = sample[:1] if line else sample
@@ -106,7 +121,7 @@ class Table:
         alike = widths[len(header.cells)] if header.width > 1 else 0
         return (self._known_names(header), alike, header.width), header
 
-    def _known_names(self, row: _Row) -> int:
+    def _known_names(self, row: _CsvRow) -> int:
         return sum(map(self._is_field, {cell.strip() for cell in row.cells}))
 
     def _cleaned(self, cell: str) -> str:
@@ -158,10 +173,10 @@ class Table:
         return text.getvalue()
 
 
-def _is_separator_line(row: _Row, delimiter: str) -> bool:
+def _is_separator_line(row: _CsvRow, delimiter: str) -> bool:
     return row.line == 1 and bool(_SEPARATOR_LINE.match(delimiter.join(row.cells)))
 
 
-def _then_none(rows: Iterable[_Row]) -> Iterator[_Row | None]:
+def _then_none(rows: Iterable[_CsvRow]) -> Iterator[_CsvRow | None]:
     yield from rows
     yield None

@@ -9,9 +9,9 @@ from urllib.parse import quote, unquote, urlsplit
 import orjson
 
 from nefertari._importer._describing import Description, FieldType
-from nefertari._importer._http import Client
-from nefertari._importer._reading import Reading
-from nefertari._importer._records import Say, Stop
+from nefertari._importer._http import ApiClient
+from nefertari._importer._reading import RecordReader
+from nefertari._importer._records import ImportAborted, Reporter
 
 _PLACEHOLDER = re.compile(r"\{([^{}/]*)\}")
 #: Names the parent whatever the placeholder is called, as in a rejects file.
@@ -20,7 +20,7 @@ _PAGE = 100
 
 
 class Targets:
-    def __init__(self, client: Client, api: Description) -> None:
+    def __init__(self, client: ApiClient, api: Description) -> None:
         self._client = client
         self._placeholders: list[str] = _PLACEHOLDER.findall(client.path)
         #: The keys that say where a record goes, and are no part of it.
@@ -42,26 +42,28 @@ class Targets:
     def added_names(self) -> list[str]:
         return [] if self._parents is None else [_PARENT]
 
-    def pair_with_parents(self, reading: Reading, say: Say) -> None:
+    def pair_with_parents(self, reading: RecordReader, notify: Reporter) -> None:
         """If no record names its parent, the first goes to the first parent listed, and so on."""
         if not self._placeholders or any(map(reading.names_for, self._keys)):
             return
         if len(self._placeholders) > 1:
-            raise Stop(f"Each record must have the URL's {' and '.join(self._placeholders)}")
+            raise ImportAborted(
+                f"Each record must have the URL's {' and '.join(self._placeholders)}"
+            )
         if broken := reading.first_unreadable:
-            raise Stop(
+            raise ImportAborted(
                 f"Line {broken.line} {broken.problem}, and records meet their parents by position"
             )
         collection = self._client.path.partition("{")[0].rstrip("/")
         self._parents = iter(list(islice(self._listed(collection), reading.count)))
-        say(f"No record has {self._keys[-1]}, so each goes to the next item of {collection}")
+        notify(f"No record has {self._keys[-1]}, so each goes to the next item of {collection}")
 
     def _listed(self, collection: str) -> Iterator[str]:
         seen: set[str] = set()
         while True:
             answer = self._client.ask("GET", f"{collection}?_limit={_PAGE}&_start={len(seen)}")
             if not isinstance(items := answer.json.get("data"), list):
-                raise Stop(f"The parents cannot be listed: {collection} answers {answer}")
+                raise ImportAborted(f"The parents cannot be listed: {collection} answers {answer}")
             keys = [key for key in map(_key_of, items) if key and key not in seen]
             if not keys:
                 return

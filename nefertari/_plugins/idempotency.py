@@ -166,7 +166,7 @@ def _replay(request: Any, note: dict[str, Any], sent: str) -> Response:
 def _caller(request: Any) -> str:
     userid = request.authenticated_userid
     if userid is None:
-        return "credentials:" + request.headers.get("Authorization", "")
+        return f"credentials:{request.headers.get('Authorization', '')}"
     return f"user:{userid}"
 
 

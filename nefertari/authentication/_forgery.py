@@ -1,4 +1,4 @@
-"""Refusing requests that another site's page makes with the user's cookie."""
+"""Cross-site request forgery checks for cookie logins."""
 
 from typing import Any
 

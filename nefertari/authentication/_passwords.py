@@ -116,9 +116,11 @@ class PasswordManager:
     """Hashes and checks passwords, with the method names of cryptacular's managers."""
 
     def encode(self, text: str) -> str:
+        """The Argon2id hash of a password, with a new salt."""
         return hash_password(text)
 
     def check(self, encoded: str, text: str) -> bool:
+        """Whether `text` is the password of the hash `encoded`."""
         return verify(encoded, text)
 
     def match(self, encoded: str) -> bool:

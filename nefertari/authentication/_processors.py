@@ -1,4 +1,4 @@
-"""What happens to a user's name, address and password on their way in."""
+"""Field processors and checks for a user's name, address and password."""
 
 import uuid
 from collections.abc import Iterator

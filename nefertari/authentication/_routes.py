@@ -59,7 +59,7 @@ def _self_prefix(config: Any, model: Any) -> str | None:
     if users is None:
         return None if _is_taken(config, "users/self") else "users"
     if users.factory is None and users.view.__bases__ == (ModelView,) and not users.placeholders:
-        return users.path.removeprefix(_path(config, "")).strip("/")
+        return str(users.path).removeprefix(_path(config, "")).strip("/")
     return None
 
 

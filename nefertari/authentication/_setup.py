@@ -1,4 +1,4 @@
-"""Filling in whatever the app leaves out: policy, user model, `request.user` and routes.
+"""Adds the defaults that the app has not replaced: policy, user model, `request.user` and routes.
 
 That is known only when the WSGI app is made. Models are imported after the include, and an app
 may commit its configuration several times before it sets a policy of its own.
@@ -11,6 +11,7 @@ from pyramid.events import ApplicationCreated, ContextFound
 from pyramid.interfaces import IRequestExtensions, IRequestFactory, ISecurityPolicy
 from pyramid.viewderivers import secured_view
 
+from nefertari._core.state import state_of
 from nefertari.authentication import _forgery, _own_user, _passwords, _routes, _throttle, _tokens
 from nefertari.authentication._processors import hash_in_event, lower_strip, random_uuid
 from nefertari.authentication._tickets import user_by_id
@@ -34,10 +35,15 @@ _WRITES = (
 )
 
 
+class _Setup:
+    is_included = False
+
+
 def configure(config: Any) -> None:
-    if hasattr(config.registry, "nefertari_authentication"):
+    state = state_of(config.registry, _Setup)
+    if state.is_included:
         return
-    config.registry.nefertari_authentication = True
+    state.is_included = True
     route_prefix = config.route_prefix
     config.add_subscriber(
         lambda event: _finish(event.app.registry, route_prefix), ApplicationCreated
@@ -58,12 +64,12 @@ def _secured_later(view: Any, info: Any) -> Any:
     registry = info.registry
     if registry.queryUtility(ISecurityPolicy) is not None:
         return view
-    stand_in = _FinalPolicy()
-    registry.registerUtility(stand_in, ISecurityPolicy)
+    placeholder = _FinalPolicy()
+    registry.registerUtility(placeholder, ISecurityPolicy)
     try:
         return secured_view(view, info)
     finally:
-        registry.unregisterUtility(stand_in, ISecurityPolicy)
+        registry.unregisterUtility(placeholder, ISecurityPolicy)
 
 
 def _finish(registry: Any, route_prefix: str | None) -> None:

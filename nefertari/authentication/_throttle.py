@@ -1,4 +1,4 @@
-"""Slowing down whoever guesses passwords.
+"""Rate limits on failed logins.
 
 Failures are counted for a login *as typed*, from one address. So the answer is the same for an
 account that does not exist, and a stranger's guesses lock out nobody who is elsewhere.
@@ -23,7 +23,7 @@ _PREFIX = "login-failures:1:"
 
 
 class Attempt:
-    """One try at a password. Making it raises a 429 if there have been too many failures."""
+    """One login attempt. The constructor raises a 429 if there have been too many failures."""
 
     def __init__(self, request: Any, login: str) -> None:
         self._request = request

@@ -15,30 +15,32 @@ _TICKET_HOLDER = "ticket holder"
 _MOST_REMEMBERED = 1000
 
 
-class CookieHelper(AuthTktCookieHelper):
+class CookieHelper(AuthTktCookieHelper):  # type: ignore[misc]
     """Checks a signature once. Its age is checked every time, as is the account."""
 
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)
-        self._genuine: dict[str, dict[str, Any]] = {}
+        self._verified: dict[str, dict[str, Any]] = {}
 
     def identify(self, request: Any) -> dict[str, Any] | None:
         environ = request.environ
+        ticket: dict[str, Any] | None
         header = environ.get("HTTP_COOKIE")
         if header is None or getattr(type(request), "cookies", None) is not BaseRequest.cookies:
-            return super().identify(request)  # the ticket may come from somewhere else
-        ticket = self._genuine.get(header)
-        if ticket is None or self._needs_a_look(ticket):
+            ticket = super().identify(request)  # it may come from somewhere else
+            return ticket
+        ticket = self._verified.get(header)
+        if ticket is None or self._needs_rechecking(ticket):
             if (ticket := super().identify(request)) is None:
                 return None
-            if len(self._genuine) >= _MOST_REMEMBERED:
-                self._genuine.clear()
-            self._genuine[header] = ticket
+            if len(self._verified) >= _MOST_REMEMBERED:
+                self._verified.clear()
+            self._verified[header] = ticket
         tokens, data = [*ticket["tokens"]], ticket["userdata"]
         environ.update(REMOTE_USER_TOKENS=tokens, REMOTE_USER_DATA=data, AUTH_TYPE="cookie")
         return {**ticket, "tokens": tokens}
 
-    def _needs_a_look(self, ticket: dict[str, Any]) -> bool:
+    def _needs_rechecking(self, ticket: dict[str, Any]) -> bool:
         if self.include_ip or self.reissue_time is not None:
             return True
         return bool(self.timeout) and ticket["timestamp"] + self.timeout < (self.now or time.time())
@@ -59,9 +61,10 @@ def read_ticket(request: Any) -> dict[str, Any] | None:
     if helper is None or "HTTP_COOKIE" not in request.environ:
         return None
     try:
-        return helper.identify(request)
+        ticket: dict[str, Any] | None = helper.identify(request)
     except (ValueError, TypeError):  # Pyramid expects a cookie to be ASCII
         return None
+    return ticket
 
 
 def user_by_id(model: Any, userid: Any, request: Any) -> Any:
@@ -89,13 +92,13 @@ def _is_current(ticket: dict[str, Any], password: str | None) -> bool:
     if stamps := [token for token in ticket["tokens"] if token.startswith("pw1-")]:
         return _passwords.stamp(password) in stamps
     # Issued by 0.7, or by the app's own call to remember().
-    return ticket["timestamp"] >= _passwords.set_at(password)
+    return bool(ticket["timestamp"] >= _passwords.set_at(password))
 
 
 def login_headers(request: Any, user: Any) -> list[tuple[str, str]]:
     if _cookie_helper(request) is None:
         return list(remember(request, key_of(user)) or ())
-    return remember(request, key_of(user), tokens=[_passwords.stamp(user.password)])
+    return list(remember(request, key_of(user), tokens=[_passwords.stamp(user.password)]))
 
 
 def keep_logged_in(request: Any, user: Any) -> None:

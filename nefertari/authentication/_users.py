@@ -26,7 +26,7 @@ class Account:
         return self.__schema__.pk.name
 
     def is_admin(self) -> bool:
-        return self.__schema__.model.is_admin(self)
+        return bool(self.__schema__.model.is_admin(self))
 
     @cached_property
     def document(self) -> Any:
@@ -78,4 +78,5 @@ def key_of(user: Any) -> Any:
 
 def remembered(request: Any) -> dict[Any, Any]:
     """What this request has found out about its caller, so that nothing is looked up twice."""
-    return vars(request).setdefault("_nefertari_caller", {})
+    known: dict[Any, Any] = vars(request).setdefault("_nefertari_caller", {})
+    return known

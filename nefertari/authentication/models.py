@@ -63,6 +63,7 @@ class AuthModelMethodsMixin:
     @classmethod
     @default_impl
     def is_admin(cls, user: Any) -> bool:
+        """Whether the user may read and write every field. By default, the group `admin` may."""
         return "admin" in (user.groups or ())
 
     @classmethod

@@ -1,4 +1,4 @@
-"""How a request proves who sent it."""
+"""Pyramid security policies, for cookie and token logins."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -28,7 +28,11 @@ Headers = list[tuple[str, str]]
 
 @implementer(ISecurityPolicy)
 class SecurityPolicy:
-    """What `auth = true` installs: cookie and token logins, and ACLs."""
+    """The Pyramid security policy that `auth = true` installs: cookie and token logins, and ACLs.
+
+    `user_model` has `AuthUserMixin`. Raises ConfigurationError if `settings` lack
+    `auth_tkt_secret`.
+    """
 
     def __init__(self, user_model: Any, settings: Mapping[str, Any]) -> None:
         if not SECRET(settings).strip():
@@ -49,22 +53,27 @@ class SecurityPolicy:
         return self._caller(request)[0]
 
     def authenticated_userid(self, request: Any) -> Any:
+        """The logged-in user's primary key, or None."""
         return self._caller(request)[1]
 
     def effective_principals(self, request: Any) -> list[Any]:
+        """`Everyone`, and for a user also `Authenticated`, their key and each `g:<group>`."""
         return list(self._caller(request)[2])
 
     def permits(self, request: Any, context: Any, permission: str) -> Any:
+        """Whether the context's ACL, or a parent's, grants the permission to the caller."""
         return ACLHelper().permits(context, self.effective_principals(request), permission)
 
     def remember(self, request: Any, userid: Any, **kw: Any) -> Headers:
+        """The headers that set a login cookie, which lasts until the password changes."""
         if "tokens" not in kw:
             user = find_user(self.user_model, self.user_model.pk_field(), userid)
             kw["tokens"] = [_passwords.stamp(getattr(user, "password", None))]
-        return self._cookie_for(request).remember(request, userid, **kw)
+        return list(self._cookie_for(request).remember(request, userid, **kw))
 
     def forget(self, request: Any, **kw: Any) -> Headers:
-        return self._cookie_for(request).forget(request)
+        """The headers that clear the login cookie."""
+        return list(self._cookie_for(request).forget(request))
 
     def _admits(self, request: Any, user: Any) -> bool:
         """Whether the model lets in a user whose password is right."""
@@ -93,7 +102,8 @@ class SecurityPolicy:
             else:
                 key = key_of(user)
                 known[self] = (user, key, [Everyone, Authenticated, *id_principals(key), *groups])
-        return known[self]
+        caller: tuple[Any, Any, list[Any]] = known[self]
+        return caller
 
     def _log_in(self, request: Any) -> tuple[Any, list[str] | None]:
         """The user and their groups. The model has the last word, so it can bar an account."""
@@ -124,7 +134,7 @@ def _cookie_helper(settings: Mapping[str, Any], secure: bool) -> AuthTktCookieHe
 
 
 @implementer(IAuthenticationPolicy)
-class ApiKeyAuthenticationPolicy(CallbackAuthenticationPolicy):
+class ApiKeyAuthenticationPolicy(CallbackAuthenticationPolicy):  # type: ignore[misc]
     """Token logins alone, as a legacy authentication policy. User ids are user names.
 
     `check(username, token, request)` gives the user's groups, or None to refuse.
@@ -142,6 +152,7 @@ class ApiKeyAuthenticationPolicy(CallbackAuthenticationPolicy):
         self.credentials_callback = credentials_callback or self.user_model.get_token_credentials
 
     def unauthenticated_userid(self, request: Any) -> str | None:
+        """The user name that the `Authorization` header claims, or None."""
         username, token = _tokens.credentials(request) or ("", "")
         if username is None:
             user = _tokens.account_by_token(self.user_model, None, token, request)
@@ -149,12 +160,15 @@ class ApiKeyAuthenticationPolicy(CallbackAuthenticationPolicy):
         return username or None
 
     def callback(self, username: str, request: Any) -> list[str] | None:
+        """The user's groups if the request's token is theirs, or else None."""
         given = _tokens.credentials(request)
         return None if given is None else self.check(username, given[1], request)
 
     def remember(self, request: Any, username: str, **kw: Any) -> Headers:
+        """A `WWW-Authenticate` header with a new token for the user."""
         token = self.credentials_callback(username, request)
         return [_tokens.header(username, token)] if token else []
 
     def forget(self, request: Any) -> Headers:
+        """A `WWW-Authenticate` challenge. Tokens stay valid."""
         return [("WWW-Authenticate", 'ApiKey realm="api"')]

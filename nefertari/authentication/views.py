@@ -74,10 +74,12 @@ class TicketAuthViewMixin(_AuthSteps):
     """Logins by cookie."""
 
     def register(self) -> Any:
+        """Create the account in the body and log it in. A 409 if its name or address is taken."""
         guard_cookie_change(self.request)
         return _ok("Registered", _tickets.login_headers(self.request, self._create_user()))
 
     def login(self, **params: Any) -> Any:
+        """Set the cookie for `login` and `password`, from `params` or the body. Else a 401."""
         guard_cookie_change(self.request)
         self._json_params.update(params)
         user = self._authenticate()
@@ -88,6 +90,7 @@ class TicketAuthViewMixin(_AuthSteps):
         return self._finish("Logged in", _tickets.login_headers(self.request, user))
 
     def logout(self) -> Any:
+        """Clear the cookie. Like `login`, it redirects to a local `?next=` URL."""
         guard_cookie_change(self.request)
         return self._finish("Logged out", list(forget(self.request) or ()))
 
@@ -102,12 +105,15 @@ class TokenAuthViewMixin(_AuthSteps):
     """Logins by API token."""
 
     def register(self) -> Any:
+        """Create the account in the body and answer with its first token."""
         return self._give_token("Registered", self._create_user())
 
     def claim_token(self, **params: Any) -> Any:
+        """A new token for `login` and `password`, from `params` or the body. Else a 401."""
         return self._give_token("Token claimed", self._token_owner(params))
 
     def reset_token(self, **params: Any) -> Any:
+        """As `claim_token`, but the user's other tokens end."""
         user = self._token_owner(params)
         _tokens.end_all(user)
         return self._give_token("Registered", user)
@@ -128,18 +134,24 @@ class TokenAuthViewMixin(_AuthSteps):
 
 
 class TicketAuthRegisterView(TicketAuthViewMixin, BaseView):
+    """POST `username`, `email` and `password` to create an account and get its cookie."""
+
     @trigger_instead("register")
     def create(self, *args: Any, **kwargs: Any) -> Any:
         return self.register()
 
 
 class TicketAuthLoginView(TicketAuthViewMixin, BaseView):
+    """POST `login` (a name or an address) and `password` to get the cookie."""
+
     @trigger_instead("login")
     def create(self, *args: Any, **kwargs: Any) -> Any:
         return self.login()
 
 
 class TicketAuthLogoutView(TicketAuthViewMixin, BaseView):
+    """GET or POST to clear the cookie."""
+
     @trigger_instead("logout")
     def create(self, *args: Any, **kwargs: Any) -> Any:
         return self.logout()
@@ -150,6 +162,8 @@ class TicketAuthLogoutView(TicketAuthViewMixin, BaseView):
 
 
 class TokenAuthRegisterView(TokenAuthViewMixin, BaseView):
+    """POST `username`, `email` and `password` to create an account and get a token."""
+
     @trigger_instead("register")
     def create(self, *args: Any, **kwargs: Any) -> Any:
         return self.register()
@@ -157,12 +171,16 @@ class TokenAuthRegisterView(TokenAuthViewMixin, BaseView):
 
 @silent
 class TokenAuthClaimView(TokenAuthViewMixin, BaseView):
+    """POST `login` and `password` to get one more token."""
+
     def create(self, *args: Any, **kwargs: Any) -> Any:
         return self.claim_token()
 
 
 @silent
 class TokenAuthResetView(TokenAuthViewMixin, BaseView):
+    """POST `login` and `password` to get a token that replaces all others."""
+
     def create(self, *args: Any, **kwargs: Any) -> Any:
         return self.reset_token()
 

@@ -1,3 +1,5 @@
+# Pyramid has no type annotations, so each base class is Any.
+# mypy: disable-error-code="misc"
 from typing import Any
 
 from pyramid import httpexceptions as http

@@ -75,7 +75,7 @@ def _cut_all(value: Any) -> Any:
     return _cut(value, _LONGEST_DESCRIPTION)
 
 
-class JsonStatus(HTTPException, Exception):
+class JsonStatus(HTTPException, Exception):  # type: ignore[misc]
     """Mixed into each Pyramid status class to give it a JSON body.
 
     `body` replaces the whole body. Any keyword not named here becomes a key of the body.

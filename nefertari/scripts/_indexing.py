@@ -1,4 +1,4 @@
-"""What the commands that work on the index share."""
+"""Options and output that the index commands share."""
 
 import contextlib
 from collections.abc import Iterator

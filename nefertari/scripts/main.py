@@ -18,7 +18,8 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        return import_module(f"nefertari.scripts.{cmd_name}").command
+        found: click.Command = import_module(f"nefertari.scripts.{cmd_name}").command
+        return found
 
 
 @click.group(cls=_LazyGroup, name="nefertari")

@@ -13,11 +13,11 @@ from typing import Any
 import click
 
 from nefertari._importer._describing import TYPES
-from nefertari._importer._http import Client
+from nefertari._importer._http import ApiClient
 from nefertari._importer._job import Job
 from nefertari._importer._login import log_in, use_token
 from nefertari._importer._reading import FORMATS
-from nefertari._importer._records import Options, Stop
+from nefertari._importer._records import FileOptions, ImportAborted
 from nefertari._importer._spellings import DATE_ORDERS, DECIMAL_MARKS
 
 _VISIBLE = "Other users of the machine can see this option; prefer"
@@ -146,7 +146,7 @@ def command(
 
     Exits with 0 if every record arrived, 1 if some did not, and 2 if the import was stopped.
     """
-    client = Client(url, timeout)
+    client = ApiClient(url, timeout)
     user, password = user or client.user, password or client.password
     if token and not (user and password):
         use_token(client, token, user)
@@ -154,20 +154,20 @@ def command(
         log_in(client, user, password or _ask_password(user), login_url)
     try:
         with _readable_twice(file) as (path, name):
-            job = Job(path, name, client, Options(**reading), rejects)
+            job = Job(path, name, client, FileOptions(**reading), rejects)
             is_complete = job.preview() if dry_run else job.run(batch_size, retries, start_over)
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
     except BrokenPipeError:
         raise  # Click ends quietly
     except (OSError, sqlite3.Error) as error:
-        raise Stop(str(error)) from None
+        raise ImportAborted(str(error)) from None
     sys.exit(0 if is_complete else 1)
 
 
 def _ask_password(user: str) -> str:
     if not sys.stdin.isatty():
-        raise Stop("There is no terminal to ask for the password: set NEFERTARI_PASSWORD")
+        raise ImportAborted("There is no terminal to ask for the password: set NEFERTARI_PASSWORD")
     return click.prompt(f"Password for {user}", hide_input=True, err=True)
 
 

@@ -48,7 +48,7 @@ class Postgres(Server):
 
     @property
     def _password(self) -> str:
-        return self._remember("password", lambda: secrets.token_hex(12))
+        return str(self._remember("password", lambda: secrets.token_hex(12)))
 
     @property
     def _home(self) -> Path:

@@ -47,7 +47,7 @@ class Server(ABC):
 
     @property
     def port(self) -> int:
-        return self._remember("port", _free_port)
+        return int(self._remember("port", _free_port))
 
     @property
     def pid(self) -> int | None:

@@ -42,7 +42,7 @@ def run(*command: str | Path, **options: Any) -> str:
         raise ServerError(f"{command[0]} did not run: {error}") from error
     if result.returncode:
         raise ServerError(f"`{' '.join(map(str, command))}` failed:\n{last_lines(result.stdout)}")
-    return result.stdout
+    return str(result.stdout)
 
 
 def apt_install(package: str) -> None:
