@@ -33,6 +33,11 @@ __all__ = [
 
 
 def open_store(settings: Mapping[str, Any]) -> Store:
+    """Create the store for an app's settings, without connecting yet.
+
+    Raises ConfigurationError if a `mongodb.*` setting is missing or invalid. Core calls this once
+    for each app.
+    """
     return MongoStore(catalog, settings)
 
 

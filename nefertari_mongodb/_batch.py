@@ -17,7 +17,7 @@ from nefertari_mongodb._unit_of_work import UnitOfWork
 
 
 class CollectionChanges:
-    """What happens to the rows of one model."""
+    """The pending inserts, updates and deletes of one model."""
 
     def __init__(self, schema: Schema) -> None:
         self.mapping = mapping_of(schema)
@@ -69,6 +69,8 @@ def update_for(entries: RawDocument) -> RawDocument:
 
 
 class WriteBatch(dict[Schema, CollectionChanges]):
+    """One operation's pending changes, by model."""
+
     def __init__(self, work: UnitOfWork) -> None:
         self._work = work
 
@@ -112,7 +114,7 @@ class WriteBatch(dict[Schema, CollectionChanges]):
 def track_reordered(
     work: UnitOfWork, schema: Schema, keys: Collection[Key], paths: Iterable[str]
 ) -> None:
-    """A list with `order_by` changes when a member's value does."""
+    """Track the owners of `order_by` lists whose order depends on these rows' changed paths."""
     columns = mapping_of(schema).columns
     for field in schema.referrers:
         order = link_of(field).order if field.many else ()  # type: ignore[arg-type]

@@ -25,6 +25,8 @@ def _attach(model: Any, name: str, field: Field) -> None:
 
 
 class MongoCatalog(Catalog):
+    """The MongoDB models."""
+
     id_type = ObjectIdText()
     keeps_foreign_keys = False
 
@@ -45,7 +47,9 @@ class MongoCatalog(Catalog):
 catalog = MongoCatalog()
 
 
-class DocumentMetaclass(TopLevelDocumentMetaclass):
+class DocumentMetaclass(TopLevelDocumentMetaclass):  # type: ignore[misc]
+    """Metaclass of MongoDB models: attaches the fields, and registers the model in the catalog."""
+
     def __new__(mcs, name: str, bases: tuple[type, ...], namespace: dict[str, Any]) -> Any:
         declared = catalog.declared_fields(bases, namespace)
         # Fields are attached afterwards, so that one may be called `meta` or `validate`.
@@ -72,7 +76,7 @@ class DocumentMetaclass(TopLevelDocumentMetaclass):
 
 
 class ESMetaclass(DocumentMetaclass):
-    """The metaclass of models that have a search index."""
+    """Metaclass of models that have a search index. `ESBaseDocument` uses it."""
 
     def __new__(mcs, name: str, bases: tuple[type, ...], namespace: dict[str, Any]) -> Any:
         if not any(isinstance(base, ESMetaclass) for base in bases):

@@ -54,7 +54,7 @@ def as_decimal(expression: Any) -> dict[str, Any]:
 
 
 class BSONCodec:
-    """One non-null value of a kind. This base is for values that BSON holds as they are."""
+    """Encodes, decodes and compares one kind's values. This base stores them unchanged."""
 
     #: Matches every stored value and no null, in the form that a partial index takes.
     present: Operators = {"$gte": ""}
@@ -67,6 +67,10 @@ class BSONCodec:
 
     def decode(self, stored: Any) -> Any:
         return stored
+
+    def snapshot(self, value: Any) -> Any:
+        """Something immutable that changes when the value does, also in place."""
+        return type(value), value
 
     def equal(self, values: Sequence[Any]) -> list[Operators]:
         return [{"$in": [self.encode(value) for value in values]}]
@@ -228,11 +232,16 @@ class _Pickle(_Binary):
     def decode(self, stored: Any) -> Any:
         return self.field.loads(bytes(stored))
 
+    snapshot = encode
+
 
 class _Dict(BSONCodec):
     """A subdocument. Keys that start with `$` are escaped, since drivers and servers read them."""
 
     present = {"$type": "object"}
+
+    def snapshot(self, value: Any) -> Any:
+        return repr(value)
 
     def encode(self, value: Any) -> Any:
         if isinstance(value, dict):
@@ -252,7 +261,7 @@ class _Dict(BSONCodec):
         return int(stored) if isinstance(stored, int) else json_codec.plain(stored, iso=True)
 
 
-_CODECS: dict[Kind, type[BSONCodec]] = {
+CODECS: dict[Kind, type[BSONCodec]] = {
     Kind.TEXT: BSONCodec,
     Kind.OBJECT_ID: _ObjectId,
     Kind.INTEGER: _Integer,
@@ -270,4 +279,4 @@ _CODECS: dict[Kind, type[BSONCodec]] = {
 
 
 def codec_for(field: Field) -> BSONCodec:
-    return _CODECS[field.kind](field.scalar)
+    return CODECS[field.kind](field.scalar)

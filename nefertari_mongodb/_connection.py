@@ -1,4 +1,4 @@
-"""The settings, and each process's client."""
+"""The `mongodb.*` settings, and each process's client."""
 
 import datetime as dt
 import os
@@ -45,7 +45,7 @@ _CLOCK_CHECK_INTERVAL = 30
 
 
 class ServerAddress:
-    """Where the database is. Making one checks the settings, and connects to nothing."""
+    """The validated connection settings. Creating one connects to nothing."""
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         url, host = URL(settings), HOST(settings)
@@ -102,7 +102,7 @@ def _url_of(host: str, port: int) -> str:
 
 
 class MongoConnection:
-    """A client, and what it has learnt about the server. It serves one process."""
+    """One process's client, with the server's clock offset and whether it has transactions."""
 
     def __init__(self, address: ServerAddress) -> None:
         self.pid = os.getpid()
@@ -150,7 +150,7 @@ class MongoConnection:
 
 
 class ConnectionFactory:
-    """Call it for this process's connection, which is opened on first use and after a fork."""
+    """Returns this process's connection when called, opening it on first use and after a fork."""
 
     def __init__(self, address: ServerAddress) -> None:
         self.address = address
@@ -166,7 +166,7 @@ class ConnectionFactory:
         return connection
 
     def register_default_connection(self) -> None:
-        """Plain MongoEngine documents use this database, as in 0.7, unless the app chose one."""
+        """Let plain MongoEngine documents use this database, as in 0.7, unless the app chose one."""
         if _ALIAS not in connection_settings():
             self.address.register()
             self._registered = connection_settings()[_ALIAS]

@@ -1,4 +1,4 @@
-"""Deletes."""
+"""Deletes rows, applying delete rules and removing links to them."""
 
 from collections.abc import Collection
 
@@ -34,7 +34,7 @@ def delete_rows(work: UnitOfWork, schema: Schema, keys: Collection[Key]) -> None
 
 
 def _links_to(work: UnitOfWork, field: Relationship, deleted: set[Key]) -> list[tuple[Key, Key]]:
-    """Each row that holds a doomed one in `field`, with the one it holds."""
+    """(owner, member) for each link of `field` to one of the deleted rows."""
     if field.many and field.inverse is not None:
         # Asking the members spares both an index of the lists and reading them.
         linked = work.reader.linked_keys(field.inverse, deleted)

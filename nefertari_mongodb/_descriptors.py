@@ -1,4 +1,4 @@
-"""MongoEngine fields that stand for the framework's."""
+"""The MongoEngine fields that represent Nefertari's on a model class."""
 
 from typing import Any
 
@@ -17,8 +17,8 @@ _LIST_WRITES = ("push", "pushAll", "addToSet")
 _RAW_OPERANDS = ("match", "elemMatch")
 
 
-class ValueField(BaseField):
-    """Holds the Python value, and converts it for native queries and updates."""
+class ValueField(BaseField):  # type: ignore[misc]
+    """A field that holds the Python value, and converts it for native queries and updates."""
 
     def __init__(self, name: str, declared: Field) -> None:
         super().__init__(db_field=stored_name(declared.bind(None, name)))  # type: ignore[arg-type]
@@ -74,7 +74,7 @@ class ValueField(BaseField):
         return _DictMember(name, self.column.codec) if self.column.field.kind is Kind.DICT else None
 
 
-class _DictMember(BaseField):
+class _DictMember(BaseField):  # type: ignore[misc]
     def __init__(self, name: str, codec: BSONCodec) -> None:
         super().__init__(db_field=name)
         self._codec = codec
@@ -89,7 +89,7 @@ class _DictMember(BaseField):
 
 
 class LinkField(ValueField):
-    """Holds documents, and stores their keys."""
+    """A relationship field, which holds documents and stores their keys."""
 
     @property
     def relationship(self) -> Relationship:
@@ -118,7 +118,7 @@ def descriptor_for(name: str, field: Field) -> ValueField:
 
 
 def foreign_key_property(name: str) -> property:
-    """A ForeignKeyField is not stored here, but reads and sets its relationship's key."""
+    """The property for a ForeignKeyField, which reads and sets its relationship's key."""
 
     def relationship(document: Any) -> Relationship:
         schema = schema_of(document)

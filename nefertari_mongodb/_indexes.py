@@ -1,4 +1,4 @@
-"""The indexes that a model needs, and its unique fields."""
+"""The indexes that models need, compared with and built on the stored collections."""
 
 import hashlib
 from typing import Any
@@ -77,7 +77,7 @@ def wanted_indexes(schema: Schema) -> list[IndexModel]:
 
 
 def _is_equivalent(present: RawDocument, wanted: RawDocument) -> bool:
-    """Whether someone else's index does the work of one of ours, as a unique one of 0.7 does."""
+    """Whether an index that we did not create, such as a unique one of 0.7, can replace ours."""
     paths = [path for path in wanted["key"] if not path.startswith("_us_")]
     is_ours = wanted["name"].startswith(OWN_PREFIX) and not present["name"].startswith(OWN_PREFIX)
     is_strict_enough = present.get("unique") or not wanted.get("unique")
@@ -99,7 +99,7 @@ def obsolete_indexes(present: list[RawDocument], wanted: list[IndexModel]) -> li
 
 
 def _is_from_07(present: RawDocument, wanted: list[IndexModel]) -> bool:
-    """A unique index that allows one null only, where ours would allow many."""
+    """Whether it is a unique index of 0.7, which allows one null where ours allow many."""
     is_whole = present.get("unique") and not {"partialFilterExpression", "collation"} & set(present)
     return bool(is_whole) and any(
         index.document.get("unique") and _is_equivalent(present, index.document) for index in wanted

@@ -1,4 +1,4 @@
-"""Keys and other values that the store supplies."""
+"""Generates primary keys and `server_default` values."""
 
 import contextlib
 from collections import defaultdict
@@ -63,7 +63,7 @@ def _share_key(key: ForeignKeyField, document: Any) -> None:
 def new_keys(
     connections: ConnectionFactory, schema: Schema, count: int, supplied: Collection[Key] = ()
 ) -> list[Key]:
-    """Like a SQL sequence, the counter is outside the transaction, so writers never meet there."""
+    """Generate `count` keys. Like a SQL sequence, the counter is outside the transaction."""
     if schema.pk.kind is not Kind.INTEGER:
         is_object_id = schema.pk.kind is Kind.OBJECT_ID
         return [str(ObjectId()) for _ in range(count if is_object_id else 0)]

@@ -1,4 +1,4 @@
-"""Notes, in or outside the current transaction."""
+"""The key-value store, in the collection `nefertari_state`."""
 
 import re
 from collections.abc import Callable
@@ -20,20 +20,22 @@ _PREFIX = "note:"
 
 
 class MongoKeyValueStore(KeyValueStore):
+    """Uses the current transaction if it is given `transactions`, and else commits at once."""
+
     def __init__(
         self, connections: ConnectionFactory, transactions: Transactions | None = None
     ) -> None:
-        self._connections = connections
+        self._connect = connections
         self._transactions = transactions
 
     @property
     def _state(self) -> Collection[Any]:
-        return self._connections().database[STATE]
+        return self._connect().database[STATE]
 
     @translates_errors
     def _read(self, which: Any) -> dict[str, str]:
         notes = self._state.find(
-            {"_id": which, "expires": {"$not": {"$lte": self._connections().date()}}},
+            {"_id": which, "expires": {"$not": {"$lte": self._connect().date()}}},
             batch_size=CURSOR_BATCH_SIZE,
             session=self._transactions and self._transactions.session(),
         )
@@ -46,7 +48,7 @@ class MongoKeyValueStore(KeyValueStore):
         return self._transactions.run(lambda work: operation(work.session))
 
     def _expiry(self, lifetime: float | None) -> Any:
-        return None if lifetime is None else self._connections().date(lifetime)
+        return None if lifetime is None else self._connect().date(lifetime)
 
     def get(self, name: str) -> str | None:
         return self._read(_PREFIX + name).get(name)
@@ -75,7 +77,7 @@ class MongoKeyValueStore(KeyValueStore):
         """One atomic update, since a failed insert would end the transaction."""
 
         def upsert(session: ClientSession | None) -> Any:
-            now = self._connections().date()
+            now = self._connect().date()
             has_expired = {"$and": ["$expires", {"$lte": ["$expires", now]}]}
             is_new = {"$or": [{"$eq": [{"$type": "$value"}, "missing"]}, has_expired]}
             values = {
@@ -91,7 +93,7 @@ class MongoKeyValueStore(KeyValueStore):
                 session=session,
             )
 
-        return self._write(upsert)
+        return dict(self._write(upsert))
 
     def remove(self, name: str) -> None:
         self._write(lambda s: self._state.delete_one({"_id": _PREFIX + name}, session=s))

@@ -1,4 +1,4 @@
-"""Relationships as attributes: loaded on first use, for all documents that were read together."""
+"""Lazy loading of relationships, for all documents of a prefetch group at once."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from nefertari.backend import current_app
 from nefertari.backend._serialization import members
 from nefertari.fields import Relationship
 from nefertari.schema import Key
-from nefertari_mongodb._state import RelatedList
+from nefertari_mongodb._state import DocumentState, RelatedList
 
 
 def key_of(field: Relationship, member: Any) -> Key:
@@ -33,7 +33,7 @@ def is_changed(document: Any, field: Relationship) -> bool:
 
 
 def stored_keys(document: Any, field: Relationship) -> list[Key]:
-    state = document._state
+    state: DocumentState = document._state
     if state.snapshots is None:
         return []
     if field.name not in state.current_links():

@@ -68,7 +68,7 @@ class Leases:
     """Named leases in the database. A thread renews those that this process holds."""
 
     def __init__(self, connections: ConnectionFactory) -> None:
-        self._connections = connections
+        self._connect = connections
         self._local = LocalLocks()
         self._held: dict[str, tuple[str, Any]] = {}
         self._renewer: threading.Thread | None = None
@@ -77,7 +77,7 @@ class Leases:
 
     @property
     def _state(self) -> Collection[Any]:
-        return self._connections().unjournaled[STATE]
+        return self._connect().unjournaled[STATE]
 
     @contextlib.contextmanager
     def hold(self, name: str, timeout: float) -> Iterator[bool]:
@@ -115,7 +115,7 @@ class Leases:
         return token
 
     def _take(self, name: str, token: str) -> bool:
-        connection = self._connections()
+        connection = self._connect()
         holder = {"token": token, "machine": _machine(), "pid": os.getpid()}
         try:
             self._state.update_one(
@@ -136,7 +136,7 @@ class Leases:
         if lease is None:
             return None
         has_died = lease["machine"] == _machine() and _is_dead(lease["pid"])
-        if has_died or lease["expires"] < self._connections().date():
+        if has_died or lease["expires"] < self._connect().date():
             self._state.delete_one({key: lease[key] for key in ("_id", "token", "expires")})
             return self.holder(name)
         return str(lease["token"])
@@ -163,7 +163,7 @@ class Leases:
             try:
                 self._state.update_many(
                     {"_id": {"$in": list(held.values())}, "token": {"$in": list(held)}},
-                    {"$set": {"expires": self._connections().date(_LIFETIME)}},
+                    {"$set": {"expires": self._connect().date(_LIFETIME)}},
                 )
             except PyMongoError as error:
                 log.warning("Could not renew a lock in MongoDB: %s", type(error).__name__)

@@ -12,7 +12,7 @@ from nefertari_mongodb._unit_of_work import UnitOfWork
 
 
 class LinkEdit(NamedTuple):
-    """What one row wants of one relationship."""
+    """A requested change to one row's relationship."""
 
     field: Relationship
     key: Key
@@ -22,7 +22,7 @@ class LinkEdit(NamedTuple):
 
 
 class LinkPlanner:
-    """Works out every row that some edits change, on both sides, from the stored links."""
+    """Computes the changes to both sides of each relationship that some edits require."""
 
     def __init__(self, work: UnitOfWork, new_rows: Collection[tuple[str, Key]] = ()) -> None:
         self._work = work
@@ -92,11 +92,11 @@ class LinkPlanner:
             self.changes[field.inverse].setdefault(member, {})[key] = False
 
     def assume(self, field: Relationship, key: Key, members: Iterable[Key]) -> None:
-        """Take these for a row's stored members, whatever the database says by now."""
+        """Treat these as a row's stored members, without reading the database."""
         self._stored[field][key] = set(members)
 
     def orphans(self) -> dict[Schema, set[Key]]:
-        """Rows that `cascade="delete-orphan"` dooms. Raises a 400 if a required link is lost."""
+        """The rows that `cascade="delete-orphan"` deletes. Raises a 400 if a required link is lost."""
         deleted: dict[Schema, set[Key]] = defaultdict(set)
         for field, rows in list(self.changes.items()):
             cascade = str(field.inverse.options.get("cascade")) if field.inverse else ""

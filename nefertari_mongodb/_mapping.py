@@ -1,4 +1,4 @@
-"""Where a model's fields lie in a stored document."""
+"""Maps a model's fields to the keys and values of its stored documents."""
 
 import copy
 import re
@@ -8,10 +8,10 @@ from typing import Any, TypeAlias
 
 from bson import DBRef, ObjectId
 
-from nefertari.fields import Field, Kind, Relationship
+from nefertari.fields import Field, Relationship
 from nefertari.query import Sort
 from nefertari.schema import Key, Record, Schema, per_schema
-from nefertari_mongodb._codecs import codec_for, microseconds, whole_milliseconds
+from nefertari_mongodb._codecs import DateTimeCodec, codec_for, microseconds, whole_milliseconds
 
 #: A document as PyMongo reads and writes it.
 RawDocument: TypeAlias = dict[str, Any]
@@ -27,7 +27,7 @@ def stored_name(field: Field) -> str:
 
 
 class FieldMapping:
-    """One field."""
+    """One field's path and encoding in a stored document."""
 
     def __init__(self, field: Field) -> None:
         self.field = field
@@ -38,8 +38,6 @@ class FieldMapping:
         is_constant = not callable(option) and not isinstance(field, Relationship)
         #: What a document without the key holds, as in 0.7. So a null is stored where it differs.
         self.implicit_default = field.parse(option) if field.has_default and is_constant else None
-        self._is_mutable = field.many or field.kind is Kind.DICT
-        self._is_pickle = field.kind is Kind.PICKLE
 
     def read(self, stored: Mapping[str, Any]) -> Any:
         value = stored.get(self.path)
@@ -65,9 +63,9 @@ class FieldMapping:
 
     def snapshot(self, value: Any) -> Any:
         """Something immutable that changes when the value does, also in place."""
-        if self._is_pickle and value is not None:
-            return self.encode(value)
-        return repr(value) if self._is_mutable else (type(value), value)
+        if self.field.many and isinstance(value, list):
+            return tuple(map(self.codec.snapshot, value))
+        return None if value is None else self.codec.snapshot(value)
 
 
 class DateTimeMapping(FieldMapping):
@@ -96,7 +94,7 @@ class DateTimeMapping(FieldMapping):
 
 
 class LinkMapping(FieldMapping):
-    """A relationship: the bare `_id` of each member."""
+    """A relationship, stored as the bare `_id` of each member."""
 
     field: Relationship
 
@@ -135,7 +133,7 @@ def sort_terms(schema: Schema, option: Any) -> tuple[Sort, ...]:
 
 
 class CollectionMapping:
-    """One model's collection. Get it with `mapping_of`."""
+    """One model's collection and field mappings. Get it with `mapping_of`."""
 
     def __init__(self, schema: Schema) -> None:
         model = schema.model
@@ -182,7 +180,9 @@ class CollectionMapping:
 
 
 def _value_column(field: Field) -> FieldMapping:
-    is_datetime = field.kind is Kind.DATETIME and not (field.many or field.primary_key)
+    is_datetime = isinstance(codec_for(field), DateTimeCodec) and not (
+        field.many or field.primary_key
+    )
     return DateTimeMapping(field) if is_datetime else FieldMapping(field)
 
 

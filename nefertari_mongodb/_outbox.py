@@ -21,14 +21,14 @@ _TIME_DIGITS = 14
 
 class MongoOutbox(Outbox):
     def __init__(self, connections: ConnectionFactory, leases: Leases) -> None:
-        self._connections = connections
+        self._connect = connections
         self._leases = leases
         self._last_tick = 0
 
     def entries(self, changes: Iterable[tuple[str, str]], **extra: str) -> list[RawDocument]:
         """Documents to insert. An id is the server's time in microseconds, then random digits."""
         changes = list(changes)
-        first = max(int(self._connections().time() * 1e6), self._last_tick + 1)
+        first = max(int(self._connect().time() * 1e6), self._last_tick + 1)
         self._last_tick = first + len(changes)
         salt = os.urandom(8).hex()
         return [
@@ -37,7 +37,7 @@ class MongoOutbox(Outbox):
         ]
 
     def _visible(self, where: RawDocument, direction: int, limit: int) -> list[RawDocument]:
-        outbox = self._connections().majority[OUTBOX]
+        outbox = self._connect().majority[OUTBOX]
         unfinished: list[str] = []
         while True:
             found = outbox.find(
@@ -64,7 +64,7 @@ class MongoOutbox(Outbox):
 
     @translates_errors
     def backlog(self, models: Collection[str]) -> tuple[int, float]:
-        connection = self._connections()
+        connection = self._connect()
         if not (oldest := self._visible(_of(models), 1, 1)):
             return 0, 0.0
         where = _of(models)
@@ -78,12 +78,12 @@ class MongoOutbox(Outbox):
     def remove(self, ids: Collection[Any], *, wait: bool = True) -> bool:
         # Reads see only what a majority has, so after a hasty removal they would repeat its work.
         if ids:
-            self._connections().database[OUTBOX].delete_many({"_id": {"$in": list(ids)}})
+            self._connect().database[OUTBOX].delete_many({"_id": {"$in": list(ids)}})
         return True
 
     @translates_errors
     def add(self, changes: Iterable[tuple[str, str]]) -> None:
-        insert_into(self._connections().database[OUTBOX], self.entries(changes))
+        insert_into(self._connect().database[OUTBOX], self.entries(changes))
 
 
 def _of(models: Collection[str]) -> RawDocument:

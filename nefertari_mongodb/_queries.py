@@ -1,9 +1,12 @@
-"""Compiles a Query. Paths come from the model, and a value is only ever an operator's operand."""
+"""Compiles a `Query` to MongoDB filters and pipeline stages.
+
+Paths come from the model, and a value is only ever an operator's operand.
+"""
 
 import datetime as dt
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, get_args
 
 from nefertari.backend._serialization import members
 from nefertari.query import (
@@ -12,13 +15,13 @@ from nefertari.query import (
     Contains,
     Exists,
     In,
-    Leaf,
     Not,
     Or,
     Range,
     Sort,
     StartsWith,
 )
+from nefertari.query._nodes import WordCondition
 from nefertari_mongodb._codecs import (
     DecimalCodec,
     Operators,
@@ -56,33 +59,41 @@ def _condition(mapping: CollectionMapping, where: Condition) -> RawDocument:
         return _any([_condition(mapping, part) for part in where.parts])
     if isinstance(where, Not):
         return {"$nor": [_condition(mapping, where.part)]}
+    if (compiler := LEAF_COMPILERS[type(where)]) is None:
+        raise TypeError(f"Only an index can answer {where!r}")
     column = mapping.columns[where.field]
-    alternatives = _alternatives(column, where)
+    alternatives = compiler.alternatives(column, where)
     if any(
-        _matches_default(where, value) for value in members(column.field, column.implicit_default)
+        compiler.matches(value, where) for value in members(column.field, column.implicit_default)
     ):
         alternatives.append({column.path: {"$exists": False}})
     return _any(alternatives)
 
 
-def _alternatives(column: FieldMapping, leaf: Leaf) -> list[RawDocument]:
-    if isinstance(leaf, Exists):
-        if column.field.many:
-            return [{f"{column.path}.0": {"$exists": True}}]
-        return [{column.path: {"$ne": None}}]
-    if isinstance(leaf, StartsWith):
-        return [_one_value(column, _prefix(leaf.text))]
-    if isinstance(leaf, Contains):
-        if len(leaf.text) <= _MAX_PATTERN_LENGTH:
-            return [_one_value(column, {"$regex": re.escape(leaf.text)})]
-        position = {"$indexOfBytes": ["$$this", {"$literal": leaf.text}]}
-        return [_one_text(column, {"$gte": [position, 0]})]
-    if isinstance(leaf, In):
-        if isinstance(column, DateTimeMapping):
-            return _datetimes_equal(column, leaf.values)
-        return [_one_value(column, operators) for operators in column.codec.equal(leaf.values)]
-    if not isinstance(leaf, Range):
-        raise TypeError(f"Only an index can answer {leaf!r}")
+def _exists(column: FieldMapping, leaf: Exists) -> list[RawDocument]:
+    if column.field.many:
+        return [{f"{column.path}.0": {"$exists": True}}]
+    return [{column.path: {"$ne": None}}]
+
+
+def _starts_with(column: FieldMapping, leaf: StartsWith) -> list[RawDocument]:
+    return [_one_value(column, _prefix(leaf.text))]
+
+
+def _contains(column: FieldMapping, leaf: Contains) -> list[RawDocument]:
+    if len(leaf.text) <= _MAX_PATTERN_LENGTH:
+        return [_one_value(column, {"$regex": re.escape(leaf.text)})]
+    position = {"$indexOfBytes": ["$$this", {"$literal": leaf.text}]}
+    return [_one_text(column, {"$gte": [position, 0]})]
+
+
+def _in(column: FieldMapping, leaf: In) -> list[RawDocument]:
+    if isinstance(column, DateTimeMapping):
+        return _datetimes_equal(column, leaf.values)
+    return [_one_value(column, operators) for operators in column.codec.equal(leaf.values)]
+
+
+def _range(column: FieldMapping, leaf: Range) -> list[RawDocument]:
     if isinstance(column, DateTimeMapping):
         return _datetimes_between(column, leaf)
     alternatives = [_one_value(column, operators) for operators in column.codec.between(leaf)]
@@ -93,6 +104,30 @@ def _alternatives(column: FieldMapping, leaf: Leaf) -> list[RawDocument]:
     return alternatives
 
 
+def _is_in_range(value: Any, leaf: Range) -> bool:
+    above = leaf.lower is None or value > leaf.lower or (leaf.include_lower and value == leaf.lower)
+    below = leaf.upper is None or value < leaf.upper or (leaf.include_upper and value == leaf.upper)
+    return bool(above and below)
+
+
+class LeafCompiler(NamedTuple):
+    #: Filters, of which a matching document satisfies at least one.
+    alternatives: Callable[[FieldMapping, Any], list[RawDocument]]
+    #: Whether a value matches. It is asked of a field's default, which old documents lack.
+    matches: Callable[[Any, Any], bool]
+
+
+#: None for the conditions that only an index can answer.
+LEAF_COMPILERS: dict[type, LeafCompiler | None] = {
+    In: LeafCompiler(_in, lambda value, leaf: value in leaf.values),
+    Range: LeafCompiler(_range, _is_in_range),
+    Exists: LeafCompiler(_exists, lambda value, leaf: True),
+    StartsWith: LeafCompiler(_starts_with, lambda value, leaf: value.startswith(leaf.text)),
+    Contains: LeafCompiler(_contains, lambda value, leaf: leaf.text in value),
+    **dict.fromkeys(get_args(WordCondition)),
+}
+
+
 def _one_value(column: FieldMapping, operators: Operators) -> RawDocument:
     # Without $elemMatch, each operator could be satisfied by a different item.
     needs_one_item = column.field.many and len(operators) > 1
@@ -100,7 +135,7 @@ def _one_value(column: FieldMapping, operators: Operators) -> RawDocument:
 
 
 def _one_text(column: FieldMapping, test: RawDocument) -> RawDocument:
-    """An expression about `$$this` holds for one stored string."""
+    """A filter for: the expression about `$$this` holds for one of the stored strings."""
     value = f"${column.path}"
     items = {"$cond": [{"$isArray": value}, value, [value]]}
     text_test = {"$cond": [{"$eq": [{"$type": "$$this"}, "string"]}, test, False]}
@@ -154,23 +189,6 @@ def _has_microseconds(column: DateTimeMapping) -> RawDocument:
         column.exact_path: {"$exists": True},
         "$expr": {"$and": [{"$gt": [excess, 0]}, {"$lt": [excess, 1000]}]},
     }
-
-
-def _matches_default(leaf: Leaf, value: Any) -> bool:
-    """Whether a field's default, which old documents lack, meets a condition."""
-    if isinstance(leaf, In):
-        return value in leaf.values
-    if isinstance(leaf, StartsWith):
-        return bool(value.startswith(leaf.text))
-    if isinstance(leaf, Contains):
-        return leaf.text in value
-    if isinstance(leaf, Range):
-        above = leaf.lower is None or value > leaf.lower
-        below = leaf.upper is None or value < leaf.upper
-        return (above or (leaf.include_lower and value == leaf.lower)) and (
-            below or (leaf.include_upper and value == leaf.upper)
-        )
-    return True
 
 
 def page_stages(

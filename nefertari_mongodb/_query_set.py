@@ -5,10 +5,10 @@ from typing import Any, TypeVar
 
 import mongoengine
 from mongoengine.queryset import transform
+from pymongo.cursor import Cursor
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.batching import batched
-from nefertari.backend import current_app
 from nefertari.query import Query, Sort
 from nefertari.schema import Key, Schema, schema_of
 from nefertari_mongodb._batch import WriteBatch, track_reordered
@@ -25,6 +25,7 @@ from nefertari_mongodb._mapping import (
 )
 from nefertari_mongodb._queries import compile_filter, page_stages
 from nefertari_mongodb._state import documents_from
+from nefertari_mongodb._transactions import TransactionalStore, current_store
 from nefertari_mongodb._unit_of_work import UnitOfWork
 
 T = TypeVar("T")
@@ -33,16 +34,20 @@ _PREFETCH_SIZE = 1000
 _END = object()
 
 
-class QuerySet(mongoengine.QuerySet):
+class QuerySet(mongoengine.QuerySet):  # type: ignore[misc]
+    """A MongoEngine query set that joins the current transaction, and tracks its writes."""
+
     #: The framework's order, which no cursor can express. `order_by` replaces it.
     _sorting: tuple[Sort, ...] | None = None
     _results: Iterator[Any] | None = None
     _keeps_results = True
     _cursor_obj: Any
+    clone: Callable[[], "QuerySet"]
+    filter: Callable[..., "QuerySet"]
 
     @property
-    def _store(self) -> Any:
-        return current_app().store
+    def _store(self) -> TransactionalStore:
+        return current_store()
 
     @property
     def _mapping(self) -> CollectionMapping:
@@ -72,7 +77,7 @@ class QuerySet(mongoengine.QuerySet):
         return narrowed
 
     def _window(self, start: int, limit: int | None) -> "QuerySet":
-        """A part of this query set's own page."""
+        """A slice of this query set, within its own skip and limit."""
         window = self.clone()
         if self._limit:
             left = max(0, self._limit - start)
@@ -96,9 +101,11 @@ class QuerySet(mongoengine.QuerySet):
             projection = self._cursor_args.get("projection")
             stages = [*pipeline, {"$project": projection}] if projection else pipeline
             return iter(self._store.aggregate(self._mapping.schema, stages))
-        cursor = self.clone()._cursor.batch_size(self._batch_size or CURSOR_BATCH_SIZE)
+        cursor: Cursor[RawDocument] = self.clone()._cursor.batch_size(
+            self._batch_size or CURSOR_BATCH_SIZE
+        )
         # A cursor dies with its transaction, and the caller may commit while iterating.
-        return iter(cursor.to_list()) if self._store.transactions.session() else cursor
+        return iter(cursor.to_list() if self._store.transactions.session() else cursor)
 
     @translates_errors
     def _keys(self) -> list[Key]:
@@ -120,10 +127,13 @@ class QuerySet(mongoengine.QuerySet):
         return next(self._results)
 
     def __iter__(self) -> Iterator[Any]:
-        return super().__iter__() if self._keeps_results else iter(self.clone().__next__, _END)
+        if not self._keeps_results:
+            return iter(self.clone().__next__, _END)
+        results: Iterator[Any] = super().__iter__()
+        return results
 
     def no_cache(self) -> "QuerySet":
-        """MongoEngine's own gives another class, whose writes would bypass the outbox."""
+        """A copy that keeps no results. MongoEngine's own class for that would bypass the outbox."""
         uncached = self.clone()
         uncached._keeps_results = False
         return uncached
@@ -146,10 +156,10 @@ class QuerySet(mongoengine.QuerySet):
         if self._none or self._empty:
             return 0
         if self._where_clause:
-            return super().count(with_limit_and_skip)
+            return int(super().count(with_limit_and_skip))
         window = {"skip": self._skip, "limit": self._limit} if with_limit_and_skip else {}
         options = {name: v for name, v in {**window, "collation": self._collation}.items() if v}
-        return self._collection.count_documents(self._query, **options)
+        return int(self._collection.count_documents(self._query, **options))
 
     def aggregate(self, pipeline: Any, *more: Any, **options: Any) -> Any:
         own = None if self._none or self._empty or more else self._pipeline()
@@ -193,7 +203,7 @@ class QuerySet(mongoengine.QuerySet):
     def _update(
         self, one: bool, upsert: bool, update: dict[str, Any], send: Callable[[Any], Any]
     ) -> Any:
-        """Fix the rows first, so that the outbox and the other side of links can follow."""
+        """Run a native update on a fixed set of keys, so that the outbox and links can follow."""
         schema = self._mapping.schema
         is_pipeline = isinstance(update.get("__raw__"), list)
         operators = None if is_pipeline else transform.update(self._document, **update)
@@ -245,7 +255,7 @@ class QuerySet(mongoengine.QuerySet):
 
 
 def with_outbox_support(model_name: str, custom: type) -> type:
-    """A model's own `queryset_class`, put on top of ours."""
+    """A model's own `queryset_class`, combined with ours."""
     if issubclass(custom, QuerySet):
         return custom
     if not issubclass(custom, mongoengine.QuerySet):
@@ -264,7 +274,10 @@ def update_rows(
     operators: RawDocument | None,
     send: Callable[[], T],
 ) -> T:
-    """`send` applies `operators` to these rows. None stands for a pipeline."""
+    """Run `send`, a native update of these rows, then track it and update the links' other sides.
+
+    `operators` are its update operators, or None for a pipeline.
+    """
     mapping, reader = mapping_of(schema), work.reader
     paths = {column.path for column in mapping.columns.values()}
     if operators is not None:

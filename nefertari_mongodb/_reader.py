@@ -1,4 +1,4 @@
-"""Reads, straight from PyMongo."""
+"""Reads records and documents with PyMongo, without MongoEngine."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any, TypeVar
@@ -23,11 +23,13 @@ _KEYS_PER_COMMAND = 100_000
 
 
 def chunks(keys: Iterable[T]) -> Iterator[list[T]]:
-    """As many keys at a time as fit well within a command's 16 MB."""
+    """The keys in batches that fit well within a command's 16 MB."""
     return batched(keys, _KEYS_PER_COMMAND)
 
 
 class MongoReader(Reader):
+    """Implements `Reader` on the database and session that its two arguments return."""
+
     def __init__(
         self, database: Callable[[], Database[Any]], session: Callable[[], ClientSession | None]
     ) -> None:

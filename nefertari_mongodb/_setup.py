@@ -1,4 +1,4 @@
-"""Creates what a database lacks."""
+"""Start-up: creates missing collections and indexes."""
 
 import secrets
 from collections import defaultdict

@@ -1,4 +1,4 @@
-"""What a document remembers about its row, to tell what has changed since."""
+"""Per-document change tracking, and each thread's identity map."""
 
 import copy
 import threading
@@ -23,7 +23,7 @@ class LinkReader(Protocol):
 
 
 class IdentityEntry:
-    """What one thread's documents of the same row have in common."""
+    """The identity map's entry for one row, shared by a thread's documents of that row."""
 
     __slots__ = ("__weakref__", "_document", "_scope", "version")
 
@@ -61,7 +61,7 @@ def expire_links(schema: Schema, keys: Iterable[Key]) -> None:
 
 
 class RelatedList(list[Any]):
-    """A to-many value as it was read. Saving writes what was added to it or removed, no more."""
+    """A loaded to-many value. Saving writes only what was added to it or removed."""
 
     def __init__(self, documents: Iterable[Any] = ()) -> None:
         super().__init__(documents)
@@ -73,7 +73,7 @@ class RelatedList(list[Any]):
 
 
 class DocumentState:
-    """A document's `_state`."""
+    """A document's `_state`: its stored values and loaded links, to tell what has changed."""
 
     def __init__(self) -> None:
         #: Each stored value's `FieldMapping.snapshot`. None until the document is stored.

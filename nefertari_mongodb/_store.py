@@ -1,4 +1,4 @@
-"""The store: one app's MongoDB database."""
+"""The store contract on MongoDB."""
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from mongoengine.queryset.base import BaseQuerySet
 from pymongo.errors import PyMongoError
 
-from nefertari.backend import Reader, Store
+from nefertari.backend import Reader
 from nefertari.query import Query
 from nefertari.schema import Catalog, Key, Record, Schema, schema_of
 from nefertari_mongodb._connection import ConnectionFactory, ServerAddress
@@ -23,14 +23,16 @@ from nefertari_mongodb._query_set import QuerySet
 from nefertari_mongodb._reader import MongoReader, chunks
 from nefertari_mongodb._setup import prepare_database, read_format
 from nefertari_mongodb._state import documents_from, group_for_prefetch, identity_entry, refresh
-from nefertari_mongodb._transactions import Transactions
+from nefertari_mongodb._transactions import TransactionalStore, Transactions
 from nefertari_mongodb._unit_of_work import StoreServices, UnitOfWork
 from nefertari_mongodb._writes import save_documents
 
 log = logging.getLogger("nefertari.mongodb")
 
 
-class MongoStore(MongoReader, Store):
+class MongoStore(TransactionalStore):
+    """One app's MongoDB database."""
+
     outbox: MongoOutbox
 
     def __init__(self, catalog: Catalog, settings: Mapping[str, Any]) -> None:

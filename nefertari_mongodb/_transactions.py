@@ -1,20 +1,22 @@
-"""Finds the transaction that a write belongs to."""
+"""Joins units of work to the current transaction, or runs them in one of their own."""
 
 import functools
 import itertools
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from pymongo.client_session import ClientSession
 from pymongo.collection import Collection
 
 from nefertari._core.context import current_request
-from nefertari.backend import current_transaction_manager
+from nefertari.backend import Store, current_app, current_transaction_manager
 from nefertari.errors import TransientError
+from nefertari_mongodb._connection import ConnectionFactory
 from nefertari_mongodb._errors import translates_errors
 from nefertari_mongodb._internals import active_transaction
+from nefertari_mongodb._reader import MongoReader
 from nefertari_mongodb._unit_of_work import (
     LOCK_TIMEOUT,
     LeasedUnitOfWork,
@@ -38,7 +40,7 @@ _SESSION_METHODS = (
 
 
 class _UnitOfWorkDataManager:
-    """Commits in the vote and sorts last, as any one-phase resource does."""
+    """Commits a unit of work in the two-phase commit's vote, as a one-phase resource."""
 
     def __init__(self, work: UnitOfWork) -> None:
         self.work = work
@@ -64,6 +66,8 @@ class _UnitOfWorkDataManager:
 
 
 class Transactions:
+    """Finds or starts the unit of work that a write belongs to."""
+
     def __init__(self, services: StoreServices) -> None:
         self.services = services
         self._thread = threading.local()
@@ -155,3 +159,14 @@ def _with_session(method: Callable[..., Any]) -> Callable[..., Any]:
 
 for _name in _SESSION_METHODS.split():
     setattr(TransactionalCollection, _name, _with_session(getattr(Collection, _name)))
+
+
+class TransactionalStore(MongoReader, Store):
+    """What documents and query sets use of the store."""
+
+    connections: ConnectionFactory
+    transactions: Transactions
+
+
+def current_store() -> TransactionalStore:
+    return cast(TransactionalStore, current_app().store)

@@ -1,4 +1,4 @@
-"""The writes of one transaction, on a replica set or on a stand-alone server."""
+"""Units of work: one transaction's writes, on a replica set or on a stand-alone server."""
 
 import contextlib
 import time
@@ -52,7 +52,7 @@ class StoreServices(NamedTuple):
 
 
 class InsertCache:
-    """Each collection's latest insert, until something may have changed its rows."""
+    """Each collection's latest inserted rows, so that a response need not read them back."""
 
     def __init__(self) -> None:
         self._latest: dict[str, tuple[Schema, Mapping[Key, RawDocument]]] = {}
@@ -77,7 +77,7 @@ class InsertCache:
 
 
 class UnitOfWork(ABC):
-    """Operations get one of these from `Transactions.run`."""
+    """One transaction's writes and outbox entries. `Transactions.run` passes it to operations."""
 
     #: What reads and writes must pass to the driver.
     session: ClientSession | None = None
@@ -112,7 +112,7 @@ class UnitOfWork(ABC):
         self._documents.clear()
 
     def remember(self, document: Any) -> None:
-        """Have an abort put the document back as it is now, so that it can be saved again."""
+        """Back the document up, so that an abort restores it and it can be saved again."""
         if document._state.back_up(document, self):
             self._documents.append(weakref.ref(document))
 
@@ -142,7 +142,7 @@ class UnitOfWork(ABC):
             insert_into(collection, list(rows.values()), self.session)
 
     def record_write(self) -> None:
-        """From here on, an operation that fails cannot be left half done."""
+        """Note that data was written, after which a failing operation aborts the transaction."""
         self._writes += 1
 
     def _notify_indexer(self) -> None:
@@ -300,7 +300,7 @@ class TransactionalUnitOfWork(UnitOfWork):
 
 
 class LeasedUnitOfWork(UnitOfWork):
-    """On a stand-alone server, writers take turns under one lease. Nothing is rolled back."""
+    """A unit of work on a stand-alone server: one writer holds a lease, and nothing rolls back."""
 
     _token: str | None = None
 

@@ -1,4 +1,4 @@
-"""Inserts and updates."""
+"""Validates and saves documents: inserts, updates and their links."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -98,7 +98,7 @@ def _check(document: Any) -> bool:
 
 
 class _DocumentWrite:
-    """One document's changes, fixed before the first attempt to send them."""
+    """One document's changes, computed once so that a retry sends the same."""
 
     def __init__(self, document: Any) -> None:
         self.document = document

@@ -1,4 +1,4 @@
-"""The base classes of models."""
+"""The base classes of MongoDB models."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import mongoengine
 from mongoengine import signals
 
 from nefertari._core.overrides import default_impl
-from nefertari.backend import DocumentMixin, current_app, initial_values
+from nefertari.backend import DocumentMixin, initial_values
 from nefertari.backend._es_mapping import types_map
 from nefertari.schema import schema_of
 from nefertari_mongodb._catalog import DocumentMetaclass, ESMetaclass, catalog
@@ -17,16 +17,12 @@ from nefertari_mongodb._lazy_loading import is_changed, stored_keys
 from nefertari_mongodb._mapping import mapping_of
 from nefertari_mongodb._query_set import QuerySet
 from nefertari_mongodb._state import DocumentState, documents_from, fill
-from nefertari_mongodb._transactions import TransactionalCollection
+from nefertari_mongodb._transactions import TransactionalCollection, current_store
 
 __all__ = ["TYPES_MAP", "BaseDocument", "BaseMixin", "ESBaseDocument", "ESMetaclass"]
 
 #: Each field class's index type. Add-ons extend it, and pass it to `get_es_mapping`.
 TYPES_MAP = types_map(catalog.id_type)
-
-
-def _store() -> Any:
-    return current_app().store
 
 
 def _atomic(method: Callable[..., Any]) -> Any:
@@ -40,13 +36,16 @@ def _atomic(method: Callable[..., Any]) -> Any:
                 self._make_current()
             return method(self, *args, **kwargs)
 
-        return _store().transactions.atomic(steps)
+        return current_store().transactions.atomic(steps)
 
     return default_impl(call)
 
 
 class BaseMixin(DocumentMixin):
-    """The wrapper API on MongoEngine."""
+    """The model methods (`get_collection`, `save`, `update` and so on) for a MongoEngine class.
+
+    `BaseDocument` includes it. Outside a request, each write is a transaction of its own.
+    """
 
     _data: dict[str, Any]
     _state: DocumentState
@@ -60,7 +59,7 @@ class BaseMixin(DocumentMixin):
         return links | self._state.changed_values(self, mapping_of(schema))
 
     def _make_current(self) -> None:
-        """Become the document that `lock` refreshes, among those of the same row."""
+        """Make this the identity map's document for its row, which `lock` refreshes."""
         if self._state.snapshots is not None:
             self._state.attach(self, mapping_of(self.__schema__), active_transaction())
 
@@ -78,20 +77,27 @@ class BaseMixin(DocumentMixin):
     @classmethod
     def _update_many(cls, items: Any, params: Any, request: Any = None) -> int:
         update, items = super()._update_many, _reusable(items)
-        return _store().transactions.atomic(lambda work: update(items, params, request))
+        return current_store().transactions.atomic(lambda work: update(items, params, request))
 
     @classmethod
     def _delete_many(cls, items: Any, request: Any = None) -> int:
         delete, items = super()._delete_many, _reusable(items)
-        return _store().transactions.atomic(lambda work: delete(items, request))
+        return current_store().transactions.atomic(lambda work: delete(items, request))
 
 
 def _reusable(items: Any) -> Any:
     return items if isinstance(items, mongoengine.queryset.base.BaseQuerySet) else list(items)
 
 
-class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass):
-    """A model that is stored in the database alone."""
+class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass):  # type: ignore[misc]
+    """Base class of models that are stored in a collection, and not indexed.
+
+    Declare fields as class attributes, exactly one of them with `primary_key=True`. `meta` takes
+    MongoEngine's options, such as `collection`, `indexes` and `abstract`.
+
+    The constructor takes field values by name, with documents or keys for relationships, and raises
+    a 400 for an unknown name or a bad value. `save()` stores the row.
+    """
 
     meta = {"abstract": True, "strict": False, "queryset_class": QuerySet}
 
@@ -130,17 +136,18 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
 
     @classmethod
     def _get_db(cls) -> Any:
-        return _store().connections().database
+        return current_store().connections().database
 
     @classmethod
     def _get_collection(cls) -> Any:
         return TransactionalCollection(
-            _store().transactions, cls._get_db()[cls._get_collection_name()]
+            current_store().transactions, cls._get_db()[cls._get_collection_name()]
         )
 
     @classmethod
     def _query_set(cls) -> QuerySet:
-        return cls._meta["queryset_class"](cls, cls._get_collection())
+        query_set: QuerySet = cls._meta["queryset_class"](cls, cls._get_collection())
+        return query_set
 
     @classmethod
     def drop_collection(cls) -> None:
@@ -153,7 +160,7 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
 
     @classmethod
     def ensure_indexes(cls) -> None:
-        _store().prepare()
+        current_store().prepare()
 
     def _get_changed_fields(self) -> list[str]:
         return [self._db_field_map[name] for name in self._modified_fields()]
@@ -175,7 +182,7 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
         rows = (
             []
             if self.pk is None
-            else _store().find_keys(schema, [self.pk], mapping.projection_without_lists)
+            else current_store().find_keys(schema, [self.pk], mapping.projection_without_lists)
         )
         if not rows:
             raise self.DoesNotExist("Document does not exist")
@@ -236,7 +243,11 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
 
 
 class ESBaseDocument(BaseDocument, metaclass=ESMetaclass):
-    """A model that has a search index as well."""
+    """Base class of models that also have a search index.
+
+    Declare one like a `BaseDocument`. Collection reads, `q` and aggregations are answered by the
+    index, which follows every committed write.
+    """
 
     meta = {"abstract": True}
     _index_enabled = True

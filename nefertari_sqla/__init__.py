@@ -33,24 +33,39 @@ __all__ += exports.__all__
 
 
 def includeme(config: Any) -> None:
+    """Give each request a transaction, which is retried after a conflict."""
     config.include("nefertari.backend._transactions")
 
 
 def open_store(settings: Mapping[str, Any]) -> Store:
+    """Create the store for an app's settings, without connecting yet.
+
+    Raises ConfigurationError if a `sqlalchemy.*` setting is missing or invalid. Core calls this
+    once for each app.
+    """
     return SQLStore(settings)
 
 
 def migrate(
     app: Any, folder: Path, allow_data_loss: bool = False, dry_run: bool = False
 ) -> list[str]:
-    """Bring the tables in line with the models. Returns a line for each thing it did."""
+    """Bring the tables in line with the models, as `nefertari migrate` does.
+
+    `app` is `registry.nefertari`, and `folder` holds the scripts. `allow_data_loss` permits
+    dropping and narrowing columns, and `dry_run` rolls everything back. Returns a line for each
+    step. Raises ConfigurationError, having changed nothing, if a step fails or would damage data.
+    """
     from nefertari_sqla import _migrations  # Alembic is slow to import
 
     return _migrations.migrate(app, Path(folder), allow_data_loss, dry_run)
 
 
 def draft_migration(app: Any, folder: Path) -> list[str]:
-    """Write the next script for the user to edit, and change no table."""
+    """Write the next script into `folder` for the user to edit, and change no table.
+
+    `app` is `registry.nefertari`. Returns a line for each step of the script, and one with its
+    path.
+    """
     from nefertari_sqla import _migrations
 
     return _migrations.draft(app, Path(folder))

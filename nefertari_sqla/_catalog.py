@@ -11,7 +11,6 @@ from nefertari.fields import (
     DeleteRule,
     Field,
     ForeignKeyField,
-    Kind,
     Relationship,
     Storage,
 )
@@ -46,6 +45,8 @@ _ACTIONS = {
 
 
 class SQLCatalog(Catalog):
+    """The SQL models, with their SQLAlchemy registry and metadata."""
+
     id_type = BigIntegerField()
     keeps_foreign_keys = True
 
@@ -163,7 +164,7 @@ class SQLCatalog(Catalog):
 
 
 def _join_option(field: Relationship, name: str) -> Any:
-    """A backref joins as its relationship does, with a junction's two halves swapped."""
+    """A join condition. A backref uses its relationship's, with a junction's halves swapped."""
     if not field.is_backref or field.inverse is None or name in field.options:
         return field.options.get(name)
     if field.storage is Storage.JUNCTION:
@@ -177,7 +178,7 @@ def _naming_rank(side: Relationship) -> tuple[Any, ...]:
 
 def _track_containers(schema: Schema) -> None:
     for name, field in schema.columns.items():
-        if not isinstance(field, ForeignKeyField) and (field.many or field.kind is Kind.DICT):
+        if not isinstance(field, ForeignKeyField) and field.empty() is not None:
             tracked = TrackedList if field.many else TrackedDict
             tracked.associate_with_attribute(getattr(schema.model, name))
 
@@ -196,7 +197,7 @@ def _declare_key(key: ForeignKeyField) -> None:
 
 
 def _root_of(field: Field) -> Field:
-    """The field that gives a reference its type, through keys that are references themselves."""
+    """The field that gives a reference its type, following keys that are references too."""
     return _root_of(field.target_field) if isinstance(field, ForeignKeyField) else field
 
 

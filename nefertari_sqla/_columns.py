@@ -1,4 +1,4 @@
-"""From a field to a column."""
+"""Builds the SQLAlchemy column of a field."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from sqlalchemy.dialects import postgresql
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
 from nefertari.errors import Problem, bad_request
-from nefertari.fields import Field, ForeignKeyField, IdField, Invalid, Kind, TextField
-from nefertari_sqla._codecs import Convert, value_codec
+from nefertari.fields import Field, ForeignKeyField, IdField, Invalid
+from nefertari_sqla._kinds import KINDS, Convert, value_codec
 
 _COLUMN_OPTIONS = (
     "index",
@@ -21,15 +21,6 @@ _COLUMN_OPTIONS = (
     "doc",
     "comment",
 )
-_DRIVER_KINDS = frozenset({Kind.TEXT, Kind.INTEGER, Kind.FLOAT, Kind.BOOLEAN})
-_SIMPLE_TYPES: dict[Kind, Any] = {
-    Kind.FLOAT: sa.Float,
-    Kind.BOOLEAN: sa.Boolean,
-    Kind.DATE: sa.Date,
-    Kind.BINARY: sa.LargeBinary,
-    Kind.PICKLE: sa.LargeBinary,
-    Kind.DICT: sa.JSON,
-}
 
 
 def make_column(name: str, field: Field) -> sa.Column[Any]:
@@ -54,66 +45,49 @@ def make_column(name: str, field: Field) -> sa.Column[Any]:
 
 
 def is_autoincrement(field: Field) -> bool:
-    """Whether the database counts this key up."""
+    """Whether the database generates this key from a counter."""
     if isinstance(field, ForeignKeyField) or field.options.get("server_default") is not None:
         return False
     return field.is_generated
 
 
 def column_type(field: Field) -> TypeEngine[Any]:
-    if field.kind in _DRIVER_KINDS and not field.many:
+    if KINDS[field.kind].is_native and not field.many:
         return plain_type(field).evaluates_none() if _keeps_null(field) else plain_type(field)
     return CodecType(field)
 
 
 def _keeps_null(field: Field) -> bool:
-    """The ORM would take an explicit null for no value, and insert the default."""
+    """Whether an explicit null must be inserted, where the ORM would use the default."""
     return field.has_default and not field.primary_key
 
 
 def plain_type(field: Field) -> TypeEngine[Any]:
     """The type as a table declares it, in SQLAlchemy's own terms."""
+    kind = KINDS[field.kind]
     if field.many:
-        item = sa.Text() if field.kind is Kind.TEXT else _scalar_type(field.scalar)
+        item = sa.Text() if kind.is_collated else kind.column_type(field.scalar)
         return postgresql.ARRAY(item).with_variant(sa.Text(), "sqlite")
-    if field.kind is Kind.TEXT:
-        return _text_type(field)
-    if field.kind is Kind.INTEGER and (field.primary_key or isinstance(field, IdField)):
+    type_ = kind.column_type(field.scalar)
+    if isinstance(type_, sa.String):
+        return _with_collation(type_, field)
+    if isinstance(type_, sa.Integer) and (field.primary_key or isinstance(field, IdField)):
         # SQLite numbers only a key that is declared as exactly INTEGER.
-        return _scalar_type(field.scalar).with_variant(sa.Integer(), "sqlite")
-    return _scalar_type(field.scalar)
+        return type_.with_variant(sa.Integer(), "sqlite")
+    return type_
 
 
-def _text_type(field: Field) -> TypeEngine[Any]:
-    def make(collation: str | None) -> TypeEngine[Any]:
-        if isinstance(field, TextField):
-            return sa.Text(collation=collation)
-        return sa.String(field.options.get("max_length"), collation=collation)
-
-    collation = field.options.get("collation")
+def _with_collation(text: sa.String, field: Field) -> TypeEngine[Any]:
+    make, collation = type(text), field.options.get("collation")
+    length = text.length or (field.options.get("max_length") if make is sa.String else None)
     if collation is None and (field.primary_key or field.options.get("index")):
         # Sorts are by code point, and only an index in that order can serve them.
-        return make(None).with_variant(make("C"), "postgresql")
-    return make(collation)
-
-
-def _scalar_type(scalar: Any) -> TypeEngine[Any]:
-    kind, options = scalar.kind, scalar.options
-    if kind is Kind.INTEGER:
-        return {16: sa.SmallInteger, 32: sa.Integer, 64: sa.BigInteger}[scalar.bits]()
-    if kind is Kind.DECIMAL:
-        precision, scale = options.get("precision"), options.get("scale")
-        return sa.Numeric(precision, scale) if precision and scale is not None else sa.Numeric()
-    if kind in (Kind.DATETIME, Kind.TIME):
-        temporal = sa.DateTime if kind is Kind.DATETIME else sa.Time
-        return temporal(timezone=bool(options.get("timezone")))
-    if kind is Kind.INTERVAL:
-        return sa.Interval(native=options.get("native") is not False)
-    return _SIMPLE_TYPES[kind]()
+        return make(length).with_variant(make(length, "C"), "postgresql")
+    return make(length, collation)
 
 
 class CodecType(TypeDecorator[Any]):
-    """A column whose values go through the field's codec, in place of SQLAlchemy's conversions."""
+    """A column type that converts values with the field's codec, in place of SQLAlchemy's."""
 
     impl = sa.types.NullType
     cache_ok = True

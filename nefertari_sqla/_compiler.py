@@ -1,11 +1,11 @@
-"""From a Query to SQL text. Values are always parameters, never part of the text."""
+"""Compiles a `Query` to SQL text. Values are always parameters, never part of the text."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import sqlalchemy as sa
 
-from nefertari.fields import Field, Kind
+from nefertari.fields import Field
 from nefertari.query import (
     And,
     Condition,
@@ -19,13 +19,13 @@ from nefertari.query import (
     Sort,
     StartsWith,
 )
-from nefertari_sqla._codecs import dump_json, item_codec, number_key, scalar_codec
+from nefertari.query._nodes import WordCondition
+from nefertari_sqla._kinds import KINDS, dump_json, item_codec, number_key, scalar_codec
 from nefertari_sqla._sql_fragments import SQLFragments, ValueSource
 
 _MAX_INLINE_VALUES = 32  # more values than this travel as one parameter
 _MAX_CHAIN_LENGTH = 50  # SQLite limits the depth of an expression, and a chain counts as depth
 _NO_LIMIT = 2**63 - 1
-_NUMBER_KINDS = (Kind.DECIMAL, Kind.FLOAT)
 
 
 class SQLCompiler:
@@ -69,32 +69,25 @@ class SQLCompiler:
             return _chain(word, [self.condition(part) for part in node.parts]) or neutral
         if isinstance(node, Not):
             return f"(({self.condition(node.part)}) IS NOT TRUE)"
+        if (compile_leaf := LEAF_COMPILERS[type(node)]) is None:
+            raise TypeError(f"Only an index can answer {type(node).__name__}")
         source = self.fragments.sources[node.field]
-        test = self._test(source, node)
+        test = compile_leaf(self, source, node)
         if source.owner:
             return (
                 f"{self.fragments.key} IN (SELECT {source.owner} FROM {source.rows} WHERE {test})"
             )
         return f"EXISTS (SELECT 1 FROM {source.rows} WHERE {test})" if source.rows else test
 
-    def _test(self, source: ValueSource, node: Condition) -> str:
-        field, value = source.field, source.value
-        if isinstance(node, In):
-            return self.in_clause(field, value, node.values, source.is_item)
-        if isinstance(node, Exists):
-            return f"{value} IS NOT NULL"
-        if isinstance(node, Range):
-            return self._range(source, node)
-        if isinstance(node, StartsWith | Contains):
-            find = "instr" if self.sqlite else "strpos"
-            place = f"{find}({self.fragments.ordered(field, value)}, {self.bind(node.text)})"
-            return f"{place} = 1" if isinstance(node, StartsWith) else f"{place} > 0"
-        raise TypeError(f"Only an index can answer {type(node).__name__}")
+    def position(self, source: ValueSource, text: str) -> str:
+        """SQL for where `text` first occurs in the value, counted from 1."""
+        find = "instr" if self.sqlite else "strpos"
+        return f"{find}({self.fragments.ordered(source.field, source.value)}, {self.bind(text)})"
 
-    def _range(self, source: ValueSource, node: Range) -> str:
+    def range_test(self, source: ValueSource, node: Range) -> str:
         field, value = source.field, source.value
         write: Callable[[Any], Any] | None
-        if self.sqlite and field.kind is Kind.DECIMAL and not source.is_item:
+        if self.sqlite and KINDS[field.kind].needs_number_key and not source.is_item:
             value, write = f"nefertari_number({value})", number_key
         else:
             value = (
@@ -113,7 +106,7 @@ class SQLCompiler:
         return _chain(" AND ", tests)
 
     def _writer(self, field: Field, is_item: bool) -> Callable[[Any], Any] | None:
-        if is_item and self.sqlite and field.kind in _NUMBER_KINDS:
+        if is_item and self.sqlite and KINDS[field.kind].rounds_in_json:
             return number_key
         return (item_codec if is_item else scalar_codec)(field, self.sqlite).write
 
@@ -123,22 +116,22 @@ class SQLCompiler:
         """SQL for "`value` is one of `values`"."""
         if not values:
             return "1 = 0"
-        if field.kind is Kind.TEXT and field.scalar.options.get("collation"):
+        if KINDS[field.kind].is_collated and field.scalar.options.get("collation"):
             value = self.fragments.ordered(field, value)
         is_many = len(values) > _MAX_INLINE_VALUES
         write = self._writer(field, is_item)
-        if is_many and self.sqlite and not is_item and field.kind in _NUMBER_KINDS:
+        if is_many and self.sqlite and not is_item and KINDS[field.kind].rounds_in_json:
             value, write = f"nefertari_number({value})", number_key
         stored = [write(item) for item in values] if write else list(values)
         if is_many and not self.sqlite:
             return f"{value} = ANY({self.bind(stored)})"
-        if is_many and field.kind is not Kind.BINARY:
+        if is_many and KINDS[field.kind].fits_json:
             return f"{value} IN (SELECT value FROM json_each({self.bind(dump_json(stored))}))"
         return f"{value} IN ({', '.join(map(self.bind, stored))})"
 
 
 class ClauseCompiler(SQLCompiler):
-    """The same SQL as a clause of a SQLAlchemy statement."""
+    """Compiles to a text clause for use inside a SQLAlchemy statement."""
 
     def __init__(self, fragments: SQLFragments) -> None:
         super().__init__(fragments)
@@ -152,6 +145,19 @@ class ClauseCompiler(SQLCompiler):
     def clause(self, sql: str) -> sa.TextClause:
         # SQLAlchemy doubles percent signs again.
         return sa.text(sql if self.sqlite else sql.replace("%%", "%")).bindparams(*self._bound)
+
+
+#: None for the conditions that only an index can answer.
+LEAF_COMPILERS: dict[type, Callable[[SQLCompiler, ValueSource, Any], str] | None] = {
+    In: lambda self, source, node: self.in_clause(
+        source.field, source.value, node.values, source.is_item
+    ),
+    Range: SQLCompiler.range_test,
+    Exists: lambda self, source, node: f"{source.value} IS NOT NULL",
+    StartsWith: lambda self, source, node: f"{self.position(source, node.text)} = 1",
+    Contains: lambda self, source, node: f"{self.position(source, node.text)} > 0",
+    **dict.fromkeys(get_args(WordCondition)),
+}
 
 
 def _chain(word: str, parts: list[str]) -> str:

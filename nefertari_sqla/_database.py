@@ -1,4 +1,4 @@
-"""The connections to one database: SQLAlchemy's pool for sessions, and ours for plain SQL."""
+"""Connections to one database: SQLAlchemy's pool, and autocommit connections for plain SQL."""
 
 import os
 import shutil
@@ -16,8 +16,8 @@ from pyramid.exceptions import ConfigurationError
 from sqlalchemy import event
 
 from nefertari.errors import TransientError
-from nefertari_sqla._codecs import number_key, number_keys
 from nefertari_sqla._errors import first_line, is_disconnect, translate
+from nefertari_sqla._kinds import number_key, number_keys
 from nefertari_sqla._settings import BUSY_TIMEOUT, database_url, engine_options
 from nefertari_sqla._write_lock import WriteLock
 
@@ -39,6 +39,8 @@ _DRAIN_SECONDS = 2.0
 
 
 class Database:
+    """One database's engine, connection pools and dialect details. Safe across forks."""
+
     def __init__(self, settings: Mapping[str, Any]) -> None:
         url = database_url(settings)
         self.sqlite = url.drivername == "sqlite"
@@ -204,7 +206,7 @@ class Database:
         self.engine.dispose()
 
     def before_fork(self) -> None:
-        """SQLite must have no file open: a child would take the parent's locks for its own."""
+        """Close SQLite's files, or the child would mistake the parent's locks for its own."""
         self._connecting.acquire()
         if not self.sqlite:
             return

@@ -16,7 +16,7 @@ PLANNED = "nefertari_planned"
 
 
 def apply_delete_rules(session: StoreSession, schema: Schema, keys: Collection[Key]) -> set[Key]:
-    """Do all of a deletion but the DELETE in this model's table, whose keys it returns."""
+    """Unlink and cascade for a delete. Returns the keys still to delete in this model's table."""
     plan = _locked_plan(session, schema, keys)
     for deleted, deleted_keys in plan.items():
         _track_linked_rows(session, deleted, deleted_keys)
@@ -40,7 +40,7 @@ def remove_rows(session: StoreSession, schema: Schema, keys: Collection[Key]) ->
 def _locked_plan(
     session: StoreSession, schema: Schema, keys: Collection[Key]
 ) -> dict[Schema, set[Key]]:
-    """Only a locked row cannot gain new dependents, so plan until all of the plan is locked."""
+    """The deletion plan, with all its rows locked, since an unlocked row can gain dependents."""
     locked = {schema: session.lock_rows(schema, keys)}
     while True:
         plan = deletion_plan(session.reader, schema, locked[schema] & set(keys))
@@ -85,7 +85,7 @@ def _unlink(session: StoreSession, key_column: KeyColumn, keys: set[Key]) -> Non
 
 
 def _dependents_first(schemas: Collection[Schema]) -> list[Schema]:
-    """Only links that may not be null are left, and between models they form no cycle."""
+    """The models in an order in which their NOT NULL foreign keys allow deleting."""
     ordered: list[Schema] = []
     seen: set[Schema] = set()
 

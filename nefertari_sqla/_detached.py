@@ -1,6 +1,7 @@
-"""Documents that have outlived their transaction.
+"""Reads and writes on detached documents, whose transaction has ended.
 
-One keeps its columns. For anything else, the current session's document of the same row stands in.
+A detached document keeps its loaded columns. Anything else is delegated to the current session's
+document of the same row.
 """
 
 from typing import Any
@@ -17,6 +18,8 @@ from nefertari_sqla._scoped import current_session
 
 
 class _Attribute(attributes.InstrumentedAttribute[Any]):
+    """A mapped attribute that falls back to the attached copy when its document is detached."""
+
     __slots__ = ()
     __doc__ = vars(attributes.InstrumentedAttribute)["__doc__"]  # a descriptor that can be set
     inherit_cache = True
@@ -36,7 +39,7 @@ class _Attribute(attributes.InstrumentedAttribute[Any]):
 
 
 def allow_detached_reads(model: type, name: str, attribute: Any) -> None:
-    """A `__getattribute__` on the model would do the same, and slow every other attribute."""
+    """Install `_Attribute`. A `__getattribute__` on the model would slow every other access."""
     if type(attribute) is attributes.InstrumentedAttribute and _internals.is_loadable(attribute):
         attribute.__class__ = _Attribute
 
@@ -53,7 +56,7 @@ def attached_copy(session: orm.Session, document: Any) -> Any:
 
 
 def attach_to_session(session: orm.Session, document: Any, with_changes: bool = False) -> Any:
-    """The document itself, unless it belongs to another transaction."""
+    """The document, or its copy in this session if it belongs to another transaction."""
     state = attributes.instance_state(document)
     if state.key is None or state.session is session:
         return document

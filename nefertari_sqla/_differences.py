@@ -1,4 +1,4 @@
-"""How a table in the database differs from its model. Start-up and `migrate` both ask here."""
+"""Compares stored tables with the models, for the start-up check and for `migrate`."""
 
 import enum
 import hashlib
@@ -18,7 +18,7 @@ _OLD_VERSION_COLUMN = "_version"
 
 
 class DifferenceKind(enum.Enum):
-    """The value describes the table as it is."""
+    """A way in which a stored table differs from its model. The value describes the table."""
 
     KEY = "has another primary key"
     ADD = "has no column {}"
@@ -47,6 +47,8 @@ BLOCKING = (
 
 
 class TableDifference(NamedTuple):
+    """One difference, and the columns that it concerns."""
+
     change: DifferenceKind
     columns: tuple[str, ...]
     #: The model's column, index or constraint; for one that is to go, its name.
@@ -70,7 +72,7 @@ def quiet_reflection() -> Iterator[None]:
 
 
 def fingerprint(table: sa.Table) -> str:
-    """Changes when the model needs another table. It is the same on every database."""
+    """A short hash of a model's table definition, which is the same on every database."""
     parts: list[Any] = [(c.name, limits_of(declared_type(c)), c.nullable) for c in table.c]
     parts += [(_names(index), bool(index.unique)) for index in table.indexes]
     parts += [_names(rule) for rule in table.constraints if isinstance(rule, sa.UniqueConstraint)]
@@ -85,7 +87,7 @@ def _names(item: Any) -> tuple[str, ...]:
 
 
 class StoredTable:
-    """A table as the database has it."""
+    """A table's columns, keys and indexes, as reflected from the database."""
 
     def __init__(self, connection: sa.Connection, name: str, schema: str | None = None) -> None:
         self._connection = connection
@@ -134,7 +136,7 @@ class StoredTable:
         return constraint["name"] or default
 
     def differences(self, table: sa.Table) -> list[TableDifference]:
-        """In an order in which they can be removed."""
+        """How this table differs from a model's, in an order in which that can be mended."""
         if self.key and set(self.key) != set(self._folded(_names(table.primary_key))):
             return [TableDifference(DifferenceKind.KEY, _names(table.primary_key))]
         return [
@@ -224,7 +226,7 @@ class StoredTable:
                 yield TableDifference(DifferenceKind.ADD_REFERENCE, _names(key), key)
 
     def _obsolete_constraints(self, table: sa.Table) -> Iterator[TableDifference]:
-        """Only those with the names that we give: the others are somebody else's."""
+        """Constraints and indexes to drop. Only those with our default names are considered."""
         links = {
             self._folded([*_names(key), key.referred_table.name])
             for key in table.foreign_key_constraints

@@ -1,4 +1,4 @@
-"""From the drivers' errors to the ones that the store contract names."""
+"""Translates the drivers' errors into those that the store contract names."""
 
 import logging
 import re

@@ -1,4 +1,4 @@
-"""Ties sessions to the transaction manager, and their statements to the tracker."""
+"""SQLAlchemy event listeners: join sessions to the transaction manager, and track statements."""
 
 import os
 import re
@@ -22,7 +22,7 @@ _READS_WITH = re.compile(r"\s*WITH\b(?!.*\b(INSERT|UPDATE|DELETE)\b)", re.IGNORE
 
 
 class _SessionDataManager(_internals.DataManagerBase):
-    """Commits the outbox with the changes, and leaves documents readable."""
+    """Commits a session together with its outbox entries, in the two-phase commit's vote."""
 
     _has_entries = False
 
@@ -33,7 +33,7 @@ class _SessionDataManager(_internals.DataManagerBase):
 
     @property
     def _is_mine(self) -> bool:
-        """A forked child must not end its parent's transaction."""
+        """False in a forked child, which must not end its parent's transaction."""
         return self.tx is not None and self.session.process == os.getpid()
 
     def abort(self, transaction: Any) -> None:
@@ -167,7 +167,7 @@ def _after_statement(
 
 
 def _before_sql(connection: Any, cursor: Any, sql: str, *rest: Any) -> None:
-    """SQL that was written by hand is not tracked, but it belongs to the transaction."""
+    """Begin the write transaction for hand-written SQL, whose changes are not tracked."""
     session = connection and connection.get_execution_options().get(_SESSION)
     if session and not session.is_writing and not (_READS.match(sql) or _READS_WITH.match(sql)):
         session.begin_writing()

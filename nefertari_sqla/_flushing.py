@@ -1,4 +1,4 @@
-"""What every flush does for its documents first, and how it explains a failed foreign key."""
+"""Validation of documents before a flush, and the error for a failed foreign key."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ _WITHOUT_LOADING = orm.PassiveFlag.PASSIVE_NO_INITIALIZE
 
 
 class ForeignKeyValue(NamedTuple):
+    """A value that was assigned directly to a foreign key field."""
+
     key: ForeignKeyField
     value: Any
 
@@ -67,7 +69,7 @@ def prepare_documents(session: orm.Session, reader: Reader) -> list[ForeignKeyVa
 
 
 def _own_changes(schema: Schema, document: Any) -> set[str]:
-    """A link that was set from its other side does not count, unless a required one is lost."""
+    """The changed fields, without links set from their other side unless a required one is lost."""
     assigned, changed = vars(document).pop("_assigned_links", ()), changed_fields(document)
     own = {name for name in changed if name in schema.columns or name in assigned}
     held = [f for n, f in schema.relationships.items() if n in changed and f.storage is Storage.OWN]
@@ -82,7 +84,7 @@ def _own_changes(schema: Schema, document: Any) -> set[str]:
 def _sync_foreign_key(
     session: orm.Session, reader: Reader, key: ForeignKeyField, document: Any, changed: set[str]
 ) -> None:
-    """The ORM lets a changed relationship overwrite its column, even with null."""
+    """Make a relationship agree with its assigned key, which the ORM would otherwise overwrite."""
     field, values = key.relationship, vars(document)
     if field is None:
         return
@@ -120,7 +122,7 @@ def _not_found(missing: list[ForeignKeyValue]) -> Exception:
 
 
 def refresh_unchanged(session: orm.Session, document: Any) -> None:
-    """Have the next load replace each value that the caller has not changed."""
+    """Expire each value that the caller has not changed, so that the next load replaces it."""
     state = attributes.instance_state(document)
     if names := [name for name in state.unmodified if name in state.dict]:
         session.expire(document, names)

@@ -1,7 +1,7 @@
-"""Inserts one new document with plain SQL.
+"""Fast path that inserts one new document with plain SQL.
 
-The ORM's unit of work orders many changes, and costs more than the INSERT when there is just one.
-Whatever needs it, or could tell the difference, is left to it.
+Without it a POST takes a third more CPU time, in the ORM's unit of work. A document that needs a
+flush, or whose flush a listener would notice, still gets one.
 """
 
 from operator import attrgetter
@@ -27,7 +27,7 @@ _session_events = attrgetter(
 
 
 def insert_without_flush(session: StoreSession, document: Any) -> bool:
-    """Returns False, having done nothing, if the document needs a flush."""
+    """Insert the document and return True, or return False if it needs a flush."""
     schema = schema_of(document)
     plan = _plan_of(schema, session.database.engine.dialect)
     if not (plan.is_usable and attributes.instance_state(document).transient):
@@ -59,6 +59,8 @@ def _plan_of(schema: Schema, dialect: sa.Dialect) -> "_InsertPlan":
 
 
 class _InsertPlan:
+    """One model's compiled INSERT statements and parameter conversions."""
+
     def __init__(self, schema: Schema, dialect: sa.Dialect) -> None:
         table, mapper = table_of(schema), schema.model.__mapper__
         self.schema = schema
@@ -77,7 +79,7 @@ class _InsertPlan:
         )
         if not self.is_usable:
             return
-        self._attributes = {c.key: mapper.get_property_by_column(c).key for c in table.columns}
+        self._attribute_names = {c.key: mapper.get_property_by_column(c).key for c in table.columns}
         #: The column of each relationship that is only a value in this row.
         self._links = {
             name: link_of(field).member.key
@@ -93,17 +95,17 @@ class _InsertPlan:
         is_autoincrement = self._key is table.autoincrement_column
         if is_autoincrement and self._key.default is None:
             others = [column for column in table.columns if column is not self._key]
-            self.statements[False] = self._statement(others, dialect)
+            self.statements[False] = self._compile(others, dialect)
         if dialect.name == "sqlite" or not is_autoincrement:  # or a sequence must be moved past it
-            self.statements[True] = self._statement(list(table.columns), dialect)
+            self.statements[True] = self._compile(list(table.columns), dialect)
 
-    def _statement(self, columns: list[Any], dialect: sa.Dialect) -> tuple[str, list[Any]]:
+    def _compile(self, columns: list[Any], dialect: sa.Dialect) -> tuple[str, list[Any]]:
         placeholders = {
             column: sa.bindparam(f"p{n}", type_=column.type) for n, column in enumerate(columns)
         }
         insert = self._key.table.insert().values(placeholders).returning(self._key)
         binds = [
-            (self._attributes[c.key], c.type.dialect_impl(dialect).bind_processor(dialect))
+            (self._attribute_names[c.key], c.type.dialect_impl(dialect).bind_processor(dialect))
             for c in columns
         ]
         return str(insert.compile(dialect=dialect, column_keys=[])), binds
@@ -111,7 +113,9 @@ class _InsertPlan:
     def link_values(self, document: Any) -> dict[str, Any] | None:
         """The keys that its links put in each column, or None if they need more than that."""
         values = vars(document)
-        if any(values.get(self._attributes[column]) is not None for column in self._key_columns):
+        if any(
+            values.get(self._attribute_names[column]) is not None for column in self._key_columns
+        ):
             return None  # the flush checks a key that was set directly
         links = {}
         for name, field in self.schema.relationships.items():
@@ -124,7 +128,7 @@ class _InsertPlan:
 
     def run(self, session: StoreSession, document: Any, links: dict[str, Any]) -> None:
         values, key_name = vars(document), self.schema.pk.name
-        linked = {self._attributes[column]: links.get(column) for column in self._key_columns}
+        linked = {self._attribute_names[column]: links.get(column) for column in self._key_columns}
         row = {**values, **linked}
         has_key = row.get(key_name) is not None
         sql, binds = self.statements[has_key]

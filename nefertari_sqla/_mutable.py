@@ -1,4 +1,4 @@
-"""Lists and dicts that notice when they are changed in place."""
+"""List and dict values that report in-place changes to the ORM."""
 
 import copy
 from typing import Any
@@ -7,9 +7,9 @@ from sqlalchemy.ext.mutable import MutableDict, MutableList
 
 
 class TrackedContainer:
-    """SQLAlchemy sees changes at the top level. Deeper ones are found by comparing with a copy."""
+    """Adds detection of nested changes to SQLAlchemy's mutable types, by comparing with a copy."""
 
-    _copy: Any = None
+    _baseline: Any = None
 
     def snapshot(self) -> None:
         content: Any = self
@@ -17,10 +17,12 @@ class TrackedContainer:
         is_deep = any(
             isinstance(v, list | dict) for v in (content.values() if is_dict else content)
         )
-        self._copy = copy.deepcopy(dict(content) if is_dict else list(content)) if is_deep else None
+        self._baseline = (
+            copy.deepcopy(dict(content) if is_dict else list(content)) if is_deep else None
+        )
 
     def detect_nested_change(self) -> None:
-        if self._copy is not None and self._copy != self:
+        if self._baseline is not None and self._baseline != self:
             self.changed()  # type: ignore[attr-defined]
 
     @classmethod

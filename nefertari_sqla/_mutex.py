@@ -1,4 +1,4 @@
-"""Locks across processes, which the system or the server drops when their holder dies."""
+"""Named locks across processes: a file lock on SQLite, and an advisory lock on PostgreSQL."""
 
 import hashlib
 import os

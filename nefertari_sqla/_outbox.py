@@ -1,4 +1,4 @@
-"""The framework's own two tables: the outbox and the notes."""
+"""The outbox, in the table `nefertari_outbox`."""
 
 from collections.abc import Collection, Iterable
 from functools import cache
@@ -6,8 +6,8 @@ from typing import Any
 
 from nefertari.backend import Entry, Outbox
 from nefertari.errors import TransientError
-from nefertari_sqla._codecs import dump_json
 from nefertari_sqla._database import Database, Run
+from nefertari_sqla._kinds import dump_json
 
 _LAST_AND_OLDEST_ID = (
     "SELECT seq, (SELECT min(id) FROM nefertari_outbox) "
@@ -31,7 +31,7 @@ def insert_entries(database: Database, changes: Collection[tuple[str, str]]) -> 
 
 @cache
 def _union(select: str, placeholder: str, count: int) -> str:
-    """One branch a model, so that each is a short walk along the index."""
+    """A UNION with one branch per model, so that each is a short index scan."""
     return " UNION ALL ".join(
         [f"SELECT * FROM ({select.replace('?', placeholder)}) AS branch"] * count
     )

@@ -1,7 +1,7 @@
-"""A SQLite transaction that only plain SQL has used so far.
+"""Fast path for SQLite transactions that run only plain SQL, as a simple POST does.
 
-SQLAlchemy's own bookkeeping of a connection costs as much as an INSERT, so it starts only when the
-ORM asks for one.
+SQLAlchemy's `Connection` and its events add about a tenth to such a request's CPU time, so one is
+created only when the ORM asks for it.
 """
 
 from typing import Any
@@ -13,6 +13,8 @@ from nefertari_sqla._database import Database
 
 
 class RawConnection:
+    """A pooled driver connection, whose transaction the session can take over."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._pooled = database.check_out()
@@ -23,7 +25,10 @@ class RawConnection:
 
     @staticmethod
     def is_usable(session: orm.Session, database: Database) -> bool:
-        """Not if an app listens for what would be left out. One `after_begin` listener is ours."""
+        """False if the app listens for events that would be skipped.
+
+        The first `after_begin` listener is the engine's own.
+        """
         listeners = database.engine.dispatch
         if not database.sqlite or listeners.engine_connect or listeners.begin:
             return False
@@ -32,14 +37,14 @@ class RawConnection:
         )
 
     def transfer_to(self, session: orm.Session) -> None:
-        """From now on the session commits it, or rolls it back."""
+        """Hand the transaction to the session, which then commits it or rolls it back."""
         if self._owns_transaction:
             self._owns_transaction = False
             self._wrapper = sa.Connection(self._database.engine, self._pooled)
             session.connection({"bind": self._wrapper})
 
     def commit(self) -> bool:
-        """Returns False, having done nothing, if that is the session's to do."""
+        """Commit and return True, or return False if the session has taken over."""
         if not self._owns_transaction:
             return False
         self._database.run(self.driver, "COMMIT")

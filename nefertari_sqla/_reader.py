@@ -16,6 +16,8 @@ from nefertari_sqla._sql_fragments import RelatedKeysQuery, SQLFragments, fragme
 
 
 class SQLReader(Reader):
+    """Implements `Reader` on top of `rows`, which subclasses run on their own connection."""
+
     def __init__(self, database: Database) -> None:
         self.database = database
         self.dialect = database.engine.dialect
@@ -55,17 +57,20 @@ class SQLReader(Reader):
         fragments = fragments_of(schema, self.dialect)
         compiler = SQLCompiler(fragments)
         sql = f"SELECT count(*) FROM {fragments.table} WHERE {compiler.condition(where)}"
-        return self.rows(sql, compiler.params)[0][0]
+        return int(self.rows(sql, compiler.params)[0][0])
 
     def clause(self, schema: Schema, where: Condition) -> sa.TextClause:
         """A condition for use in a SQLAlchemy statement."""
         compiler = ClauseCompiler(fragments_of(schema, self.dialect))
         return compiler.clause(f"({compiler.condition(where)})")
 
-    def documents(self, session: orm.Session, schema: Schema, keys: Collection[Key]) -> Any:
+    def documents(
+        self, session: orm.Session, schema: Schema, keys: Collection[Key]
+    ) -> orm.Query[Any]:
         """An ORM query for the documents of these keys."""
         where = self.clause(schema, In(schema.pk.name, tuple(keys)))
-        return session.query(schema.model).filter(where).autoflush(False)
+        query: orm.Query[Any] = session.query(schema.model)
+        return query.filter(where).autoflush(False)
 
     def _with_members(self, fragments: SQLFragments, records: list[Record]) -> list[Record]:
         if records and fragments.members:
@@ -94,7 +99,7 @@ class SQLReader(Reader):
 
 
 class CommittedReader(SQLReader):
-    """Sees what is committed, whatever this thread's transaction has done."""
+    """Reads committed data, outside the current transaction."""
 
     _session: orm.Session | None = None
 

@@ -15,7 +15,7 @@ def current_session() -> StoreSession:
 
 
 class _CurrentSession:
-    """What `scoped_session` asks of its registry."""
+    """The registry behind `Session`, which looks the session up in the current app."""
 
     __call__ = staticmethod(current_session)
 

@@ -45,6 +45,8 @@ class _SessionReader(SQLReader):
 
 
 class StoreSession(orm.Session):
+    """A session that validates documents on flush, and commits outbox entries with its changes."""
+
     def __init__(self, sessions: "SessionRegistry", manager: Any) -> None:
         super().__init__(sessions.database.engine, expire_on_commit=False)
         self.sessions = sessions
@@ -112,7 +114,7 @@ class StoreSession(orm.Session):
         return compiler.clause(compiler.in_clause(field, fragments.column(column), values))
 
     def begin_writing(self) -> None:
-        """On SQLite this takes the write lock, so that no read goes stale before its write."""
+        """Start writing. On SQLite this takes the write lock, so that no later read goes stale."""
         if self.is_writing:
             return
         connection, database = self._driver(), self.database
@@ -137,7 +139,7 @@ class StoreSession(orm.Session):
         return set(self.active_connection.scalars(select.with_for_update(key_share=key_share)))
 
     def track(self, schema: Schema, keys: Collection[Key], effect: str = "links") -> None:
-        """Note that these rows' records change."""
+        """Record that these rows change, for the outbox and for loaded documents."""
         try:
             keys = [schema.pk.convert(key) for key in keys]
         except Invalid:
@@ -148,14 +150,14 @@ class StoreSession(orm.Session):
             self._stale.append((schema, keys, effect))
 
     def track_updated(self, schema: Schema, keys: Collection[Key]) -> None:
-        """The same, for columns that change behind the documents' backs."""
+        """Like `track`, for columns that a statement changes without the loaded documents."""
         self.track(schema, keys, "columns")
 
     def track_deleted(self, schema: Schema, keys: Collection[Key]) -> None:
         self.track(schema, keys, "deleted")
 
     def expire_stale(self) -> None:
-        """Have loaded documents forget what the marked changes made stale."""
+        """Expire the attributes of loaded documents that the tracked changes made stale."""
         if self._in_atomic_block or self.is_flushing:
             return
         stale_rows, self._stale = self._stale, []
@@ -208,7 +210,7 @@ class StoreSession(orm.Session):
             raise
 
     def _discard_pending(self) -> None:
-        """Refused changes must not come up again in every later flush."""
+        """Drop unflushed changes, or an invalid one would fail every later flush too."""
         for document in list(self.dirty):
             self.expire(document)
         for document in list(self.new):
@@ -217,7 +219,7 @@ class StoreSession(orm.Session):
 
     @contextmanager
     def atomic(self) -> Iterator[None]:
-        """Statements that succeed or fail together, and leave the transaction usable."""
+        """Run statements that succeed or fail together, and leave the transaction usable."""
         if self._in_atomic_block:
             yield
             return
@@ -313,7 +315,7 @@ class StoreSession(orm.Session):
             repeat()
 
     def release(self) -> None:
-        """Give the connection back. Documents keep their columns, and look links up afresh."""
+        """End the session. Documents keep their columns, and reload their links when asked."""
         # A lost connection has no transaction left to end.
         try:
             if self.is_writing:

@@ -1,4 +1,4 @@
-"""Creates what is missing, and refuses to start on what it cannot use."""
+"""Start-up: creates the database and missing tables, and refuses tables that are out of date."""
 
 import json
 import shlex
@@ -83,7 +83,8 @@ def create_tables(connection: sa.Connection, tables: list[sa.Table]) -> None:
 
 def read_value(connection: sa.Connection, name: str) -> str | None:
     sql = sa.text("SELECT value FROM nefertari_notes WHERE name = :name")
-    return connection.scalar(sql, {"name": name})
+    value: str | None = connection.scalar(sql, {"name": name})
+    return value
 
 
 def check_format(connection: sa.Connection) -> None:
@@ -111,7 +112,7 @@ def _check_table(connection: sa.Connection, table: sa.Table, settings: Mapping[s
 
 
 def _ini_file(settings: Mapping[str, Any]) -> str:
-    """Few apps pass the file's name on, but the command that started them usually has it."""
+    """The ini file's name for a message, from the settings or else the command line."""
     named = [settings.get("__file__"), *(word for word in sys.argv if word.endswith(".ini"))]
     return next((shlex.quote(name.rpartition("=")[2]) for name in named if name), "<ini file>")
 

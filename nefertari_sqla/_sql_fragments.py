@@ -1,4 +1,4 @@
-"""The pieces of SQL that depend only on a model and a dialect, made once."""
+"""SQL fragments that depend only on a model and a dialect, built once."""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy import orm
 
-from nefertari.fields import Field, Kind, Relationship, Storage
+from nefertari.fields import Field, Relationship, Storage
 from nefertari.schema import Record, Schema, per_schema
-from nefertari_sqla._codecs import Convert, scalar_codec, value_codec
+from nefertari_sqla._kinds import KINDS, Convert, scalar_codec, value_codec
 from nefertari_sqla._tables import column_of, link_of, table_of
 
 
 class ValueSource(NamedTuple):
-    """Where a field's values are."""
+    """The SQL expression for a field's values, and the rows that it is read from."""
 
     field: Field
     value: str
@@ -27,7 +27,7 @@ class ValueSource(NamedTuple):
 
 
 class RelatedKeysQuery(NamedTuple):
-    """How to read a relationship that is not in the model's own row."""
+    """The query that reads a relationship which is stored outside the model's own row."""
 
     field: Relationship
     owner: str
@@ -43,6 +43,8 @@ def fragments_of(schema: Schema, dialect: sa.Dialect) -> "SQLFragments":
 
 
 class SQLFragments:
+    """One model's quoted names, SELECT clauses and row conversions."""
+
     def __init__(self, schema: Schema, dialect: sa.Dialect) -> None:
         self.schema = schema
         self.sqlite = dialect.name == "sqlite"
@@ -80,9 +82,9 @@ class SQLFragments:
 
     def ordered(self, field: Field, value: str) -> str:
         """The value in a form that the database orders as Python does."""
-        if field.kind is Kind.TEXT:
+        if KINDS[field.kind].is_collated:
             return f"{value} COLLATE BINARY" if self.sqlite else f'{value} COLLATE "C"'
-        if self.sqlite and field.kind is Kind.DECIMAL:
+        if self.sqlite and KINDS[field.kind].needs_number_key:
             return f"nefertari_number({value})"
         return value
 
@@ -91,7 +93,7 @@ class SQLFragments:
         return codec(field, self.sqlite).read
 
     def _add(self, name: str, field: Field) -> str:
-        """Note the field's source, and return what a SELECT of the row lists for it."""
+        """Register the field's source, and return its expression in the SELECT list."""
         if not isinstance(field, Relationship):
             column = column_of(field)
         elif field.storage is Storage.OWN and link_of(field).is_plain:
@@ -105,7 +107,7 @@ class SQLFragments:
             return value
         if not self.sqlite:
             items = f"unnest({value}) AS _item(value)"
-        elif field.kind in (Kind.DECIMAL, Kind.FLOAT):
+        elif KINDS[field.kind].rounds_in_json:
             items = f"json_each(nefertari_numbers({value})) AS _item"
         else:
             items = f"json_each({value}) AS _item"

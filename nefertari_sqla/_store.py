@@ -26,6 +26,8 @@ from nefertari_sqla._sql_fragments import fragments_of
 
 
 class SQLStore(SQLReader, Store):
+    """One app's SQL database."""
+
     def __init__(self, settings: Mapping[str, Any]) -> None:
         super().__init__(Database(settings))
         database = self.database
@@ -108,7 +110,9 @@ class SQLStore(SQLReader, Store):
             query = query.order_by(key).with_for_update(of=schema.model, key_share=True)
         return query.all()
 
-    def _fresh(self, session: StoreSession, schema: Schema, keys: Collection[Key]) -> Any:
+    def _fresh(
+        self, session: StoreSession, schema: Schema, keys: Collection[Key]
+    ) -> orm.Query[Any]:
         """A query that also brings the session's own documents up to date."""
         if session.new or session.deleted:
             session.flush()

@@ -1,4 +1,4 @@
-"""Where things are stored: what the catalog notes on tables, for readers and for the tracker."""
+"""Nefertari's own tables, and the look-ups between fields, columns and tables."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ sa.Table(
 
 @dataclass(eq=False)
 class KeyColumn:
-    """A column that holds keys of a model."""
+    """A column that holds keys of a model: a foreign key, or one side of a junction table."""
 
     column: sa.Column[Any]
     #: The field whose values it holds: the target's key, unless `ref_column` says otherwise.
@@ -52,6 +52,8 @@ class KeyColumn:
 
 @dataclass(eq=False)
 class TableInfo:
+    """What the catalog records on a table: its model and its key columns."""
+
     table: sa.Table
     #: None for a junction table.
     schema: Schema | None = None
@@ -59,7 +61,7 @@ class TableInfo:
 
 
 class LinkColumns(NamedTuple):
-    """The table in which a relationship is stored, as pairs of an owner and a member."""
+    """The two columns, in one table, that store a relationship's (owner, member) pairs."""
 
     owner: sa.Column[Any]
     member: sa.Column[Any]
@@ -72,19 +74,24 @@ def info_of(table: Any) -> TableInfo | None:
 
 
 def ensure_info(table: sa.Table) -> TableInfo:
-    return table.info.setdefault(_INFO, TableInfo(table))
+    info: TableInfo = table.info.setdefault(_INFO, TableInfo(table))
+    return info
 
 
 def table_of(schema: Schema) -> sa.Table:
-    return schema.model.__table__
+    table: sa.Table = schema.model.__table__
+    return table
 
 
 def column_of(field: Field) -> sa.Column[Any]:
-    return field.schema.model.__mapper__.columns[field.name]
+    column: sa.Column[Any] = field.schema.model.__mapper__.columns[field.name]
+    return column
 
 
 def link_of(field: Relationship) -> LinkColumns:
-    return field.schema.catalog.links[field]  # type: ignore[attr-defined]
+    catalog: Any = field.schema.catalog
+    link: LinkColumns = catalog.links[field]
+    return link
 
 
 def field_of(column: sa.Column[Any]) -> Field | None:

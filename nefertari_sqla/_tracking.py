@@ -1,6 +1,6 @@
-"""Watches every INSERT, UPDATE and DELETE of a session, to learn whose records change.
+"""Change tracking: finds the rows that each INSERT, UPDATE and DELETE of a session affects.
 
-A flush, a bulk method and a native statement all end here, so none can miss the outbox.
+Flushes, bulk methods and native statements all pass through here, so none can miss the outbox.
 """
 
 import re
@@ -38,6 +38,8 @@ def track(session: StoreSession, statement: Any, rows: list[Row]) -> tuple[Any, 
 
 
 class _TrackedStatement:
+    """One DML statement and its parameter sets, about to run."""
+
     def __init__(
         self, session: StoreSession, info: TableInfo, statement: Any, rows: list[Row]
     ) -> None:
@@ -70,7 +72,7 @@ class _TrackedStatement:
         )
 
     def _insert_unknown(self) -> AfterExecute:
-        """Finds the new rows afterwards: by their keys if it can, or else by taking them all."""
+        """Track an INSERT whose keys are known only afterwards; failing that, track every row."""
         schema, key = self.schema, self.key
         if schema is None or key is None or _internals.may_touch_any_row(self.statement):
             self._track_rows(self._snapshot())
@@ -171,7 +173,7 @@ class _TrackedStatement:
         return [row[name] for row in self.rows] if name in self.rows[0] else None
 
     def _restrict_to(self, keys: list[Key]) -> None:
-        """A row that another transaction has made match since then must not change unseen."""
+        """Limit the statement to the tracked rows, since others may have come to match it."""
         if len(self.rows) == 1 and not self.session.database.sqlite:
             self.statement = self.statement.where(self._key_in(keys))
 
@@ -214,14 +216,14 @@ class _TrackedStatement:
         return self.session.reader.keys(field.schema, Query(In(field.name, tuple(values))))
 
     def _track_referrers(self, field: Field, values: list[Any]) -> None:
-        """The database has passed a changed key on to these rows."""
+        """Track the rows to which the database has cascaded a changed key."""
         for reference in field.schema.referrers if values else ():
             if reference.target_field is field:
                 keys = self._keys_with(reference, values)
                 self.session.track_updated(reference.schema, keys)
 
     def _track_dependent_lists(self, keys: list[Key]) -> None:
-        """A list with its own order or join condition may change with any column of a member."""
+        """Track the owners of lists whose order or join condition depends on these members."""
         for field in self.schema.referrers if self.schema else ():
             if not (isinstance(field, Relationship) and field.schema.is_tracked):
                 continue
@@ -229,7 +231,7 @@ class _TrackedStatement:
                 self.session.track(field.schema, self._keys_with(field, keys))
 
     def _release_one_to_one(self, rows: list[Row], own_keys: Collection[Key]) -> None:
-        """In a one-to-one link, the row that had the target before loses it."""
+        """Unlink the rows that hold the one-to-one targets which these rows are taking."""
         for name, key_column in self.key_columns.items():
             values = {row.get(name) for row in rows} - {None} if key_column.is_exclusive else None
             if not values or self.schema is None or self.key is None:
@@ -252,7 +254,7 @@ class _TrackedStatement:
                 )
 
     def _advance_sequence(self, keys: list[Key]) -> None:
-        """PostgreSQL's counter knows nothing of keys that were given."""
+        """Move PostgreSQL's sequence past keys that were given explicitly."""
         session, key = self.session, self.key
         if not keys or session.database.sqlite or key is not self.table.autoincrement_column:
             return

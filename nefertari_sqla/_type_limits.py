@@ -1,27 +1,18 @@
-"""What a column type can hold, whichever way a database or a script spells it."""
+"""The kind and size limits of column types, however a database or a script spells them."""
 
 import math
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql
 
 from nefertari.fields import Kind
 from nefertari_sqla._columns import CodecType
-
-_UNSIZED = (
-    (sa.Float, Kind.FLOAT),
-    (sa.Boolean, Kind.BOOLEAN),
-    (sa.DateTime, Kind.DATETIME),
-    (sa.Date, Kind.DATE),
-    (sa.Time, Kind.TIME),
-    ((sa.Interval, postgresql.INTERVAL), Kind.INTERVAL),
-    (sa.LargeBinary, Kind.BINARY),
-    ((sa.JSON, postgresql.HSTORE), Kind.DICT),
-)
+from nefertari_sqla._kinds import KINDS
 
 
 class TypeLimits(NamedTuple):
+    """Which values a column type can hold."""
+
     kind: Kind
     #: Characters of a text, bits of an integer, or a decimal's digits before and after the point.
     limits: tuple[float, ...] = ()
@@ -42,22 +33,18 @@ def declared_type(column: sa.Column[Any]) -> Any:
 
 
 def limits_of(type_: Any) -> TypeLimits | None:
-    """None for a type that no field declares."""
+    """The limits of a column type, or None for a type that no field declares."""
     if isinstance(type_, sa.ARRAY):
         item = limits_of(type_.item_type)
         return item and item._replace(many=True)
-    if isinstance(type_, sa.Enum):
+    kind = next((kind for kind in KINDS if isinstance(type_, KINDS[kind].reflected_as)), None)
+    if kind is None or isinstance(type_, sa.Enum):
         return None
-    if isinstance(type_, sa.String):
-        return TypeLimits(Kind.TEXT, (type_.length or math.inf,))
-    if isinstance(type_, sa.Integer):
+    if kind is Kind.TEXT:
+        return TypeLimits(kind, (type_.length or math.inf,))
+    if kind is Kind.INTEGER:
         is_small, is_big = isinstance(type_, sa.SmallInteger), isinstance(type_, sa.BigInteger)
-        return TypeLimits(Kind.INTEGER, (16 if is_small else 64 if is_big else 32,))
-    for classes, kind in _UNSIZED:
-        if isinstance(type_, classes):
-            return TypeLimits(kind)
-    if not isinstance(type_, sa.Numeric):
-        return None
-    if not type_.precision:
-        return TypeLimits(Kind.DECIMAL, (math.inf, math.inf))
-    return TypeLimits(Kind.DECIMAL, (type_.precision - (type_.scale or 0), type_.scale or 0))
+        return TypeLimits(kind, (16 if is_small else 64 if is_big else 32,))
+    if kind is Kind.DECIMAL and type_.precision:
+        return TypeLimits(kind, (type_.precision - (type_.scale or 0), type_.scale or 0))
+    return TypeLimits(kind, (math.inf, math.inf) if kind is Kind.DECIMAL else ())

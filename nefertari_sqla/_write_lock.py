@@ -1,11 +1,11 @@
-"""The queue of a process's SQLite writers."""
+"""The in-process lock that queues SQLite's writers."""
 
 import threading
 from collections import deque
 
 
 class WriteLock:
-    """A lock that is handed on in order of arrival. SQLite's own waiting is by polling."""
+    """A first-come, first-served lock. SQLite's own waiting polls, and so is slow and unfair."""
 
     def __init__(self) -> None:
         self._guard = threading.Lock()

@@ -24,7 +24,10 @@ TYPES_MAP = types_map(catalog.id_type)
 
 
 class ESMetaclass(orm.DeclarativeMeta):
-    """Turns a model's fields into columns, and adds it to the catalog."""
+    """Metaclass of SQL models: turns fields into columns, and registers the model in the catalog.
+
+    Raises ConfigurationError if the model's name is taken or it has no single primary key.
+    """
 
     def __init__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any]) -> None:
         declared = catalog.declared_fields(bases, namespace)
@@ -87,7 +90,11 @@ def _is_pending_relationship(model: type, name: str) -> bool:
 
 
 class BaseMixin(DocumentMixin):
-    """The wrapper API on a SQLAlchemy class."""
+    """The model methods (`get_collection`, `save`, `update` and so on) for a SQLAlchemy class.
+
+    `BaseDocument` includes it. Assigning to a relationship accepts documents or keys, and raises a
+    400 if a key names no row.
+    """
 
     def __init__(self, **values: Any) -> None:
         schema = schema_of(self)
@@ -166,13 +173,25 @@ class _Base(metaclass=orm.DeclarativeMeta):
 
 
 class BaseDocument(BaseMixin, _Base, metaclass=ESMetaclass):
-    """A model that is stored in a table."""
+    """Base class of models that are stored in a table, and not indexed.
+
+    Declare fields as class attributes, exactly one of them with `primary_key=True`. `__tablename__`
+    defaults to the class name in snake case, and `__abstract__ = True` makes a base class without a
+    table.
+
+    The constructor takes field values by name, with documents or keys for relationships, and raises
+    a 400 for an unknown name or a bad value. `save()` stores the row.
+    """
 
     __abstract__ = True
 
 
 class ESBaseDocument(BaseDocument):
-    """A model that is stored in a table, and searched through the index."""
+    """Base class of models that also have a search index.
+
+    Declare one like a `BaseDocument`. Collection reads, `q` and aggregations are answered by the
+    index, which follows every committed write.
+    """
 
     __abstract__ = True
     _index_enabled = True

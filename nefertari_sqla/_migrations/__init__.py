@@ -53,7 +53,7 @@ def draft(app: Any, folder: Path) -> list[str]:
 
 @contextmanager
 def _migration(app: Any, folder: Path, allow_data_loss: bool) -> Iterator["_Migration"]:
-    """All of it is one transaction, which is rolled back unless it is committed."""
+    """Open a migration, whose transaction is rolled back unless it is committed."""
     app.catalog.configure()
     database: Database = app.unprepared_store.database
     scripts = Scripts(folder)
@@ -67,6 +67,8 @@ def _migration(app: Any, folder: Path, allow_data_loss: bool) -> Iterator["_Migr
 
 
 class _Migration:
+    """One run of `migrate`, in one transaction."""
+
     def __init__(
         self, database: Database, connection: sa.Connection, scripts: Scripts, allow_data_loss: bool
     ) -> None:

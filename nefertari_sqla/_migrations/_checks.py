@@ -22,7 +22,7 @@ class MigrationRefused(Exception):
 
 
 class CheckedOperations(DefaultImpl):
-    """Goes before the class that carries the operations out."""
+    """Alembic's operations with safety checks. Mix it in before the dialect's implementation."""
 
     connection: sa.Connection
 
@@ -60,7 +60,7 @@ class CheckedOperations(DefaultImpl):
         )
 
     def _lock(self, table: str, schema: Any) -> None:
-        """So that no value arrives between a check and its change. SQLite is locked already."""
+        """Lock the table, so that no value arrives between a check and its change."""
         if self.dialect.name != "sqlite":
             name = self.dialect.identifier_preparer.format_table(sa.table(table, schema=schema))
             self.connection.exec_driver_sql(f"LOCK TABLE {name}")

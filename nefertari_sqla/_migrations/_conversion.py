@@ -7,7 +7,7 @@ from typing import Any
 
 from nefertari import fields
 from nefertari.fields import Field, Invalid, Kind
-from nefertari_sqla._codecs import value_codec
+from nefertari_sqla._kinds import value_codec
 from nefertari_sqla._type_limits import limits_of
 
 _ROUNDING = Context(prec=2000, rounding=ROUND_HALF_UP)

@@ -1,4 +1,4 @@
-"""From the differences between tables and models to Alembic's operations."""
+"""Turns the differences between tables and models into Alembic operations."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -31,6 +31,8 @@ _RANKS = {DifferenceKind.DROP_REFERENCE: -1, DifferenceKind.ADD_REFERENCE: 1}
 
 
 class MigrationPlan:
+    """The operations of the next script, with a line of text for each step."""
+
     def __init__(self, connection: sa.Connection, allow_data_loss: bool) -> None:
         self.operations: list[ops.MigrateOperation] = []
         #: What the operations do.
@@ -122,7 +124,7 @@ class MigrationPlan:
 def _foreign_keys_to_recreate(
     stored: StoredTable, table: sa.Table, retyped: set[Any]
 ) -> Iterator[TableDifference]:
-    """A foreign key cannot stand while one of its ends has the new type and the other the old."""
+    """Foreign keys to drop and add again, because one of their ends changes type."""
     for key in sorted(table.foreign_key_constraints, key=lambda key: list(key.column_keys)):
         columns = tuple(column.name for column in key.columns)
         existing = stored.reference(columns, key.referred_table.name)

@@ -1,4 +1,4 @@
-"""Changes PostgreSQL's tables."""
+"""Migration operations on PostgreSQL."""
 
 from typing import Any
 

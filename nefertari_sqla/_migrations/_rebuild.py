@@ -1,4 +1,4 @@
-"""Makes a SQLite table anew, with all that it had but the change."""
+"""Rebuilds a SQLite table, keeping everything about it except the change."""
 
 import re
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _KEY_OPTIONS = ("name", "ondelete", "onupdate", "deferrable", "initially", "matc
 
 
 class _Declared(UserDefinedType[Any]):
-    """A type in the words of the table's definition."""
+    """A column type, spelled as in the table's stored definition."""
 
     cache_ok = True
 
@@ -26,7 +26,7 @@ class _Declared(UserDefinedType[Any]):
 
 
 class TableRebuild:
-    """Change `table`, then `run`. Foreign keys must be off."""
+    """A new definition of a stored table: edit `table`, then `run`. Foreign keys must be off."""
 
     def __init__(self, connection: sa.Connection, name: str, without: str | None = None) -> None:
         self._connection = connection
@@ -86,12 +86,12 @@ class TableRebuild:
         return columns
 
     def _collation(self, column: str) -> str:
-        """SQLite tells a column's collation only through an index on it."""
+        """A column's collation, which SQLite reports only through an index on it."""
         target = f"{self._quote(self._stored.name)} ({self._quote(column)})"
         self._rows(f"CREATE INDEX {_OLD} ON {target} WHERE 0")
         ((collation,),) = self._rows("SELECT coll FROM pragma_index_xinfo(?) WHERE key", _OLD)
         self._rows(f"DROP INDEX {_OLD}")
-        return collation
+        return str(collation)
 
     def _copy_constraints(self) -> None:
         stored, table = self._stored, self.table
@@ -130,7 +130,7 @@ class TableRebuild:
         self.table.append_constraint(sa.ForeignKeyConstraint(own, columns, **options))
 
     def column(self, name: str) -> sa.Column[Any]:
-        return self.table.c[self._stored.column(name)["name"]]
+        return self.table.c[str(self._stored.column(name)["name"])]
 
     def retype(
         self, column: sa.Column[Any], type_: Any, convert: Callable[..., Any] | None

@@ -1,4 +1,4 @@
-"""Tells the index of the rows that a migration changes."""
+"""Adds outbox entries for the rows that a migration changes."""
 
 import re
 from collections.abc import Iterator
@@ -24,7 +24,7 @@ _BATCH_SIZE = 10_000
 
 
 class ReindexTracker:
-    """Which rows a script's SQL reaches is unknown, so all rows of the tables it names count."""
+    """Watches a script's SQL, and reindexes every row of the tables that it writes."""
 
     def __init__(self, database: Database, connection: sa.Connection) -> None:
         self._database = database
@@ -48,7 +48,7 @@ class ReindexTracker:
                     self.touch(table.name)
 
     def touch(self, name: str) -> None:
-        """Call it before the change, which may delete rows."""
+        """Mark a table as changed. Call it before the change, which may delete rows."""
         for table in catalog.metadata.tables.values():
             if table.name == name and (info := info_of(table)):
                 reached = [key_column.target for key_column in info.key_columns.values()]

@@ -36,6 +36,8 @@ def upgrade():
 
 
 class NewScript(NamedTuple):
+    """A generated script that is not on disk yet."""
+
     path: Path
     text: str
 
@@ -47,6 +49,8 @@ class NewScript(NamedTuple):
 
 
 class Scripts:
+    """The scripts of one folder, in order."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._load()

@@ -1,4 +1,4 @@
-"""Changes SQLite's tables, which for most changes means making them anew."""
+"""Migration operations on SQLite, most of which rebuild the table."""
 
 from collections import Counter
 from typing import Any
@@ -13,7 +13,7 @@ from nefertari_sqla._migrations._reindexing import ReindexTracker
 
 
 class _RebuildingOperations(SQLiteImpl):
-    """Takes each operation as it comes, so that one script serves PostgreSQL too."""
+    """Applies each operation by itself, without batch mode, so one script suits PostgreSQL too."""
 
     connection: sa.Connection
     reindexing: ReindexTracker
