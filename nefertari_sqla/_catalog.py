@@ -47,7 +47,7 @@ _ACTIONS = {
 class SQLCatalog(Catalog):
     """The SQL models, with their SQLAlchemy registry and metadata."""
 
-    id_type = BigIntegerField()
+    id_type: Field = BigIntegerField()
     keeps_foreign_keys = True
 
     def __init__(self) -> None:

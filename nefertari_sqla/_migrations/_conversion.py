@@ -12,7 +12,7 @@ from nefertari_sqla._type_limits import limits_of
 
 _ROUNDING = Context(prec=2000, rounding=ROUND_HALF_UP)
 _INTEGERS = {16: fields.SmallIntegerField, 32: fields.IntegerField, 64: fields.BigIntegerField}
-_UNSIZED = {
+_UNSIZED: dict[Kind, type[Field]] = {
     Kind.FLOAT: fields.FloatField,
     Kind.BOOLEAN: fields.BooleanField,
     Kind.DATETIME: fields.DateTimeField,
@@ -30,7 +30,8 @@ def field_for(type_: Any) -> Field | None:
     if limits is None:
         return None
     if limits.many:
-        return fields.ListField(item_type=field_for(type_.item_type))
+        item: Any = field_for(type_.item_type)
+        return fields.ListField(item_type=item)
     if limits.kind is Kind.TEXT:
         return fields.StringField(max_length=type_.length)
     if limits.kind is Kind.INTEGER:
