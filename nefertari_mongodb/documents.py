@@ -104,7 +104,7 @@ class BaseDocument(BaseMixin, mongoengine.Document, metaclass=DocumentMetaclass)
     # MongoEngine's own would take a new document for a stored one once it has a key.
     __setattr__ = object.__setattr__
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, /, **values: Any) -> None:
         native_fields = mapping_of(schema_of(self)).native_fields
         self._start()
         for name in native_fields:

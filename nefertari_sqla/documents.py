@@ -1,6 +1,8 @@
 """The base classes of SQL models."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from sqlalchemy import event, orm
@@ -41,7 +43,8 @@ class ESMetaclass(orm.DeclarativeMeta):
         schema = catalog.register(cls, declared)
         try:
             cls._declare_table(schema)
-            super().__init__(name, bases, dict(vars(cls)))
+            with _without_type_hints(cls, schema):
+                super().__init__(name, bases, dict(vars(cls)))
         except BaseException:
             del catalog.schemas[name]
             catalog.pending.remove(schema)
@@ -77,6 +80,20 @@ class ESMetaclass(orm.DeclarativeMeta):
 ESMetaClass = ESMetaclass
 
 
+@contextmanager
+def _without_type_hints(model: type, schema: Schema) -> Iterator[None]:
+    """Hide annotations that are for type checkers: SQLAlchemy would look up later models' names."""
+    annotations = vars(model).get("__annotations__", {})
+    declared = dict(annotations)
+    for name, annotation in declared.items():
+        if name in schema.fields or (name not in vars(model) and "Mapped" not in str(annotation)):
+            del annotations[name]
+    try:
+        yield
+    finally:
+        annotations.update(declared)
+
+
 def _is_pending_relationship(model: type, name: str) -> bool:
     if "__is_mapped__" not in vars(model):
         return False
@@ -96,7 +113,7 @@ class BaseMixin(DocumentMixin):
     400 if a key names no row.
     """
 
-    def __init__(self, **values: Any) -> None:
+    def __init__(self, /, **values: Any) -> None:
         schema = schema_of(self)
         for name, value in initial_values(type(self), values).items():
             if value is not None or name not in schema.relationships:
@@ -168,6 +185,7 @@ def _parsed(field: Field, value: Any) -> Any:
 
 class _Base(metaclass=orm.DeclarativeMeta):
     __abstract__ = True
+    __allow_unmapped__ = True  # fields and backrefs may be annotated for type checkers
     registry = catalog.registry
     metadata = catalog.metadata
 

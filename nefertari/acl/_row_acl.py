@@ -38,7 +38,7 @@ _FORMAT = "format:1"
 _BATCH = 500
 
 
-class ACLField(ListField):
+class ACLField(ListField[dict[str, Any]]):
     """A list of {action, principal, permission}. Pyramid's entries are taken too."""
 
     #: Order is meaning, so an update replaces the list.
@@ -148,7 +148,7 @@ class DocumentACLMixin:
     """Gives each row its own ACL, `_acl`, which every read and write obeys."""
 
     _acl: Any = ACLField()
-    _acl_rules: Any = ListField(item_type=StringField, _internal=True)
+    _acl_rules: Any = ListField(item_type=StringField, _internal=True)  # type: ignore[call-arg]
 
     @classmethod
     def refresh_acl_rules(cls) -> int:

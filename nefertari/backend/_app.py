@@ -20,6 +20,7 @@ from nefertari.backend._serialization import fetch_serialized
 from nefertari.backend._store import Store
 from nefertari.query._parameters import QueryParser
 from nefertari.schema import Catalog, Key, Schema
+from nefertari.schema._checks import check_models
 
 log = logging.getLogger("nefertari")
 
@@ -133,6 +134,7 @@ class App:
     def start(self) -> None:
         """Create missing tables and indexes. Runs when the WSGI app is made."""
         self.catalog.configure()
+        check_models(self.catalog, self.settings)
         self.parser  # noqa: B018 - a bad limit must stop start-up, not the first request
         if self.catalog.schemas:
             self.prepare()

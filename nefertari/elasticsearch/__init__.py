@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, Literal, overload
 
 from pyramid.config import Configurator
 
@@ -143,7 +143,11 @@ class ES:
         body = copy.deepcopy(params.pop("body", None) or _PLAIN_BODY)
         return {"index": self.index_name, "doc_type": self.doc_type, "body": body, "params": params}
 
-    def get_collection(self, **params: Any) -> _ESDocs | int:
+    @overload
+    def get_collection(self, /, *, _count: Literal[True], **params: Any) -> int: ...
+    @overload
+    def get_collection(self, /, **params: Any) -> _ESDocs: ...
+    def get_collection(self, /, **params: Any) -> _ESDocs | int:
         """Search the index.
 
         Args:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 from urllib.parse import urlencode
 
 from nefertari import RESERVED_PARAMS
@@ -71,8 +71,8 @@ class BaseView(OptionsViewMixin):
     update_many: Any = _OptionalAction()
     delete_many: Any = _OptionalAction()
 
-    #: The model that the view serves.
-    Model: Any = None
+    #: The model that the view serves. Pyright would give an annotation to subclasses too.
+    Model = cast(Any, None)
     _default_renderer = "nefertari_json"
     #: A `json.JSONEncoder` subclass for the view's responses.
     _json_encoder: Any = None

@@ -36,6 +36,11 @@ class _Serves(Protocol[M]):
     def Model(self) -> Callable[..., M]: ...
 
 
+def _action(method: Callable[..., Any]) -> Any:
+    """Lets a type checker accept None, or other parameters, in a subclass."""
+    return method
+
+
 class ModelView(BaseView):
     """Serves `Model` with all eight actions.
 
@@ -48,6 +53,7 @@ class ModelView(BaseView):
     _policy: ViewPolicy
     _item: Any = None
 
+    @_action
     @default_impl
     def index(self, **kwargs: Any) -> Any:
         """GET on the collection: what `get_collection` gives."""
@@ -60,6 +66,7 @@ class ModelView(BaseView):
             schema, self._query_params, schema.is_indexed, self._policy, bare=True
         )
 
+    @_action
     def show(self, **kwargs: Any) -> Any:
         """GET on an item."""
         if self._resource.is_singular and self.get_key() is None:
@@ -75,6 +82,7 @@ class ModelView(BaseView):
         format_values(schema, found, app.iso_dates)
         return DataProxy(found[0])
 
+    @_action
     def create(self, **kwargs: Any) -> Any:
         """POST: check the body, and call `perform_create`. A nested row gets its parent."""
         if self._resource.is_singular:
@@ -85,25 +93,30 @@ class ModelView(BaseView):
         self._join_parent(item)
         return item
 
+    @_action
     def update(self, **kwargs: Any) -> Any:
         """PATCH on an item: check the body, and call `perform_update`."""
         item = self._loaded_item()
         self._raise_problems(is_new=False)
         return self.perform_update(item, self._json_params)
 
+    @_action
     def replace(self, **kwargs: Any) -> Any:
         """PUT on an item: `update`, with null for the fields that the body leaves out."""
         return ModelView.update(self, **kwargs) if self.update is None else self.update(**kwargs)
 
+    @_action
     def delete(self, **kwargs: Any) -> None:
         """DELETE on an item: call `perform_delete`."""
         self.perform_delete(self._loaded_item())
 
+    @_action
     def update_many(self, **kwargs: Any) -> int:
         """PATCH or PUT on the collection: change the rows of `get_bulk_keys`, and count them."""
         self._raise_problems(is_new=False)
         return int(self.Model._update_many(self.get_bulk_keys(), self._json_params, self.request))
 
+    @_action
     def delete_many(self, **kwargs: Any) -> int:
         """DELETE on the collection: delete the rows of `get_bulk_keys`, and count them."""
         return int(self.Model._delete_many(self.get_bulk_keys(), self.request))
