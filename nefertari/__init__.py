@@ -24,6 +24,8 @@ RESERVED_PARAMS = [
     "_expand",
     "_format",
     "_m",
+    "_time_zone",
+    "_",
 ]
 
 

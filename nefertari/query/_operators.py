@@ -5,8 +5,9 @@ from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from nefertari.fields import BooleanField, Field, Kind, Reference
+from nefertari.fields import BooleanField, Field, Reference
 from nefertari.fields._base import Invalid
+from nefertari.query._dates import DateParser
 from nefertari.query._limits import Limits
 from nefertari.query._nodes import NOTHING, Condition, Contains, Exists, StartsWith, all_of, any_of
 from nefertari.query._values import between, comma_list, convert, either, equals, negate, repeats
@@ -22,7 +23,7 @@ def _any_field(field: Field) -> bool:
 
 
 def _is_text(field: Field) -> bool:
-    return field.kind is Kind.TEXT
+    return field.facts.is_text
 
 
 def _is_text_or_list(field: Field) -> bool:
@@ -34,7 +35,7 @@ def _is_list(field: Field) -> bool:
 
 
 def _has_many_values(field: Field) -> bool:
-    return field.is_queryable and field.kind is not Kind.BOOLEAN
+    return field.is_queryable and not field.facts.is_boolean
 
 
 def _is_free_value(field: Field) -> bool:
@@ -176,13 +177,15 @@ def operator_for(path: "Path", suffix: str) -> Operator:
     return operator
 
 
-def url_filter(path: "Path", suffix: str, values: list[Any], limits: Limits) -> Condition:
+def url_filter(
+    path: "Path", suffix: str, values: list[Any], limits: Limits, dates: DateParser
+) -> Condition:
     """The filter `field__suffix=` with what `Operator.values` read. Raises Invalid, OverLimit."""
     operator = operator_for(path, suffix)
     if operator.takes_substring and _is_text(path.field):
         for value in values:
             limits.contains_length.check(len(str(value)))
-    return operator.join([operator.test(path, value) for value in values])
+    return operator.join([operator.test(path, dates.parse(path.field, value)) for value in values])
 
 
 def code_filter(schema: "Schema", key: str, given: Any) -> Condition:

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import nefertari
 from nefertari._core.cached_property import cached_property
+from nefertari._core.defaults import V1_1, Version
 from nefertari.errors import Problem
 from nefertari.fields._base import Invalid
 from nefertari.fields._text import check_text
 from nefertari.query._cursor import CursorSource, rows_after
-from nefertari.query._limits import Limits, OverLimit
+from nefertari.query._dates import DateParser
+from nefertari.query._limits import Limits, OverLimit, PatternCost
 from nefertari.query._names import (
     PRESENCE,
     Permit,
@@ -26,6 +28,7 @@ from nefertari.query._param_syntax import (
     is_dropped,
     is_filter,
     problem,
+    requested_zone,
     single,
     split_boost,
     unknown,
@@ -41,7 +44,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_ONLY_FOR_READS = ("_count", "_cursor")
+_ONLY_FOR_READS = ("_count", "_cursor", "_")
 _EVERY_FIELD: tuple[frozenset[str] | None, frozenset[str]] = (None, frozenset())
 
 
@@ -51,6 +54,7 @@ class ParserOptions(Protocol):
     source: CursorSource
     limits: Limits
     needs_every_word: bool
+    defaults: Version
 
 
 class ParamParser:
@@ -76,6 +80,7 @@ class ParamParser:
         self.lenient = lenient and not for_write
         self.from_client = from_client
         self.problems: list[Problem] = []
+        self.dates = DateParser(requested_zone(params), whole_days=parser.defaults >= V1_1)
 
     def selection(self) -> Selection:
         where = self._where()
@@ -117,7 +122,7 @@ class ParamParser:
 
     def _where(self) -> Condition:
         conditions = []
-        limits, clauses = self.parser.limits, 0
+        limits, clauses, cost = self.parser.limits, 0, PatternCost()
         scope = self._option("_search_fields", self._search_fields, None)
         for name, given in self.params.items():
             try:
@@ -128,6 +133,7 @@ class ParamParser:
                 conditions.append(self._condition(name, given, scope))
                 clauses += count_clauses(conditions[-1], limits)
                 limits.clauses.check(clauses)
+                limits.pattern_cost.check(cost.add(conditions[-1]))
             except Invalid as error:
                 self.problems.append(problem(name, error))
             except OverLimit as error:
@@ -155,13 +161,18 @@ class ParamParser:
         if self.for_write and operator.negated and not values:
             raise Invalid("a bulk write does not take an empty filter")
         if suffix or not self.words or not is_readable(path, None):
-            return url_filter(path, suffix, values, self.parser.limits)
+            return url_filter(path, suffix, values, self.parser.limits, self.dates)
+        if self.for_write and path.field.matches_words and self.parser.defaults >= V1_1:
+            raise Invalid(
+                f"matches words, which a bulk write must ask for: use {name}__exact= for the whole"
+                f" value, or q={name}:words"
+            )
         if isinstance(given, str):
             return self._searcher.filter(path, check_text(given))
         return either(
             self._searcher.filter(path, check_text(value))
             if isinstance(value, str)
-            else equals(path, [value])
+            else equals(path, [self.dates.parse(path.field, value)])
             for value in repeats(given)
         )
 
@@ -171,6 +182,7 @@ class ParamParser:
             self.schema,
             self.parser.limits,
             self.may_read,
+            self.dates,
             needs_every_word=self.parser.needs_every_word,
             for_write=self.for_write,
         )

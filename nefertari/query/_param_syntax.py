@@ -1,12 +1,14 @@
 """How URL parameters are spelt, whatever they ask for."""
 
+import datetime as dt
 import re
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import nefertari
-from nefertari.errors import Problem
+from nefertari.errors import Problem, bad_request
 from nefertari.fields._base import Invalid, shown
+from nefertari.query._dates import UTC, time_zone
 from nefertari.query._names import PRESENCE
 from nefertari.query._operators import split_suffix
 from nefertari.query._values import comma_list, repeats
@@ -86,3 +88,13 @@ def whole_number(given: Any) -> int:
     if not (digits.isascii() and digits.isdigit()):
         raise Invalid(f"{shown(value)} is not a whole number of zero or more")
     return min(int(digits.lstrip("0")[:11] or 0), FARTHEST)
+
+
+def requested_zone(params: Mapping[str, Any]) -> dt.tzinfo:
+    """The zone that `_time_zone` names, or UTC. Raises a 400."""
+    if (given := params.get("_time_zone")) is None:
+        return UTC
+    try:
+        return time_zone(single(given))
+    except Invalid as error:
+        raise bad_request([problem("_time_zone", error)]) from None

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from nefertari._core.defaults import DEFAULTS
 from nefertari._core.settings import Setting, one_of
 from nefertari.errors import bad_request
 from nefertari.fields._base import Invalid
@@ -35,6 +36,7 @@ class QueryParser:
         self.max_limit = MAX_LIMIT(settings)
         self.max_buckets = MAX_BUCKETS(settings)
         self.limits = Limits(settings)
+        self.defaults = DEFAULTS(settings)
         self.needs_every_word = DEFAULT_OPERATOR(settings) == "and"
 
     def parse(

@@ -6,9 +6,9 @@ from contextlib import suppress
 from itertools import groupby, islice
 from typing import TYPE_CHECKING, NamedTuple
 
-from nefertari.fields import Kind
 from nefertari.fields._base import Invalid, shown
 from nefertari.query import _syntax
+from nefertari.query._dates import DateParser, Period
 from nefertari.query._limits import Limits
 from nefertari.query._names import PRESENCE, Permit, find_path, is_readable
 from nefertari.query._nodes import (
@@ -72,6 +72,7 @@ class Searcher:
         schema: "Schema",
         limits: Limits,
         may_read: Permit | None,
+        dates: DateParser,
         *,
         needs_every_word: bool,
         for_write: bool,
@@ -79,6 +80,7 @@ class Searcher:
         self._schema = schema
         self._limits = limits
         self._may_read = may_read
+        self._dates = dates
         self._needs_every_word = needs_every_word
         self._for_write = for_write
         self._wildcards = 0
@@ -104,25 +106,33 @@ class Searcher:
         """`field=text`."""
         scope = Scope([(path, 1.0)], is_named=True)
         if not text.strip():
-            return equals(path, [text])
+            return self._equals(path, text)
         if path.field.matches_words:
             return self.search(text, scope)
-        is_text = path.field.kind is Kind.TEXT
-        if _is_value(path, text) and (
+        is_text = path.field.facts.is_text
+        if self._is_value(path, text) and (
             not is_text or path.field.choices or _ONE_VALUE.fullmatch(text)
         ):
-            return equals(path, [text])
+            return self._equals(path, text)
         self._limits.length.check(len(text))
-        if not is_text and (found := _ONE_COMPARISON.fullmatch(text)) and _is_value(path, found[2]):
+        if (
+            not is_text
+            and (found := _ONE_COMPARISON.fullmatch(text))
+            and self._is_value(path, found[2])
+        ):
             return self._build(_syntax.comparison(found[1], found[2]), scope, 1.0)
         try:
             condition = self._build(self._read(text), scope, 1.0)
         except NotSyntax as error:
             if self._for_write:
                 raise _refusal(error) from None
-            return equals(path, [text])
+            return self._equals(path, text)
         # Any text could be a key, "Rock AND Roll" too.
-        return either([equals(path, [text]), condition]) if _is_value(path, text) else condition
+        return (
+            either([self._equals(path, text), condition])
+            if self._is_value(path, text)
+            else condition
+        )
 
     def _read(self, text: str) -> Node:
         def is_field(name: str) -> bool:
@@ -153,7 +163,7 @@ class Searcher:
             case Boosted(factor, part):
                 return self._build(part, scope, boost * factor)
             case Signed(sign, part):
-                if word := _signed_value(node, scope):
+                if word := self._signed_value(node, scope):
                     return self._build(word, scope, boost)
                 condition = self._build(part, scope, boost)
                 return condition if sign == "+" else negate(condition)
@@ -166,9 +176,9 @@ class Searcher:
         return self._term(node, scope, boost)
 
     def _side_by_side(self, parts: Sequence[Node], scope: Scope, boost: float) -> Condition:
-        parts = [_signed_value(part, scope) or part for part in parts]
+        parts = [self._signed_value(part, scope) or part for part in parts]
         if path := scope.exact:
-            parts = list(_join_values(path, parts))
+            parts = list(self._join_values(path, parts))
         elif all(map(is_wordless, parts)):
             raise NotSyntax("has no letters or digits")
         elif not self._for_write:
@@ -197,14 +207,13 @@ class Searcher:
         return Exists(path.name) if kind == "_exists_" else negate(Exists(path.name))
 
     def _range(self, node: Between, scope: Scope) -> Condition:
-        bounds = node.lower, node.upper, node.include_lower, node.include_upper
         if scope.is_named:
-            return between(scope.fields[0][0], *bounds)
+            return self._between(scope.fields[0][0], node)
         ranges = []
         for path, _ in scope.fields:
-            if path.field.kind is not Kind.TEXT:
+            if not path.field.facts.is_text:
                 with suppress(Invalid):
-                    ranges.append(between(path, *bounds))
+                    ranges.append(self._between(path, node))
         if not ranges:
             raise NotSyntax("a range needs a field, as in size:[1 TO 5]")
         return any_of(ranges)
@@ -225,24 +234,62 @@ class Searcher:
             if path.field.has_words:
                 weight = min(max(boost * weight, _BOOST_RANGE[0]), _BOOST_RANGE[1])
                 parts.append(match(path.name, weight))
-            elif _is_value(path, term.text):
-                parts.append(equals(path, [term.text]))
+            elif self._is_value(path, term.text):
+                parts.append(self._equals(path, term.text))
         self._spend_clauses(parts)
         return any_of(parts) if parts else NOTHING
 
     def _whole_value(self, term: Word | Quoted, path: "Path") -> Condition | None:
         """None when the term asks for the words of a key or choice."""
         if isinstance(term, Quoted) or term.text in path.field.choices:
-            return equals(path, [term.text])
+            return self._equals(path, term.text)
         pieces = term.pieces
         if term.fuzziness is None and "*" not in pieces[1::2]:
-            return equals(path, [term.text])
-        if path.field.kind is Kind.TEXT and pieces[0] and pieces[1:] == ["*", ""]:
+            return self._equals(path, term.text)
+        if path.field.facts.is_text and pieces[0] and pieces[1:] == ["*", ""]:
             self._limits.contains_length.check(len(pieces[0]))
             return StartsWith(path.name, pieces[0])
         if not path.field.has_words:
             raise NotSyntax(f"{path.name} has no words for a wildcard or fuzzy term to match")
         return None
+
+    def _equals(self, path: "Path", text: str) -> Condition:
+        return equals(path, [self._dates.parse(path.field, text)])
+
+    def _between(self, path: "Path", node: Between) -> Condition:
+        lower, upper = (self._dates.parse(path.field, end) for end in (node.lower, node.upper))
+        return between(path, lower, upper, node.include_lower, node.include_upper)
+
+    def _is_value(self, path: "Path", text: str) -> bool:
+        """Whether a row could hold exactly this."""
+        try:
+            value = self._dates.parse(path.field, text)
+            if not isinstance(value, Period):
+                value = convert(path, value)
+        except Invalid:
+            return False
+        return not path.field.facts.is_text or not path.field.choices or value in path.field.choices
+
+    def _signed_value(self, node: Node, scope: Scope) -> Word | None:
+        """The word, if its sign is part of a value, as in -5."""
+        if not (isinstance(node, Signed) and node.sign in "+-" and isinstance(node.part, Word)):
+            return None
+        word = Word(node.sign + node.part.raw)
+        path = scope.exact
+        if path is None or (path.field.facts.is_text and not path.field.choices):
+            return None
+        return word if self._is_value(path, word.text) else None
+
+    def _join_values(self, path: "Path", parts: Sequence[Node]) -> Iterable[Node]:
+        """Make one value of neighbouring words, as in `in progress OR done`."""
+
+        def is_plain(part: Node) -> bool:
+            return isinstance(part, Word) and part.fuzziness is None and "*" not in part.raw
+
+        for plain, group in groupby(parts, is_plain):
+            run = list(group)
+            text = " ".join(part.text for part in run if isinstance(part, Word))
+            yield from [Quoted(text)] if plain and self._is_value(path, text) else run
 
     def _spend_wildcard(self, token: str) -> None:
         self._wildcards += 1
@@ -267,35 +314,3 @@ def _refusal(error: Invalid) -> Invalid:
     if not isinstance(error, NotSyntax):
         return error
     return Invalid(f"{error}; a bulk write does not guess, so put plain text in double quotes")
-
-
-def _is_value(path: "Path", text: str) -> bool:
-    """Whether a row could hold exactly this."""
-    try:
-        value = convert(path, text)
-    except Invalid:
-        return False
-    return path.field.kind is not Kind.TEXT or not path.field.choices or value in path.field.choices
-
-
-def _signed_value(node: Node, scope: Scope) -> Word | None:
-    """The word, if its sign is part of a value, as in -5."""
-    if not (isinstance(node, Signed) and node.sign in "+-" and isinstance(node.part, Word)):
-        return None
-    word = Word(node.sign + node.part.raw)
-    path = scope.exact
-    if path is None or (path.field.kind is Kind.TEXT and not path.field.choices):
-        return None
-    return word if _is_value(path, word.text) else None
-
-
-def _join_values(path: "Path", parts: Sequence[Node]) -> Iterable[Node]:
-    """Make one value of neighbouring words, as in `in progress OR done`."""
-
-    def is_plain(part: Node) -> bool:
-        return isinstance(part, Word) and part.fuzziness is None and "*" not in part.raw
-
-    for plain, group in groupby(parts, is_plain):
-        run = list(group)
-        text = " ".join(part.text for part in run if isinstance(part, Word))
-        yield from [Quoted(text)] if plain and _is_value(path, text) else run

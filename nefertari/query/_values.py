@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from nefertari.fields import Kind, Reference
+from nefertari.fields import Reference
+from nefertari.query._dates import Period
 from nefertari.query._nodes import (
+    NOTHING,
     Condition,
     Exists,
     In,
@@ -24,17 +26,22 @@ def convert(path: "Path", value: Any) -> Any:
     field = path.field
     if isinstance(field, Reference) and isinstance(value, field.target.model):
         value = getattr(value, field.target_field.name)
-    elif type(value) is int and field.kind is Kind.TEXT:
+    elif type(value) is int and field.facts.is_text:
         value = str(value)
     return field.convert(value)
 
 
 def equals(path: "Path", values: Iterable[Any]) -> Condition:
-    """The field has one of the values, where None stands for null."""
-    return either(
-        Not(Exists(path.name)) if value is None else In(path.name, (convert(path, value),))
-        for value in values
-    )
+    """The field has one of the values, where None stands for null and a `Period` for any in it."""
+    return either(_equal(path, value) for value in values)
+
+
+def _equal(path: "Path", value: Any) -> Condition:
+    if value is None:
+        return Not(Exists(path.name))
+    if isinstance(value, Period):
+        return between(path, value, value)
+    return In(path.name, (convert(path, value),))
 
 
 def either(conditions: Iterable[Condition]) -> Condition:
@@ -53,11 +60,17 @@ def either(conditions: Iterable[Condition]) -> Condition:
 def between(
     path: "Path", lower: Any, upper: Any, include_lower: bool = True, include_upper: bool = True
 ) -> Condition:
-    """A range whose open ends are None."""
+    """A range whose open ends are None. A `Period` is included or left out as a whole."""
+    if isinstance(lower, Period):
+        lower, include_lower = lower.start if include_lower else lower.end, True
+        if lower is None:
+            return NOTHING
+    if isinstance(upper, Period):
+        upper, include_upper = upper.end if include_upper else upper.start, False
     if lower is None and upper is None:
         return Exists(path.name)
     lower, upper = (None if bound is None else convert(path, bound) for bound in (lower, upper))
-    if path.field.kind is not Kind.BOOLEAN:
+    if not path.field.facts.is_boolean:
         return Range(path.name, lower, upper, include_lower, include_upper)
     # Not every back end orders booleans.
     inside = (

@@ -209,7 +209,8 @@ class Search(IndexAdmin):
                 )
                 for snapshot, (schema, where) in zip(snapshots, targets, strict=True)
             ]
-            result = run_aggregations(aggregations, lowered, self._app.iso_dates, allowed_values)
+            iso, most = self._app.iso_dates, self._app.parser.limits.pattern_cost.most
+            result = run_aggregations(aggregations, lowered, iso, allowed_values, most)
             return result, max(
                 (snapshot.lag for snapshot in snapshots if snapshot.lag is not None), default=None
             )

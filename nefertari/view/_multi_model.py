@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from nefertari._core.defaults import V1_1
 from nefertari.acl import _related_rows
 from nefertari.acl._permissions import Access
 from nefertari.backend import _collections
@@ -13,7 +14,9 @@ from nefertari.backend._row_policy import RowPolicy
 from nefertari.backend._serialization import SerializedRow
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest
-from nefertari.query import EVERYTHING, NOTHING, In, Query, Sort
+from nefertari.query import EVERYTHING, NOTHING, And, In, Query, Sort
+from nefertari.query._limits import OverLimit, PatternCost
+from nefertari.query._param_syntax import requested_zone
 from nefertari.query._selection import Selection
 from nefertari.schema import Schema
 from nefertari.utils import DataProxy, split_strip
@@ -55,6 +58,11 @@ def selections_of(reader: CollectionReader, members: Sequence[CollectionQuery]) 
         selections.append(selection)
     if len(refusals) == len(members):
         raise refusals[0]
+    try:
+        wheres = tuple(selection.query.where for selection in selections)
+        reader.app.parser.limits.pattern_cost.check(PatternCost().add(And(wheres)))
+    except OverLimit as error:
+        raise bad_request([Problem("querystring", None, f"The query {error}")]) from None
     return selections
 
 
@@ -156,7 +164,11 @@ def aggregate_collections(
     access = next((member.policy.access for member in members if member.policy), None)
     may_read = access.may_read if access else lambda path: path.is_indexed
     schemas = [member.schema for member in members]
-    aggregations = parse_aggregations(schemas, dict(spec), may_read, app.parser.max_buckets)
+    zone = requested_zone(members[0].params)
+    aggregations = parse_aggregations(schemas, dict(spec), may_read, app.parser.max_buckets, zone)
+    if aggregations.time_zone and app.defaults >= V1_1:  # the filters' days are the buckets' days
+        zoned = {"_time_zone": aggregations.time_zone}
+        members = [member._replace(params={**zoned, **member.params}) for member in members]
     targets = []
     for schema, selection in zip(schemas, selections_of(reader, members), strict=True):
         where = reader.for_index(schema, selection.query.where)

@@ -300,7 +300,7 @@ class DateHistogram(Histogram):
     supported_types = (DATES, "a date")
 
     def read_grid(self, options: AggregationOptions) -> Grid:
-        self.time_format = TimeFormat(self.source, options, is_zoned=True)
+        self.time_format = TimeFormat(self.source, options)
         grids = [grid for name, read in _INTERVALS.items() if (grid := options.get(name, read))]
         if len(grids) != 1:
             raise options.error("calendar_interval", "give either this or fixed_interval")

@@ -1,11 +1,14 @@
 """A request's aggregations: checked against the models and the caller, then run."""
 
+import datetime as dt
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from nefertari import errors
 from nefertari.fields._base import shown
 from nefertari.query import EVERYTHING, Condition
+from nefertari.query._dates import UTC, DateParser, time_zone
+from nefertari.query._limits import MAX_PATTERN_COST
 from nefertari.query._names import Permit, find_path, is_readable
 from nefertari.schema import Path, Schema
 from nefertari.search._aggregations import _metrics
@@ -21,7 +24,7 @@ from nefertari.search._aggregations._running import (
     Job,
     Json,
 )
-from nefertari.search._aggregations._source import ValuesSource
+from nefertari.search._aggregations._source import DATES, ValuesSource
 from nefertari.search._aggregations._terms import Terms, TypeTerms
 from nefertari.search._contract import Index
 from nefertari.search._layout import IndexLayout
@@ -52,13 +55,22 @@ class Aggregations(NamedTuple):
     #: Each model's fields that are read, with the kind of aggregation that reads them.
     paths: dict[Schema, list[tuple[str, Path]]]
     max_buckets: int
+    #: The `time_zone` option, as written, if those aggregations that have one agree.
+    time_zone: str | None
 
 
 def parse_aggregations(
-    schemas: Sequence[Schema], spec: Mapping[str, Any], may_read: Permit, max_buckets: int
+    schemas: Sequence[Schema],
+    spec: Mapping[str, Any],
+    may_read: Permit,
+    max_buckets: int,
+    zone: dt.tzinfo = UTC,
 ) -> Aggregations:
-    """Raises a 403 that names every unreadable field, or else a 400 with every mistake."""
-    parser = _AggregationParser(schemas, may_read, max_buckets)
+    """Check the nested `_aggs` parameters. `zone` is the default of each `time_zone` option.
+
+    Raises a 403 that names every unreadable field, or else a 400 with every mistake.
+    """
+    parser = _AggregationParser(schemas, may_read, max_buckets, DateParser(zone))
     top = parser.children("_aggs", spec, is_nested=False)
     if parser.unreadable:
         raise errors.forbidden(
@@ -67,7 +79,8 @@ def parse_aggregations(
         )
     if parser.problems:
         raise errors.bad_request(parser.problems)
-    return Aggregations(top, parser.paths, max_buckets)
+    shared_zone = parser.zones.pop() if len(parser.zones) == 1 else None
+    return Aggregations(top, parser.paths, max_buckets, shared_zone)
 
 
 def run_aggregations(
@@ -75,15 +88,16 @@ def run_aggregations(
     targets: Sequence[tuple[Index, IndexLayout, Condition]],
     iso_dates: bool,
     allowed_values: Mapping[tuple[str, str], set[Any]] | None,
+    max_pattern_cost: int = MAX_PATTERN_COST.default,
 ) -> Json:
     """Elasticsearch's `aggregations` object for the rows that meet the lowered conditions.
 
     `allowed_values`, by model and path name, are the only ones that `terms` may list.
     """
-    run, top = (
-        AggregationRun(aggregations.max_buckets, iso_dates, allowed_values or {}),
-        aggregations.top,
+    run = AggregationRun(
+        aggregations.max_buckets, iso_dates, allowed_values or {}, max_pattern_cost
     )
+    top = aggregations.top
 
     def job() -> Job[Json]:
         # Only metrics need to know the number of rows at the top.
@@ -98,7 +112,11 @@ def run_aggregations(
 
 
 class _AggregationParser:
-    def __init__(self, schemas: Sequence[Schema], may_read: Permit, max_buckets: int) -> None:
+    def __init__(
+        self, schemas: Sequence[Schema], may_read: Permit, max_buckets: int, dates: DateParser
+    ) -> None:
+        self._dates = dates
+        self.zones: set[str] = set()
         self._schemas = schemas
         self._may_read = may_read
         self._max_buckets = max_buckets
@@ -160,7 +178,10 @@ class _AggregationParser:
             self.paths[schema].append((kind, path))
         if len({path.field.kind for path in paths.values()}) > 1:
             raise options.error("field", f"{name} has different types in these collections")
-        source = ValuesSource(paths)
+        source = ValuesSource(paths, self._dates)
+        if source.category in DATES and (zone := options.get("time_zone", time_zone)):
+            source.dates = self._dates.in_zone(zone)
+            self.zones.add(str(options.given["time_zone"]))
         if (
             supported_types := _KINDS[kind].supported_types
         ) and source.category not in supported_types[0]:

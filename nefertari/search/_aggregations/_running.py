@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from nefertari import errors
 from nefertari.query import Condition
-from nefertari.query._limits import MAX_BUCKETS
+from nefertari.query._limits import MAX_BUCKETS, MAX_PATTERN_COST, PatternCost
 from nefertari.search._contract import AggregationSpec, Group, Index, Stats
 from nefertari.search._layout import IndexLayout
 
@@ -19,6 +19,8 @@ T = TypeVar("T")
 #: Not every spec makes a bucket, so they have a limit too: this many for each bucket allowed.
 _SPECS_PER_BUCKET = 3
 _MIN_SPECS = 1000
+#: Every spec runs the query again. Its patterns may use up their limit this many times.
+_PATTERN_ALLOWANCES = 5
 #: Buckets. Later batches double, since each costs a search server a round trip or more.
 _FIRST_BATCH = 250
 
@@ -52,13 +54,18 @@ class AggregationRun:
     """The limits and options that one request's aggregations share, and their event loop."""
 
     def __init__(
-        self, max_buckets: int, iso: bool, allowed: Mapping[tuple[str, str], set[Any]]
+        self,
+        max_buckets: int,
+        iso: bool,
+        allowed: Mapping[tuple[str, str], set[Any]],
+        max_pattern_cost: int = MAX_PATTERN_COST.default,
     ) -> None:
         self.iso = iso
         #: By model and path name: the only values that the caller may learn of.
         self.allowed = allowed
         self.buckets_left = self._max_buckets = max_buckets
         self._specs_left = max(max_buckets * _SPECS_PER_BUCKET, _MIN_SPECS)
+        self._pattern_cost_left = max_pattern_cost * _PATTERN_ALLOWANCES
 
     def count_buckets(self, buckets: int) -> None:
         self.buckets_left -= buckets
@@ -86,11 +93,22 @@ class AggregationRun:
         self._specs_left -= sum(map(len, distinct.values()))
         if self._specs_left < 0:
             raise self.too_many_buckets()
+        for target, batch in distinct.items():
+            self._spend_pattern_cost(PatternCost().add(target.where) * len(batch))
         answers = {
             target: dict(zip(batch, target.index.aggregate(target.where, list(batch)), strict=True))
             for target, batch in distinct.items()
         }
         return [answers[target][spec] for target, spec in requests]
+
+    def _spend_pattern_cost(self, cost: int) -> None:
+        self._pattern_cost_left -= cost
+        if self._pattern_cost_left < 0:
+            reason = (
+                "would repeat the query's wildcard, fuzzy or substring work too often"
+                f" ({MAX_PATTERN_COST.name}): ask for fewer buckets with aggregations inside"
+            )
+            raise errors.bad_request([errors.Problem("querystring", "_aggs", reason)])
 
 
 def gather(jobs: Iterable[Job[T]]) -> Job[list[T]]:

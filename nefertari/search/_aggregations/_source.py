@@ -11,6 +11,7 @@ from typing_extensions import assert_never
 
 from nefertari.fields import DateTimeField
 from nefertari.query import NOTHING, Condition, Exists, Range
+from nefertari.query._dates import DateParser, Period
 from nefertari.schema import Path, Schema
 from nefertari.search._aggregations._options import number
 from nefertari.search._aggregations._running import AggregationTarget
@@ -35,8 +36,9 @@ _WIDE = decimal.Context(prec=2000)
 class ValuesSource:
     """The field of one name, in each of the request's models that has it."""
 
-    def __init__(self, paths: dict[Schema, Path]) -> None:
+    def __init__(self, paths: dict[Schema, Path], dates: DateParser) -> None:
         self.paths = paths
+        self.dates = dates
         self.field = next(iter(paths.values())).field.scalar
         self.codec = CODECS[self.field.kind]
         self.category = self.codec.category
@@ -48,13 +50,21 @@ class ValuesSource:
         path = self.paths.get(target.layout.schema)
         return target.layout.fields[path.name] if path else None
 
+    def read_value(self, given: Any) -> Any:
+        """Parse a client's value of the field. A period stands for its start. Raises Invalid."""
+        return self.field.convert(self._period_start(given))
+
+    def _period_start(self, given: Any) -> Any:
+        value = self.dates.parse(self.field, given)
+        return value.start if isinstance(value, Period) else value
+
     def read_bound(self, given: Any) -> Exact:
         """Parse a client's bound, which the field need not be able to hold. Raises Invalid."""
         if self.category not in TIMES or str(given).removeprefix("-").isdecimal():
             return number(given) * self.unit
         if self.category is Category.TIME:
             return int(self.codec.encode(self.field.convert(given)))
-        return encode_datetime(DateTimeField().convert(given))
+        return encode_datetime(DateTimeField().convert(self._period_start(given)))
 
     def exact(self, encoded: Any) -> Exact:
         """A float counts as the decimal that JSON shows, so that 0.3 is not below 3 * 0.1."""

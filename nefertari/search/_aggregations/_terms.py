@@ -96,7 +96,7 @@ class Terms(_TermsBase):
         super().__init__(options, children, max_buckets)
         self.source = source
         self.time_format = TimeFormat(source, options) if source.category in TIMES else None
-        self.missing_value = options.get("missing", source.field.convert)
+        self.missing_value = options.get("missing", source.read_value)
         self.missing_key = (
             None if self.missing_value is None else source.codec.encode(self.missing_value)
         )

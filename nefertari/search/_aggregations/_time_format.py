@@ -2,11 +2,11 @@
 
 import datetime as dt
 import re
-import zoneinfo
 from typing import Any
 
 from nefertari._core import json_codec
 from nefertari.fields._base import Invalid, shown
+from nefertari.query._dates import UTC
 from nefertari.search._aggregations._options import AggregationOptions
 from nefertari.search._aggregations._source import ValuesSource
 from nefertari.search._layout_values import Category
@@ -16,9 +16,6 @@ EPOCH = dt.datetime(1970, 1, 1)
 MICROSECOND = dt.timedelta(microseconds=1)
 
 _FIRST, _LAST = ((end - EPOCH) // MICROSECOND for end in (dt.datetime.min, dt.datetime.max))
-# A space stands for the plus sign, which an unescaped query string turns into one.
-_OFFSET = re.compile(r"([-+ ])([01]\d):?([0-5]\d)?", re.ASCII)
-_ZONE_NAME = re.compile(r"[A-Za-z][\w+-]{0,30}(/[\w+-]{1,30}){0,2}", re.ASCII)
 _PATTERN_PART = re.compile(r"'[^']*'|([A-Za-z])\1*")
 #: Where each letter group of a Java date pattern lies in an ISO date and time.
 _PATTERN_SLICES = {
@@ -38,14 +35,12 @@ _MAX_PATTERN = 60
 class TimeFormat:
     """Formats microseconds like the field's own values, or as the options ask."""
 
-    def __init__(
-        self, source: ValuesSource, options: AggregationOptions, is_zoned: bool = False
-    ) -> None:
+    def __init__(self, source: ValuesSource, options: AggregationOptions) -> None:
         self._category = source.category
         self._pattern = options.get("format", _read_pattern)
-        zone = options.get("time_zone", _read_zone) if is_zoned else None
+        zone = source.dates.zone
         #: None for UTC. A calendar day is the same day in every zone.
-        self.zone = zone if source.category is Category.DATETIME else None
+        self.zone = zone if source.category is Category.DATETIME and zone is not UTC else None
 
     def offset_at(self, microseconds: int) -> int:
         if self.zone is None:
@@ -81,21 +76,6 @@ class TimeFormat:
 def _to_datetime(microseconds: int, margin: int = 0) -> dt.datetime:
     """The nearest that Python has: a bucket may begin before the year 1."""
     return EPOCH + max(_FIRST + margin, min(microseconds, _LAST - margin)) * MICROSECOND
-
-
-def _read_zone(given: Any) -> dt.tzinfo:
-    text = str(given)
-    if text in ("Z", "UTC"):
-        return dt.timezone.utc
-    if match := _OFFSET.fullmatch(text):
-        offset = dt.timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return dt.timezone(-offset if match[1] == "-" else offset)
-    try:
-        if _ZONE_NAME.fullmatch(text):
-            return zoneinfo.ZoneInfo(text)
-    except (KeyError, OSError, ValueError):
-        pass
-    raise Invalid(f"{shown(given)} is not a time zone like Europe/Paris or -05:00")
 
 
 def _read_pattern(given: Any) -> str:
