@@ -37,7 +37,8 @@ ExecutionPolicy = Callable[[Environ, Any], Response]
 
 def too_large_error(setting: Setting[int], settings: Mapping[str, Any], unit: str) -> Exception:
     """The 413 for a body over this limit."""
-    message = f"The request body has more than {setting(settings)} {unit} ({setting.name})"
+    excess = "is larger" if unit == "bytes" else "has more"
+    message = f"The request body {excess} than {setting(settings)} {unit} ({setting.name})"
     return JHTTPRequestEntityTooLarge(message, problems=[Problem("body", None, message)])
 
 

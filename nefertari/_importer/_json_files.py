@@ -146,7 +146,7 @@ class JsonFile:
 
     def entry(self, record: Record, reason: str, added: dict[str, str], is_first: bool) -> str:
         """The record as a rejects file holds it."""
-        text = record.source
+        text: str = record.source
         if record.values:
             values = {**added, **record.values}
             values.pop(REASON, None)

@@ -18,6 +18,7 @@ import bcrypt
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.settings import Setting, count
+from nefertari.authentication._normalization import composed, spellings
 from nefertari.backend._app import current_app
 
 MEMORY_COST = Setting("auth.argon2.memory_cost", 19456, count)
@@ -57,11 +58,15 @@ def _bytes(password: str) -> bytes:
 def hash_password(password: str) -> str:
     now = int(time.time()).to_bytes(_TIME_BYTES, "big")
     salt = secrets.token_bytes(_RANDOM_BYTES) + _SALT_FORMAT + now
-    return _hasher().hash(_bytes(password), salt=salt)
+    return _hasher().hash(_bytes(composed(password)), salt=salt)
 
 
 def verify(stored: str | None, password: str) -> bool:
     """Whether the password is right. Without a usable hash it takes as long to say no."""
+    return any(_verify_exactly(stored, spelling) for spelling in spellings(password))
+
+
+def _verify_exactly(stored: str | None, password: str) -> bool:
     try:
         if stored and _BCRYPT.fullmatch(stored):
             return bcrypt.checkpw(_bytes(password)[:_BCRYPT_LIMIT], stored.encode())
@@ -80,7 +85,7 @@ def strengthened(stored: str, password: str) -> str | None:
         used = argon2.extract_parameters(stored)
         if (used.memory_cost, used.time_cost) == (hasher.memory_cost, hasher.time_cost):
             return None
-    return hasher.hash(_bytes(password), salt=_salt(stored))
+    return hasher.hash(_bytes(composed(password)), salt=_salt(stored))
 
 
 def looks_hashed(value: str) -> bool:

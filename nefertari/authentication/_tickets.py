@@ -1,7 +1,7 @@
 """Cookie logins: Pyramid's auth tickets, each tied to the password that earned it."""
 
 import time
-from typing import Any
+from typing import Any, cast
 
 from pyramid.authentication import AuthTktCookieHelper
 from pyramid.interfaces import IAuthenticationPolicy, ISecurityPolicy
@@ -24,11 +24,10 @@ class CookieHelper(AuthTktCookieHelper):  # type: ignore[misc]
 
     def identify(self, request: Any) -> dict[str, Any] | None:
         environ = request.environ
-        ticket: dict[str, Any] | None
         header = environ.get("HTTP_COOKIE")
         if header is None or getattr(type(request), "cookies", None) is not BaseRequest.cookies:
-            ticket = super().identify(request)  # it may come from somewhere else
-            return ticket
+            # The ticket may come from somewhere else.
+            return cast("dict[str, Any] | None", super().identify(request))
         ticket = self._verified.get(header)
         if ticket is None or self._needs_rechecking(ticket):
             if (ticket := super().identify(request)) is None:

@@ -5,7 +5,9 @@ from typing import Any
 from nefertari._core.cached_property import cached_property
 from nefertari._core.overrides import overrides
 from nefertari.acl._principals import imitates_principal
+from nefertari.authentication._normalization import spellings
 from nefertari.backend._app import current_app
+from nefertari.errors import Problem, conflict
 from nefertari.fields import Invalid
 from nefertari.query import In, Query
 from nefertari.schema import Key, Record, Schema, schema_of
@@ -38,6 +40,15 @@ def find_user(model: Any, name: str, value: Any) -> Any:
     schema = schema_of(model)
     keys = _keys(schema, name, value)
     return next(iter(current_app().store.load(schema, keys)), None) if keys else None
+
+
+def find_by_login(model: Any, name: str, login: Any) -> Any:
+    """The user with this name or address, also if it was stored without being normalized."""
+    if not isinstance(login, str):
+        return find_user(model, name, login)
+    candidates = dict.fromkeys([*spellings(login.strip().lower()), login.strip()])
+    users = (find_user(model, name, candidate) for candidate in candidates)
+    return next((user for user in users if user is not None), None)
 
 
 def find_account(model: Any, name: str, value: Any) -> Any:
@@ -80,3 +91,8 @@ def remembered(request: Any) -> dict[Any, Any]:
     """What this request has found out about its caller, so that nothing is looked up twice."""
     known: dict[Any, Any] = vars(request).setdefault("_nefertari_caller", {})
     return known
+
+
+def address_taken_error() -> Exception:
+    problem = Problem("body", "email", "is already taken")
+    return conflict("Looks like you already have an account.", [problem])

@@ -10,6 +10,11 @@ from nefertari._core.overrides import default_impl
 from nefertari._core.settings import Setting
 from nefertari.acl._principals import group_principals
 from nefertari.authentication import _passwords, _tickets, _tokens
+from nefertari.authentication._normalization import (
+    IDENTITY_FIELDS,
+    normalize_login,
+    normalize_logins,
+)
 from nefertari.authentication._processors import (
     check_username,
     encrypt_password,
@@ -18,9 +23,10 @@ from nefertari.authentication._processors import (
     stored_password,
 )
 from nefertari.authentication._tokens import create_apikey_token
-from nefertari.authentication._users import find_user, key_of
+from nefertari.authentication._users import address_taken_error, find_by_login, find_user, key_of
 from nefertari.backend._app import current_app
 from nefertari.backend._engine_loader import active_engine
+from nefertari.backend._validation import duplicate_error
 from nefertari.backend.exports import get_document_cls
 from nefertari.errors import Problem, forbidden
 from nefertari.fields import ListField, StringField
@@ -97,10 +103,10 @@ class AuthModelMethodsMixin:
     @classmethod
     def authenticate_by_password(cls, params: Mapping[str, Any]) -> tuple[bool, Any]:
         """Check `login` and `password`. Gives whether they match, and the user if there is one."""
-        login = str(params["login"]).strip().lower()
-        user = find_user(cls, "email", login) if "@" in login else None
+        login = str(params["login"])
+        user = find_by_login(cls, "email", login) if "@" in login else None
         if user is None:
-            user = find_user(cls, "username", login)
+            user = find_by_login(cls, "username", login)
         password = params.get("password")
         if not isinstance(password, str):
             return False, user
@@ -110,12 +116,23 @@ class AuthModelMethodsMixin:
 
     @classmethod
     def create_account(cls, params: Mapping[str, Any]) -> tuple[Any, bool]:
-        """The user with this `email`, made if there is none, and whether it was made."""
+        """Make a user of `username`, `email` and `password`. Gives it, and whether it is new.
+
+        It is not new if one user has both that name and that address; the password is then not
+        checked. Raises a 409 if only one of them is taken.
+        """
         values = {name: params[name] for name in _ACCOUNT_FIELDS if name in params}
-        if (user := find_user(cls, "email", values.get("email"))) is not None:
-            return user, False
+        by_email = find_by_login(cls, "email", values.get("email"))
+        by_name = find_by_login(cls, "username", values.get("username"))
+        if by_email is not None:
+            has_name = "username" in values and "username" in schema_of(cls).fields
+            if has_name and (by_name is None or key_of(by_name) != key_of(by_email)):
+                raise address_taken_error()
+            return by_email, False
+        if by_name is not None:
+            raise duplicate_error(schema_of(cls), ["username"])
         model: Any = cls
-        return model(**values).save(), True
+        return model(**normalize_logins(values)).save(), True
 
     def update_iterables(self: Any, params: Any, attr: str, *args: Any, **kwargs: Any) -> Any:
         # An attribute resource hands over the client's body, which no field check has seen.
@@ -153,12 +170,32 @@ class AuthModelMethodsMixin:
 
 
 class AuthUserMixin(AuthModelMethodsMixin):
-    """The four fields of a user. Name it before the document class among a model's bases."""
+    """The four fields of a user. Name it before the document class among a model's bases.
+
+    Every write trims `username` and `email` and puts them in lower case, and hashes `password`.
+    """
 
     username: Any = StringField(primary_key=True, unique=True, min_length=1, max_length=50)
     email: Any = StringField(unique=True, required=True)
     password: Any = StringField(required=True, min_length=3, hidden=True)
     groups: Any = ListField(item_type=StringField, choices=["admin", "user"], default=["user"])
+
+    @classmethod
+    def get_or_create(cls: Any, /, defaults: Any = None, **filters: Any) -> tuple[Any, bool]:
+        """As on any model. A name or address matches as it is given, or as it would be stored."""
+        normalized = normalize_logins(filters)
+        if normalized != filters and cls.get_item(_raise_on_empty=False, **filters) is None:
+            filters = normalized
+        parent: Any = super()
+        found: tuple[Any, bool] = parent.get_or_create(defaults=defaults, **filters)
+        return found
+
+    def _before_write(self, changed: Collection[str], is_new: bool) -> None:
+        for name in IDENTITY_FIELDS:
+            given = getattr(self, name, None)
+            if (is_new or name in changed) and (normalized := normalize_login(given)) != given:
+                setattr(self, name, normalized)
+        super()._before_write(changed, is_new)
 
 
 def _groups(user: Any) -> list[str] | None:

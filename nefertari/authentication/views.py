@@ -5,12 +5,16 @@ from urllib.parse import urljoin, urlsplit
 
 from pyramid.security import forget
 
+from nefertari._core.settings import Setting, count
+from nefertari._http.body_limit import too_large_error
 from nefertari.authentication import _tickets, _tokens
 from nefertari.authentication._forgery import guard_cookie_change
-from nefertari.authentication._processors import hash_in_view, lower_strip, replace_password
+from nefertari.authentication._normalization import normalize_login, normalize_logins
+from nefertari.authentication._processors import hash_in_view, replace_password
 from nefertari.authentication._throttle import Attempt
+from nefertari.authentication._users import address_taken_error
 from nefertari.authentication.policies import SecurityPolicy
-from nefertari.errors import Problem, bad_request, conflict
+from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import (
     JHTTPFound,
     JHTTPOk,
@@ -31,6 +35,8 @@ __all__ = [
     "TokenAuthViewMixin",
 ]
 
+_MAX_BODY_SIZE = Setting("auth.max_body_size", 1024 * 1024, count)
+
 Headers = list[tuple[str, str]]
 
 
@@ -43,15 +49,21 @@ class _AuthSteps:
     #: An answer that holds credentials is not stored for an `Idempotency-Key`.
     _is_replayable = False
 
+    def __init__(self, context: Any, request: Any, *args: Any, **kwargs: Any) -> None:
+        # Anyone may call these views, so a large body is refused before it is parsed.
+        settings = request.registry.settings
+        if (request.content_length or 0) > _MAX_BODY_SIZE(settings):
+            raise too_large_error(_MAX_BODY_SIZE, settings, "bytes")
+        parent: Any = super()
+        parent.__init__(context, request, *args, **kwargs)
+
     def _create_user(self) -> Any:
-        params = self._json_params
         hash_in_view(self)
-        for name in {"username", "email"} & params.keys():
-            params[name] = lower_strip(new_value=params[name])
-        user, created = self.Model.create_account(params)
+        # Here too, for a model with its own `create_account`.
+        self._json_params.update(normalize_logins(self._json_params))
+        user, created = self.Model.create_account(self._json_params)
         if not created:
-            problem = Problem("body", "email", "is already taken")
-            raise conflict("Looks like you already have an account.", [problem])
+            raise address_taken_error()
         return user
 
     def _authenticate(self) -> Any:
@@ -59,7 +71,7 @@ class _AuthSteps:
         login = self._json_params.get("login")
         if not isinstance(login, str):
             raise bad_request([Problem("body", "login", "is required, as a string")])
-        attempt = Attempt(self.request, login.strip().lower())
+        attempt = Attempt(self.request, normalize_login(login))
         succeeded, user = self.Model.authenticate_by_password(self._json_params)
         if succeeded and isinstance(
             policy := _tickets.app_policy(self.request.registry), SecurityPolicy

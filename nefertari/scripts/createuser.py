@@ -6,6 +6,7 @@ import click
 import transaction
 
 from nefertari.authentication import _passwords
+from nefertari.authentication._normalization import normalize_login
 from nefertari.authentication._processors import stored_password
 from nefertari.authentication.models import _user_model
 from nefertari.scripts._bootstrap import config_option, open_app
@@ -31,8 +32,8 @@ def command(
         if not app.auth:
             raise click.ClickException(f"{config} does not set auth = true")
         model = _user_model(app.settings)
-        username = (name or username or _ask("Username")).strip().lower()
-        email = (email or _ask("Email")).strip().lower()
+        username = normalize_login(name or username or _ask("Username"))
+        email = normalize_login(email or _ask("Email"))
         password = password or _ask("Password", secret=True)
         # What is typed is a password, even if it looks like a hash.
         is_hash_like = _passwords.looks_hashed(password)
@@ -49,7 +50,7 @@ def command(
 
 def _ask(label: str, secret: bool = False) -> str:
     if sys.stdin.isatty():
-        return click.prompt(label, hide_input=secret, confirmation_prompt=secret)
+        return str(click.prompt(label, hide_input=secret, confirmation_prompt=secret))
     if line := sys.stdin.readline().rstrip("\r\n"):
         return line
     raise click.ClickException(f"No {label.lower()} was given: pass --{label.lower()}")

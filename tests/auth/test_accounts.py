@@ -1,0 +1,104 @@
+"""Names, addresses and passwords mean the same however they reach the model."""
+
+import argon2
+import pytest
+import transaction
+from pyramid.httpexceptions import HTTPConflict
+
+from tests.auth.support import (
+    PASSWORD,
+    admin,
+    caller,
+    declare_user,
+    log_in,
+    model,
+    old_hash,
+    records,
+    who,
+    write_natively,
+)
+
+pytestmark = pytest.mark.indexes("embedded")
+
+COMPOSED, DECOMPOSED = "ma\xf1ana", "man\u0303ana"
+
+
+def account(name, email, password=PASSWORD):
+    return {"username": name, "email": email, "password": password}
+
+
+def test_create_account_never_gives_another_persons_account(users_api):
+    api = users_api()
+    User = model(api, "User")
+    with transaction.manager:
+        assert User.create_account(account(" Zed", "Zed@X.org "))[1] is True
+        User.create_account(account("ann", "ann@x.org"))
+    write_natively(api, "User", DECOMPOSED, email="old@x.org", password=old_hash(PASSWORD))
+
+    for name, email, taken in [
+        ("eve", "ZED@x.org", "email"),
+        ("ann", "zed@x.org", "email"),
+        ("ZED", "eve@x.org", "username"),
+        (COMPOSED, "eve@x.org", "username"),
+    ]:
+        with pytest.raises(HTTPConflict) as refusal, transaction.manager:
+            User.create_account(account(name, email, "another one"))
+        assert [problem.name for problem in refusal.value.problems] == [taken]
+        caller(api).post_json("/auth/register", account(name, email), status=409)
+    with transaction.manager:
+        user, created = User.create_account(account("ZED", "zed@X.org"))
+        assert (user.username, created) == ("zed", False)
+    assert who(log_in(api, "Zed@X.org")) == who(log_in(api, "zed")) == "zed"
+    assert len(records(api, "User")) == 3
+
+
+def test_the_model_normalizes_on_every_path(users_api):
+    api = users_api()
+    User, root = model(api, "User"), admin(api)
+    with transaction.manager:
+        User(**account("Saved ", "Saved@X.org")).save()
+        User._create_many([account("Many", "Many@X.org")])
+        defaults = {"email": "Found@X.org", "password": PASSWORD}
+        made = [User.get_or_create(username="Found", defaults=defaults)[1] for _ in range(2)]
+    with transaction.manager:
+        User.get_item(username="saved").update({"email": " Changed@X.org"})
+    root.post_json("/users", [account(DECOMPOSED.upper(), "Posted@X.org")], status=201)
+    root.patch_json("/users?username__exact=root", {"email": f"{DECOMPOSED}@X.org"})
+
+    assert made == [True, False]
+    assert {row["username"]: row["email"] for row in records(api, "User")} == {
+        "saved": "changed@x.org",
+        "many": "many@x.org",
+        "found": "found@x.org",
+        COMPOSED: "posted@x.org",
+        "root": f"{COMPOSED}@x.org",
+    }
+    assert who(log_in(api, DECOMPOSED)) == COMPOSED
+
+
+def test_accents_may_be_typed_either_way(users_api):
+    api = users_api()
+    argon = argon2.PasswordHasher(time_cost=2, memory_cost=8, parallelism=1).hash
+    for number, typed in enumerate((COMPOSED, DECOMPOSED)):
+        caller(api).post_json("/auth/register", account(f"new{number}", f"{number}@x.org", typed))
+        for name, hashed in (
+            (f"Argon{number}", argon(typed)),
+            (f"bcrypt{number}", old_hash(typed)),
+        ):
+            write_natively(api, "User", name, email=f"{name}@x.org", password=hashed)
+
+    for name in [row["username"] for row in records(api, "User")]:
+        for typed in (DECOMPOSED, COMPOSED, DECOMPOSED):
+            assert who(log_in(api, name, typed)) == name
+        caller(api).post_json("/auth/login", {"login": name, "password": "manana"}, status=401)
+
+
+@pytest.mark.local
+def test_a_large_body_is_refused_before_it_is_parsed(eng, secured):
+    declare_user(eng)
+    api = secured(**{"auth.max_body_size": "100"})
+    for route in ("register", "login", "logout", "token", "reset_token"):
+        for content_type in ("application/json", "application/x-www-form-urlencoded"):
+            refusal = api.post(f"/auth/{route}", "{" * 101, content_type=content_type, status=413)
+            assert "(auth.max_body_size)" in refusal.json["message"]
+    api.post("/auth/login", "{" * 100, content_type="application/json", status=400)
