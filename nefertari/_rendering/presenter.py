@@ -187,6 +187,8 @@ class Presenter:
         for name in private:
             for row in shown:
                 row.pop(name, None)
+        if access.on_presented is not None:
+            access.on_presented(schema, shown)
         for name, field in schema.references.items():
             if name not in readable:
                 continue

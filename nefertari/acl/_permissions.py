@@ -24,6 +24,9 @@ ATTRIBUTE = "_nefertari_access"
 class Access:
     """One caller's permissions during one request. Get it with `access_of(request)`."""
 
+    #: Called with each model's rows as they are presented, for a response that is stored.
+    on_presented: Callable[[Schema, list[dict[str, Any]]], None] | None = None
+
     def __init__(self, request: Any, is_admin: bool | None = None) -> None:
         self.request = request
         self.app: App = request.registry.nefertari
