@@ -29,6 +29,10 @@ class MongoCatalog(Catalog):
 
     id_type = ObjectIdText()
     keeps_foreign_keys = False
+    reserved_names = frozenset(
+        {"clean", "pk", "_data", "_state", "_created", "_meta", "_fields", "_fields_ordered"}
+        | {"_db_field_map", "_reverse_db_field_map", "_get_collection_name"}
+    )
 
     def map(self, schemas: list[Schema], relationships: list[Relationship]) -> None:
         for field in relationships:

@@ -49,6 +49,7 @@ class SQLCatalog(Catalog):
 
     id_type: Field = BigIntegerField()
     keeps_foreign_keys = True
+    reserved_names = frozenset({"_sa_instance_state", "_sa_registry"})
 
     def __init__(self) -> None:
         super().__init__()

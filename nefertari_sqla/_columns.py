@@ -6,6 +6,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import postgresql
 from sqlalchemy.types import TypeDecorator, TypeEngine
 
+from nefertari.backend._merging import same_json
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Field, ForeignKeyField, IdField, Invalid
 from nefertari_sqla._kinds import KINDS, Convert, value_codec
@@ -105,6 +106,9 @@ class CodecType(TypeDecorator[Any]):
 
     def load_dialect_impl(self, dialect: Any) -> TypeEngine[Any]:
         return postgresql.HSTORE() if self._is_hstore(dialect) else self.impl_instance
+
+    def compare_values(self, x: Any, y: Any) -> bool:
+        return same_json(x, y)  # or a change from 1 to true in a dict would not be written
 
     def coerce_compared_value(self, op: Any, value: Any) -> Any:
         if self.field.many == isinstance(value, list):

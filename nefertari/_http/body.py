@@ -23,6 +23,7 @@ from nefertari.errors._http_exceptions import JHTTPUnsupportedMediaType
 MAX_JSON_DEPTH = Setting("nefertari.max_json_depth", 64, count)
 
 WITH_BODY = ("POST", "PUT", "PATCH")
+MERGE_PATCH = "application/merge-patch+json"
 
 _PARSED = "_nefertari_body"
 _MAX_DOTS = 32
@@ -43,6 +44,11 @@ def read_body(request: Request) -> Any:
 def replace_body(request: Request, body: Any) -> None:
     """Make `read_body` give this from now on."""
     request.__dict__[_PARSED] = body
+
+
+def is_merge_patch(request: Request) -> bool:
+    """Whether the request is a PATCH whose body is a JSON Merge Patch (RFC 7396)."""
+    return request.method == "PATCH" and request.content_type.strip().lower() == MERGE_PATCH
 
 
 def _parse(request: Request) -> Any:

@@ -15,6 +15,7 @@ from pyramid.threadlocal import manager as threadlocals
 from nefertari._core.context import current_request
 from nefertari._core.defaults import DEFAULTS, V1_1
 from nefertari._core.settings import Setting, boolean, one_of
+from nefertari.backend._row_limits import RowLimits
 from nefertari.backend._search import SearchService
 from nefertari.backend._serialization import fetch_serialized
 from nefertari.backend._store import Store
@@ -64,6 +65,7 @@ class App:
         #: Compare it with `V1_1`.
         self.defaults = DEFAULTS(self.settings)
         self.auth = AUTH(self.settings)
+        self.row_limits = RowLimits(self.settings)
         dates = DATES(self.settings)
         self.iso_dates = self.defaults >= V1_1 if dates is None else dates == "iso"
         #: Where `request.user` is ours: gives the caller without building the ORM's object.

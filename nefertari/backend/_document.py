@@ -55,6 +55,12 @@ class DocumentMixin:
     _nested_relationships: ClassVar[Collection[str] | None] = ()
     _nesting_depth: ClassVar[int] = 1
 
+    def __new__(cls, /, *args: Any, **values: Any) -> Self:
+        if "self" in values:  # in `Model(**body)`, it would clash with that of any `__init__`
+            schema = schema_of(cls)
+            raise validation_error(schema, [unknown_field(schema, "self")])
+        return super().__new__(cls)
+
     def _is_created(self) -> bool:
         """Whether the instance is new: made in Python, and not stored yet."""
         raise NotImplementedError
@@ -329,7 +335,8 @@ class DocumentMixin:
     ) -> None:
         """Merge `params` into one list or dict field. A list takes duplicates unless `unique`."""
         _writes.lock(self)
-        _writes.assign(self, {attr: params}, unique=unique)
+        if params != []:  # which would empty the list in a PATCH
+            _writes.assign(self, {attr: params}, unique=unique)
         if save:
             self.save(request)
 

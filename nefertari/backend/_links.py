@@ -3,6 +3,7 @@
 from collections.abc import Callable, MutableMapping
 from typing import Any
 
+from nefertari._core.defaults import V1_1
 from nefertari.backend._app import current_app
 from nefertari.errors import Problem
 from nefertari.fields import Relationship
@@ -10,7 +11,10 @@ from nefertari.schema import Key, Schema
 
 
 def not_found(name: str, key: Key) -> Problem:
-    return Problem("body", name, f"id2obj: Object {key} not found")
+    """The problem of a key that names no row. Under the 1.0 defaults it is worded as in 0.7."""
+    if current_app().defaults < V1_1:
+        return Problem("body", name, f"id2obj: Object {key} not found")
+    return Problem("body", name, f"refers to {key}, which was not found")
 
 
 def resolve_links(
@@ -29,6 +33,7 @@ def resolve_links(
         keys = [member for member in members if not isinstance(member, field.target.model)]
         if not keys:
             continue
+        current_app().row_limits.check_sent(name, keys)
         allowed = permitted(field, keys) if permitted else keys
         key_name = field.target.pk.name
         found = {

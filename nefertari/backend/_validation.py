@@ -3,9 +3,11 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
+from nefertari.backend._app import App, current_app
 from nefertari.backend._links import resolve_links
 from nefertari.errors import Problem, bad_request, conflict
-from nefertari.fields import Field, ForeignKeyField, Invalid, Relationship
+from nefertari.errors._json_body import MAX_PROBLEMS
+from nefertari.fields import Field, ForeignKeyField, Invalid, PickleField, Relationship
 from nefertari.schema import Schema, schema_of
 
 #: What a response adds to a document. It is ignored on input, so that an item can be sent back.
@@ -33,7 +35,8 @@ def parse_values(
     for name, value in values.items():
         field = schema.fields.get(name)
         if field is None:
-            problems.append(unknown_field(schema, name))
+            if len(problems) < MAX_PROBLEMS:
+                problems.append(unknown_field(schema, name))
             continue
         try:
             parsed[name] = field.parse(value)
@@ -58,6 +61,7 @@ def _is_supplied_otherwise(field: Field, values: Mapping[str, Any], is_new: bool
 
 
 def unknown_field(schema: Schema, name: str) -> Problem:
+    """The problem of a name that the model lacks."""
     return Problem("body", name, f"is not a field of {schema.name}")
 
 
@@ -85,6 +89,9 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     A missing required value waits for `save()`, since code may still assign it.
     """
     schema = schema_of(model)
+    for name, value in values.items():
+        if isinstance(value, list | dict) and name in schema.columns:
+            _check_sent(name, value)
     parsed, problems = parse_values(schema, own_values(schema, values), is_new=True)
     problems += resolve_links(schema, parsed)
     if problems and any(problem.description != _REQUIRED for problem in problems):
@@ -93,6 +100,11 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
         if name not in parsed and (field.has_default or not field.is_generated):
             parsed[name] = field.default()
     return parsed
+
+
+def _check_sent(name: str, value: Any) -> None:
+    if App.latest is not None:  # a document can be made before any app is
+        current_app().row_limits.check_sent(name, value)
 
 
 def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> None:
@@ -110,10 +122,32 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
     parsed, problems = parse_values(schema, values, is_new=is_new)
     if problems:
         raise validation_error(schema, problems)
+    if is_new:
+        current_app().row_limits.check(schema, parsed, parsed)
+    else:
+        check_size(document, parsed, is_assigned=True)
     for name, value in parsed.items():
-        given = values[name]
-        if value is not given and name in schema.columns and not _is_same(value, given):
+        given, field = values[name], schema.columns.get(name)
+        if value is not given and field and not _is_same(field, value, given):
             setattr(document, name, value)
+
+
+def check_size(document: Any, changes: Mapping[str, Any], is_assigned: bool = False) -> None:
+    """Raise a 400 if these parsed values take the row over a limit.
+
+    With `is_assigned` the document has them already, and only the store has the old ones.
+    """
+    if not any(isinstance(value, str | bytes | list | dict | tuple) for value in changes.values()):
+        return
+    schema, app = schema_of(document), current_app()
+    row = {name: getattr(document, name) for name in schema.columns}
+
+    def before() -> Mapping[str, Any]:
+        if not is_assigned:
+            return row
+        return next(iter(app.store.fetch_columns(schema, [row[schema.pk.name]])), {})
+
+    app.row_limits.check(schema, {**row, **changes}, changes, before)
 
 
 def _apply_onupdate(schema: Schema, document: Any, changed: Collection[str]) -> set[str]:
@@ -141,7 +175,9 @@ def _worth_checking(schema: Schema, names: Collection[str]) -> list[str]:
     return wanted
 
 
-def _is_same(left: Any, right: Any) -> bool:
+def _is_same(field: Field, left: Any, right: Any) -> bool:
+    if isinstance(field.scalar, PickleField) and not field.scalar.options.get("pickler"):
+        return False  # a request's values are subclasses of the plain types, which no pickle loads
     if isinstance(left, list | dict):
         return bool(left == right)
     return type(left) is type(right) and left == right

@@ -8,16 +8,15 @@ from nefertari._core.overrides import overrides
 from nefertari.backend._app import current_app
 from nefertari.backend._links import resolve_links
 from nefertari.backend._lookups import keys_in
-from nefertari.backend._merging import merged
+from nefertari.backend._merging import is_echo, merged, same_json
 from nefertari.backend._row_policy import current_row_policy
 from nefertari.backend._serialization import members
-from nefertari.backend._validation import own_values, parse_values, validation_error
+from nefertari.backend._validation import check_size, own_values, parse_values, validation_error
 from nefertari.errors import Problem, not_found_error
-from nefertari.fields import Field, ForeignKeyField, Invalid, Kind, Relationship
+from nefertari.fields import Field, ForeignKeyField, Invalid, Relationship
 from nefertari.schema import Schema, schema_of
 
 _BATCH_SIZE = 1000
-_KINDS_WITH_FRACTIONS = (Kind.DATETIME, Kind.TIME, Kind.INTERVAL)
 
 
 def resettable_fields(schema: Schema) -> dict[str, Field]:
@@ -68,12 +67,13 @@ def assign(document: Any, params: Mapping[str, Any], unique: bool = True) -> Non
     schema = schema_of(document)
     values = own_values(schema, params)
     values.pop(schema.pk.name, None)
-    problems = []
+    problems, limits = [], current_app().row_limits
     for name, change in list(values.items()):
         if (field := schema.columns.get(name)) is None:
             continue
         current = getattr(document, name)
-        if unique and _is_echo(field, current, change):
+        limits.check_sent(name, change, current)
+        if unique and is_echo(field, current, change):
             del values[name]
             continue
         try:
@@ -85,6 +85,7 @@ def assign(document: Any, params: Mapping[str, Any], unique: bool = True) -> Non
     problems += invalid + resolve_links(schema, parsed)
     if problems:
         raise validation_error(schema, problems)
+    check_size(document, parsed)
     if policy := current_row_policy(schema):
         policy.check_row(document)
         policy.keep_unseen_links(document, parsed)
@@ -93,26 +94,9 @@ def assign(document: Any, params: Mapping[str, Any], unique: bool = True) -> Non
             setattr(document, name, value)
 
 
-def _is_echo(field: Field, current: Any, change: Any) -> bool:
-    """Whether a client only sent back what it read, which parsing or merging would distort."""
-    is_lossy = field.kind in _KINDS_WITH_FRACTIONS or field.kind is Kind.PICKLE
-    if current is None or not (is_lossy or field.many or field.kind is Kind.DICT):
-        return False
-    return _same_json(change, field.to_json(current, current_app().iso_dates))
-
-
-def _same_json(left: Any, right: Any) -> bool:
-    """Equality that tells `true` from `1`."""
-    if isinstance(left, dict) and isinstance(right, dict):
-        return left.keys() == right.keys() and all(_same_json(left[k], right[k]) for k in left)
-    if isinstance(left, list) and isinstance(right, list):
-        return len(left) == len(right) and all(map(_same_json, left, right))
-    return isinstance(left, bool) == isinstance(right, bool) and bool(left == right)
-
-
 def _differs(field: Field, current: Any, value: Any) -> bool:
     if not isinstance(field, Relationship):
-        return not _same_json(current, value)
+        return not same_json(current, value)
     key_name = field.target.pk.name
     before, after = (
         {getattr(member, key_name) for member in members(field, side)} for side in (current, value)
@@ -183,6 +167,7 @@ def update_problems(schema: Schema, values: Mapping[str, Any]) -> list[Problem]:
     problems, whole = [], {}
     for name, change in own_values(schema, values).items():
         field = schema.fields.get(name)
+        current_app().row_limits.check_sent(name, change)
         try:
             whole[name] = change if field is None else merged(field, None, change)
         except Invalid as error:

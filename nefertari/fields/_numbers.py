@@ -13,10 +13,11 @@ from nefertari.fields._base import Invalid, T, TypedField, shown
 from nefertari.fields._kinds import Kind
 from nefertari.fields._options import DecimalOptions, FloatOptions, NumberOptions, R
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d{1,4})?", re.ASCII)
 _MAX_EXPONENT = 300  # so that every decimal has a float near it, for sums and averages
 _DEFAULT_DIGITS = 34  # what MongoDB's Decimal128 holds
 _WIDE = decimal.Context(prec=4 * _MAX_EXPONENT)
+_MAX_LENGTH = 4 * _WIDE.prec
 
 
 def exact_number(value: Any, expected: str) -> Decimal:
@@ -27,6 +28,8 @@ def exact_number(value: Any, expected: str) -> Decimal:
         text = ""
     else:
         text = str(value).strip()
+    if len(text) > _MAX_LENGTH:
+        raise Invalid(f"is too long for {expected}")
     if not _NUMBER.fullmatch(text):
         raise Invalid(f"{shown(value)} is not {expected}")
     return Decimal(text)
@@ -70,7 +73,7 @@ class IntegerField(_NumberField[int, R]):
         if type(value) is not int:
             value = exact_number(value, "an integer")
             if value != value.to_integral_value():
-                raise Invalid(f"{value} is not an integer")
+                raise Invalid(f"{str(value)[:60]} is not an integer")
         if not -(2**63) <= value < 2**63:
             raise Invalid("does not fit in 64 bits")
         return int(value)

@@ -18,6 +18,8 @@ class Catalog(ABC):
     id_type: Field
     #: Whether a ForeignKeyField is a field of its own on this engine.
     keeps_foreign_keys: bool
+    #: The attributes that the ORM needs on a model, and so no field can be named.
+    reserved_names: frozenset[str] = frozenset()
 
     def __init__(self) -> None:
         self.schemas: dict[str, Schema] = {}

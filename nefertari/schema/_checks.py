@@ -5,10 +5,12 @@ import inspect
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
+from nefertari import RESERVED_PARAMS
 from nefertari._core.defaults import refuse_or_warn
 from nefertari.fields import Field, ListField, Relationship
 from nefertari.fields._options import SEARCH_OPTIONS
 from nefertari.schema._catalog import Catalog
+from nefertari.schema._names import OUR_PACKAGES
 from nefertari.schema._schema import Schema
 
 #: What other libraries call our options. Spelling alone would not find these.
@@ -49,16 +51,20 @@ _PRIVACY_LISTS = (
 )
 #: A wrong name in one of these leaves a field open. The other lists may name computed values.
 _CLOSING_LISTS = ("_hidden_fields", "_admin_fields")
+_OTHER_PARAMS = ("_aggregations", "_aggs", "_exists_", "_missing_")
+#: Only some features call these. A field named after a method that all need is always refused.
+_CALLED_METHODS = ("pk_field", "get_field_params", "get_by_ids", "filter_objects")
 
 
 def check_models(catalog: Catalog, settings: Mapping[str, Any]) -> None:
-    """Report unknown field options and misspelt privacy attributes.
+    """Report unknown field options, misspelt privacy attributes and names that mislead.
 
     Raises ConfigurationError under `nefertari.defaults = 1.1`, and logs warnings under 1.0.
     """
     for schema in catalog.schemas.values():
-        for message in (*_bad_options(schema), *_misspelt_attributes(schema), *_bad_lists(schema)):
-            refuse_or_warn(settings, message)
+        for check in (_bad_options, _misleading_names, _misspelt_attributes, _bad_lists):
+            for message in check(schema):
+                refuse_or_warn(settings, message)
 
 
 def _nearest(name: str, known: Iterable[str], cutoff: float = 0.7) -> str | None:
@@ -113,9 +119,18 @@ def _init_parameters(field_type: type[Field]) -> set[str]:
     }
 
 
+def _misleading_names(schema: Schema) -> Iterator[str]:
+    """Fields that can be written and read, but whose names mean something else elsewhere."""
+    for name in schema.fields:
+        if name in RESERVED_PARAMS or name in _OTHER_PARAMS or (name == "q" and schema.is_indexed):
+            yield f"{schema.name}.{name}: `?{name}=` in a URL is not a filter. Rename the field"
+        elif name in _CALLED_METHODS:
+            yield f"{schema.name}.{name} hides the model's method of that name. Rename the field"
+
+
 def _own_attributes(model: type) -> dict[str, Any]:
     """The attributes that the app's classes set, as opposed to ours and the ORM's."""
-    libraries = ("nefertari", "nefertari_sqla", "nefertari_mongodb", "mongoengine", "builtins")
+    libraries = (*OUR_PACKAGES, "mongoengine", "builtins")
     return {
         name: value
         for cls in reversed(model.__mro__)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.fields import DeleteRule, ForeignKeyField, Reference, Relationship, Storage
+from nefertari.schema._names import check_name
 from nefertari.schema._schema import Schema
 
 if TYPE_CHECKING:
@@ -90,6 +91,7 @@ def _add_backref(field: Relationship) -> Relationship:
     }
     options.setdefault("uselist", field.options.get("secondary") is not None)
     backref = Relationship(field.schema.name, **options).bind(field.target, name)
+    check_name(field.target, name, backref)
     backref.target = field.schema
     backref.is_backref = True
     backref.inverse, field.inverse = field, backref

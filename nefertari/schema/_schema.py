@@ -9,6 +9,7 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.cached_property import cached_property
 from nefertari.fields import Field, ForeignKeyField, Reference, Relationship
+from nefertari.schema._names import check_name
 
 if TYPE_CHECKING:
     from nefertari.schema._catalog import Catalog
@@ -50,6 +51,8 @@ class Schema:
         self.model = model
         self.name: str = model.__name__
         self.is_indexed = bool(getattr(model, "_index_enabled", False))
+        for name, field in declared.items():
+            check_name(self, name, field)
         bound = {name: field.bind(self, name) for name, field in declared.items()}
         #: Declared foreign keys, also on an engine that has no use for them.
         self.foreign_keys = {n: f for n, f in bound.items() if isinstance(f, ForeignKeyField)}
@@ -90,6 +93,7 @@ class Schema:
 
     @cached_property
     def relationships(self) -> dict[str, Relationship]:
+        """Declared relationships and backrefs."""
         return {n: f for n, f in self.fields.items() if isinstance(f, Relationship)}
 
     @cached_property
@@ -141,6 +145,7 @@ class Schema:
 
     @property
     def nesting_depth(self) -> int:
+        """How many levels of nested relationships are embedded."""
         return int(getattr(self.model, "_nesting_depth", 1))
 
     @cached_property

@@ -239,7 +239,10 @@ class BaseView(OptionsViewMixin):
             return
         is_new = self._action == "create"
         refused = _privacy.unwritable(access, schema, values, is_new)
-        if internal := [name for name in refused if schema.fields[name].internal]:
+        internal = [name for name in refused if schema.fields[name].internal]
+        if "pk" in values and "pk" not in schema.fields and "pk" in schema.catalog.reserved_names:
+            internal.append("pk")  # the ORM's alias would set the key past these checks
+        if internal:
             raise validation_error(schema, [unknown_field(schema, name) for name in internal])
         if is_new:
             self._problems += policy.problems_of_chosen_key()

@@ -9,10 +9,11 @@ from nefertari._core.request import Request
 from nefertari._endpoints._exceptions import translate_input_errors
 from nefertari._endpoints._replies import apply_status_and_headers, unpack
 from nefertari._endpoints._validation import raise_errors
+from nefertari._http.body import is_merge_patch
 from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import data_response
 from nefertari.backend import DocumentMixin
-from nefertari.backend._merging import WholeDict, WholeList
+from nefertari.backend._merging import MergePatch, WholeDict, mark_body
 from nefertari.backend._row_policy import set_row_policy
 from nefertari.errors._http_exceptions import JHTTPOk
 from nefertari.utils import DataProxy
@@ -82,12 +83,12 @@ class Pipeline:
         for call in view._before_calls.get(view._action, ()):
             call(request=self.request)
         _events.trigger_before_events(view)
-        if self.request.method == "PUT" and view._policy is not None:
-            # A PUT replaces lists and dicts, even when the view hands its body to `update`.
-            values = view._json_params
-            for name, value in values.items():
-                if name in view._policy.schema.columns and isinstance(value, list | dict):
-                    values[name] = WholeList(value) if isinstance(value, list) else WholeDict(value)
+        schema = view._policy.schema if view._policy else None
+        if self.request.method == "PUT" and schema is not None:
+            mark_body(schema, view._json_params, WholeDict)
+        elif is_merge_patch(self.request):
+            mark_body(schema, view._json_params, MergePatch)
+            view._json_params = MergePatch(view._json_params)  # for `update_iterables`
 
     def present(self, result: Any) -> Any:
         """The action's result after the after-calls, the first of which makes plain data of it."""
