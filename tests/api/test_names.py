@@ -37,6 +37,7 @@ def serve(make_api, model, **settings):
     return make_api(configure, **settings)
 
 
+@pytest.mark.filterwarnings("ignore:Attribute name .* should be left reserved")
 @pytest.mark.parametrize("base", ["BaseDocument", "ESBaseDocument"])
 def test_odd_names_work(eng, make_api, base):
     names = [*ODD, "q"] if base == "BaseDocument" else [n for n in ODD if n != "_score"]
