@@ -1,28 +1,32 @@
-"""`python -m benchmarks`: checks the contenders, times them in turn, and prints the tables."""
+"""`python -m benchmarks`: runs the chosen parts, and prints their tables."""
 
 import os
 import platform
-import random
 import re
 import sqlite3
 import tempfile
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
-from statistics import fmean
+from typing import Any
 
 import click
 
-from benchmarks import chart, cities, report, scaling
-from benchmarks.contenders import Contender, Running, Stage
+from benchmarks import baseline, chart, cities, large_requests, report, scaling, searching
+from benchmarks.cities import City
+from benchmarks.contenders import Stage
 from benchmarks.serving import ROOT
 from benchmarks.workloads import WORK, Workloads, takes_part
 from tests.support.backends import server_url
+from tools.servers._system import ServerError
 
-PARTS = [*WORK, "scaling"]
+#: The parts that need an option's folder, and are left out without it.
+_NEEDS = {"cranfield": "cranfield", "baseline": "baseline", "index-size": "baseline"}
+PARTS = [*WORK, "scaling", "typeahead", "typeahead-10x", "large-requests", *_NEEDS]
 _PACKAGES = "granian tantivy sqlalchemy djangorestframework fastapi flask-restful cornice eve"
-#: A machine's speed drifts within seconds, and short turns spread that over all the contenders.
-#: Writes get one long turn, as the indexing that follows it is a fixed cost.
-_READ_TURNS = 5
+_FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
 
 @click.command()
@@ -30,65 +34,105 @@ _READ_TURNS = 5
 @click.option("--rounds", default=15, show_default=True, help="Of each piece of work.")
 @click.option("--seconds", default=1.0, show_default=True, help="A contender's time in a round.")
 @click.option("--rows", type=click.IntRange(min=5000), help="A sample instead of all the cities.")
+@click.option("--cranfield", type=_FOLDER, help="Has documents.jsonl and questions.jsonl.")
+@click.option("--baseline", type=_FOLDER, help="A checkout of an earlier release, to compare with.")
+@click.option("--no-peer", is_flag=True, help="Search without Meilisearch.")
+@click.option("--misses", is_flag=True, help="List the searches that missed their city.")
 @click.option("--write-docs", is_flag=True, help="Put the figures into docs/benchmarks.md.")
-def command(
-    only: tuple[str, ...], rounds: int, seconds: float, rows: int | None, write_docs: bool
-) -> None:
-    """Benchmark Nefertari and its peers. Needs the servers of `make servers`."""
-    if write_docs and (only or rows):
-        raise click.UsageError("--write-docs needs a whole run")
-    if not (server_url("mongodb") and server_url("elasticsearch")):
+def command(only: tuple[str, ...], write_docs: bool, **options: Any) -> None:
+    """Benchmark Nefertari and its peers."""
+    for part, option in _NEEDS.items():
+        if part in only and options[option] is None:
+            raise click.UsageError(f"--only {part} needs --{option}")
+    parts = [p for p in only or PARTS if p not in _NEEDS or options[_NEEDS[p]]]
+    works = [work for work in WORK if work in parts]
+    if write_docs and (options["rows"] or options["no_peer"] or 0 < len(works) < len(WORK)):
+        raise click.UsageError(f"--write-docs needs all rows, peers, and all or none of {[*WORK]}")
+    if works and not (server_url("mongodb") and server_url("elasticsearch")):
         raise click.ClickException("MongoDB and OpenSearch are needed: run `make servers`")
-    parts, large = only or PARTS, cities.load(rows)
-    sections, figures = {"machine": _machine()}, None
-    with tempfile.TemporaryDirectory(prefix="nefertari-bench-") as folder:
-        works = [work for work in WORK if work in parts]
-        rates = _race(Path(folder), large, works, rounds, seconds) if works else {}
-        if "scaling" in parts:
-            click.echo("Measuring growth", err=True)
-            sets = [cities.load(len(large) // 10), large]
-            small, figures = scaling.measure(Path(folder), sets, min(rounds, 3), seconds)
-            sections["growth"] = report.growth_table([*map(len, sets)], small, figures)
-    sections.update(rates=report.rates_table(rates), targets=report.targets_table(rates, figures))
-    click.echo("\n\n".join(sections.values()))
-    if write_docs:
-        report.update_page(ROOT / "docs" / "benchmarks.md", sections)
-        (ROOT / "docs" / "images" / "benchmarks.svg").write_text(chart.draw(rates))
+    run = _Run(**options)
+    click.echo(machine := _machine())
+    for part in ["rates"] * bool(works) + [part for part in parts if part not in WORK]:
+        started = time.perf_counter()
+        with tempfile.TemporaryDirectory(prefix="nefertari-bench-") as temporary:
+            try:
+                sections = run.part(part, Path(temporary) / "data", works)
+            except ServerError as error:
+                raise click.ClickException(str(error)) from None
+        click.echo(f"\n{part} took {time.perf_counter() - started:.0f} s\n")
+        click.echo("\n\n".join(sections.values()))
+        if write_docs:
+            report.update_page(ROOT / "docs" / "benchmarks.md", {**sections, "machine": machine})
+    if write_docs and works:
+        (ROOT / "docs" / "images" / "benchmarks.svg").write_text(chart.draw(run.rates))
 
 
-def _race(
-    folder: Path, rows: list[cities.City], works: list[str], rounds: int, seconds: float
-) -> report.Rates:
-    workloads = Workloads(rows)
-    rates: report.Rates = {}
-    with Stage(folder, rows, server_url("mongodb"), server_url("elasticsearch")) as stage:
-        everyone = []
-        for running in stage.start_all(list(workloads.pages)):
-            workloads.check(running)
-            click.echo(f"{running.contender.name} gives the right rows", err=True)
-            everyone.append(running)
-        for work in works:
-            click.echo(f"Timing: {report.TITLES[work]}", err=True)
-            runners = [running for running in everyone if takes_part(running, work)]
-            rates[work] = {running.contender: [] for running in runners}
-            for running in runners:
-                workloads.rate(running, work, seconds)  # to warm up
-            shuffler = random.Random(0)
-            for _ in range(rounds):
-                for contender, rate in _round(workloads, runners, work, seconds, shuffler).items():
-                    rates[work][contender].append(rate)
-    return rates
+@dataclass
+class _Run:
+    """The options of one run, and what its parts share."""
 
+    rounds: int
+    seconds: float
+    rows: int | None
+    cranfield: Any
+    baseline: Any
+    no_peer: bool
+    misses: bool
+    rates: report.Rates = field(default_factory=dict)
 
-def _round(
-    workloads: Workloads, runners: list[Running], work: str, seconds: float, shuffler: random.Random
-) -> dict[Contender, float]:
-    turns = 1 if "create" in WORK[work] else _READ_TURNS
-    rates: dict[Contender, list[float]] = {running.contender: [] for running in runners}
-    for _ in range(turns):
-        for running in shuffler.sample(runners, len(runners)):
-            rates[running.contender].append(workloads.rate(running, work, seconds / turns))
-    return {contender: fmean(own) for contender, own in rates.items()}
+    @cached_property
+    def cities(self) -> list[City]:
+        return cities.load(self.rows)
+
+    def part(self, name: str, folder: Path, works: list[str]) -> dict[str, str]:
+        """Run one part. Its tables are keyed by their places in docs/benchmarks.md."""
+        with_peer, few_rounds = not self.no_peer, min(self.rounds, 3)
+        match name:
+            case "rates":
+                self._race(folder, works)
+                targets = report.targets_table(report.rate_targets(self.rates))
+                return {"rates": report.rates_table(self.rates), "targets": targets}
+            case "scaling":
+                sets = [cities.load(len(self.cities) // 10), self.cities]
+                small, large = scaling.measure(folder, sets, few_rounds, self.seconds)
+                return {
+                    "growth": report.growth_table([*map(len, sets)], small, large),
+                    "rebuild": report.targets_table(report.rebuild_targets(large)),
+                }
+            case "typeahead":
+                results = searching.on_cities(folder, self.cities, with_peer, self.misses)
+                text = searching.results_table(results)
+            case "typeahead-10x":
+                rows = cities.multiplied(self.cities, 10)
+                results = searching.on_cities(folder, rows, with_peer, self.misses)
+                text = searching.results_table(results, has_quality_targets=False)
+            case "cranfield":
+                text = searching.results_table(
+                    searching.on_cranfield(folder, self.cranfield, with_peer)
+                )
+            case "baseline":
+                text = baseline.rates_table(
+                    folder, self.baseline, self.cities, self.rounds, self.seconds
+                )
+            case "index-size":
+                text = baseline.index_table(folder, self.baseline, self.cities, few_rounds)
+            case _:
+                text = large_requests.results_table(folder)
+        return {name: text}
+
+    def _race(self, folder: Path, works: list[str]) -> None:
+        workloads, everyone = Workloads(self.cities), []
+        with Stage(
+            folder, self.cities, server_url("mongodb"), server_url("elasticsearch")
+        ) as stage:
+            for running in stage.start_all(list(workloads.pages)):
+                workloads.check(running)
+                click.echo(f"{running.contender.name} gives the right rows", err=True)
+                everyone.append(running)
+            for work in works:
+                click.echo(f"Timing: {report.TITLES[work]}", err=True)
+                runners = [running for running in everyone if takes_part(running, work)]
+                self.rates[work] = workloads.race(runners, work, self.rounds, self.seconds)
 
 
 def _machine() -> str:

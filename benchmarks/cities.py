@@ -67,3 +67,13 @@ def searches(cities: list[City], count: int) -> dict[str, Answer]:
             if len(matches) == uses and all(word in words_of[n] for n in matches):
                 chosen[word] = largest([cities[n] for n in matches], TOP)
     return chosen
+
+
+def multiplied(cities: list[City], times: int) -> list[City]:
+    """The cities, and made-up villages whose names splice two real ones, so that words grow too."""
+    rng, rows = random.Random(1), list(cities)
+    while len(rows) < len(cities) * times:
+        first, second = rng.choices(cities, k=2)
+        name = first.name[: len(first.name) // 2 + 1] + second.name[len(second.name) // 2 + 1 :]
+        rows.append(first._replace(id=len(rows) + 1, name=name, population=rng.randrange(500)))
+    return rows

@@ -1,6 +1,6 @@
 """Figures as Markdown tables, each target with its verdict."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -8,6 +8,7 @@ from typing import NamedTuple
 from benchmarks import contenders
 from benchmarks.contenders import NEFERTARI, Contender
 from benchmarks.scaling import Figures
+from benchmarks.tables import round_ratios, table, verdict, with_spread
 
 #: Requests a second in each round, by work and contender.
 Rates = dict[str, dict[Contender, list[float]]]
@@ -46,54 +47,56 @@ class Target(NamedTuple):
         is_met = ratio <= self.goal if self.is_ceiling else ratio >= self.goal
         goal = f"{'at most' if self.is_ceiling else 'at least'} {self.goal:g}x"
         spread = f"{min(self.ratios):.2f} to {max(self.ratios):.2f}"
-        return [self.work, self.against, f"**{ratio:.2f}x**", spread, goal, _verdict(is_met)]
+        return [self.work, self.against, f"**{ratio:.2f}x**", spread, goal, verdict(is_met)]
 
 
 def fastest_peer(rates: dict[Contender, list[float]]) -> Contender:
     return max((c for c in rates if c.is_peer), key=lambda peer: median(rates[peer]))
 
 
-def _targets(rates: Rates, large: Figures | None) -> Iterator[Target]:
+def rate_targets(rates: Rates) -> Iterator[Target]:
     for work, goal in _AGAINST_PEERS.items():
         if own := rates.get(work):
             peer = fastest_peer(own)
-            yield Target(TITLES[work], peer.name, _ratios(own[NEFERTARI], own[peer]), goal)
+            yield Target(TITLES[work], peer.name, round_ratios(own[NEFERTARI], own[peer]), goal)
     if page := rates.get("page"):
-        ratios = _ratios(page[contenders.LOGGED_IN], page[NEFERTARI])
+        ratios = round_ratios(page[contenders.LOGGED_IN], page[NEFERTARI])
         yield Target("The page, with login, privacy and a row rule", "The open page", ratios, 0.75)
-        ratios = _ratios(page[contenders.ON_SEARCH_SERVER], page[contenders.SEARCH_FLOOR])
+        ratios = round_ratios(page[contenders.ON_SEARCH_SERVER], page[contenders.SEARCH_FLOOR])
         yield Target("The page, on OpenSearch", "Bare WSGI", ratios, 0.6)
-    if large:
-        ratios = _ratios(large["rebuild"], large["direct feed"])
-        yield Target("Time to rebuild the index", "Tantivy alone", ratios, 3, is_ceiling=True)
-        ratios = [megabytes / 400 for megabytes in large["resident"]]
-        yield Target("Peak memory of that, with mapped files", "400 MB", ratios, 1, is_ceiling=True)
 
 
-def targets_table(rates: Rates, large: Figures | None) -> str:
+def rebuild_targets(large: Figures) -> Iterator[Target]:
+    ratios = round_ratios(large["rebuild"], large["direct feed"])
+    yield Target("Time to rebuild the index", "Tantivy alone", ratios, 3, is_ceiling=True)
+    ratios = [megabytes / 400 for megabytes in large["resident"]]
+    yield Target("Peak memory of that, with mapped files", "400 MB", ratios, 1, is_ceiling=True)
+
+
+def targets_table(targets: Iterator[Target]) -> str:
     header = ["Work", "Against", "Ratio", "Range of rounds", "Target", "Met"]
-    return _table(header, (target.row() for target in _targets(rates, large)))
+    return table(header, (target.row() for target in targets))
 
 
 def rates_table(rates: Rates) -> str:
     everyone = dict.fromkeys(contender for own in rates.values() for contender in own)
     rows = (
-        [c.name, *(_with_spread(own[c], ",.0f") if c in own else "" for own in rates.values())]
+        [c.name, *(with_spread(own[c], ",.0f") if c in own else "" for own in rates.values())]
         for c in everyone
     )
-    return _table(["Requests a second", *(TITLES[work] for work in rates)], rows)
+    return table(["Requests a second", *(TITLES[work] for work in rates)], rows)
 
 
 def growth_table(sizes: list[int], small: Figures, large: Figures) -> str:
     rows = []
     for name, (unit, factor, most) in _GROWTH.items():
         growth = median(large[name]) / median(small[name])
-        cells = [_with_spread([x * factor for x in own[name]], ".3g") for own in (small, large)]
+        cells = [with_spread([x * factor for x in own[name]], ".3g") for own in (small, large)]
         label = f"{name.capitalize()} ({unit})"
         rows.append(
-            [label, *cells, f"**{growth:.2f}x**", f"at most {most}x", _verdict(growth <= most)]
+            [label, *cells, f"**{growth:.2f}x**", f"at most {most}x", verdict(growth <= most)]
         )
-    return _table(["", *(f"{size:,} rows" for size in sizes), "Growth", "Target", "Met"], rows)
+    return table(["", *(f"{size:,} rows" for size in sizes), "Growth", "Target", "Met"], rows)
 
 
 def update_page(page: Path, sections: dict[str, str]) -> None:
@@ -105,21 +108,3 @@ def update_page(page: Path, sections: dict[str, str]) -> None:
             raise LookupError(f"{page} has no place for {name}")
         text = f"{head}{mark}{content}\n{rest[rest.index('<!-- end -->') :]}"
     page.write_text(text)
-
-
-def _ratios(ours: list[float], theirs: list[float]) -> list[float]:
-    return [own / other for own, other in zip(ours, theirs, strict=True)]
-
-
-def _with_spread(figures: list[float], form: str) -> str:
-    middle = median(figures)
-    return f"{middle:{form}} ±{(max(figures) - min(figures)) / 2 / middle:.0%}"
-
-
-def _verdict(is_met: bool) -> str:
-    return "yes" if is_met else "**no**"
-
-
-def _table(header: list[str], rows: Iterable[list[str]]) -> str:
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

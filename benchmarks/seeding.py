@@ -13,7 +13,7 @@ import pymongo
 
 from benchmarks.apps import COLUMNS
 from benchmarks.cities import City
-from benchmarks.serving import ROOT
+from benchmarks.serving import ROOT, environ_for
 
 _TABLE = """CREATE TABLE cities (
     id INTEGER NOT NULL PRIMARY KEY, name VARCHAR NOT NULL, country VARCHAR NOT NULL,
@@ -39,24 +39,31 @@ def fill_mongodb(url: str, collection: str, key: str, cities: list[City]) -> Non
         rows.create_index(key)
 
 
-def configure_nefertari(folder: Path, settings: Mapping[str, str]) -> None:
+def configure_nefertari(
+    folder: Path, settings: Mapping[str, str], module: str = "nefertari_app"
+) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    lines = ["[app:main]", "use = call:benchmarks.apps.nefertari_app:main"]
+    lines = ["[app:main]", f"use = call:benchmarks.apps.{module}:main"]
     settings = {"sqlalchemy.url": f"sqlite:///{folder}/cities.sqlite", **settings}
     lines += [f"{name} = {value.replace('%', '%%')}" for name, value in settings.items()]
     (folder / "app.ini").write_text("\n".join(lines))
 
 
-def start_rebuild(folder: Path) -> "subprocess.Popen[str]":
+def start_rebuild(folder: Path, checkout: Path = ROOT) -> "subprocess.Popen[str]":
     command = [sys.executable, "-c", "from nefertari.scripts.index import command; command()"]
     command += ["--config", str(folder / "app.ini"), "--recreate"]
-    return subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+    return subprocess.Popen(
+        command, cwd=checkout, env=environ_for(checkout), stdout=subprocess.PIPE, text=True
+    )
 
 
-def build_index(folder: Path) -> None:
-    with start_rebuild(folder) as process:
-        if process.wait():
-            raise RuntimeError(f"The index in {folder} could not be built")
+def build_index(folder: Path, checkout: Path = ROOT) -> float:
+    """Rebuild the index, and return the seconds that the command reports."""
+    with start_rebuild(folder, checkout) as process:
+        report = process.communicate()[0]
+    if process.returncode:
+        raise RuntimeError(f"The index in {folder} could not be built")
+    return sum(float(line.split()[-2]) for line in report.splitlines() if line.endswith(" s"))
 
 
 def drop_indexes(url: str, prefix: str) -> None:

@@ -14,7 +14,7 @@ from benchmarks import cities as data
 from benchmarks import load
 from benchmarks.apps import COLUMNS
 from benchmarks.cities import Answer, City
-from benchmarks.contenders import LOGGED_IN, Running
+from benchmarks.contenders import LOGGED_IN, Contender, Running
 
 #: The kinds of request that each piece of work is made of. Writes come last, as they add rows.
 WORK = {
@@ -27,6 +27,9 @@ WORK = {
 NEW_CITY = City(0, "Newtown", "ZZ", 1200, 1.5, 2.5, "Etc/UTC")
 NEW_VALUES = {name: getattr(NEW_CITY, name) for name in COLUMNS[1:]}
 _WORDS = 20
+#: A machine's speed drifts within seconds, and short turns spread that over all the contenders.
+#: Writes get one long turn, as the indexing that follows it is a fixed cost.
+_READ_TURNS = 5
 
 
 class Workloads:
@@ -53,6 +56,24 @@ class Workloads:
         if "create" in urls:
             created = running.server.json("POST", urls["create"], NEW_VALUES)
             _require(running, _as_city({**created, "id": 0}), NEW_CITY)
+
+    def race(
+        self, runners: list[Running], work: str, rounds: int, seconds: float
+    ) -> dict[Contender, list[float]]:
+        """Each contender's requests a second, in each round."""
+        rates: dict[Contender, list[float]] = {running.contender: [] for running in runners}
+        for running in runners:
+            self.rate(running, work, seconds)  # to warm up
+        shuffler = random.Random(0)
+        turns = 1 if "create" in WORK[work] else _READ_TURNS
+        for _ in range(rounds):
+            for own in rates.values():
+                own.append(0)
+            for _ in range(turns):
+                for running in shuffler.sample(runners, len(runners)):
+                    rate = self.rate(running, work, seconds / turns)
+                    rates[running.contender][-1] += rate / turns
+        return rates
 
     def rate(self, running: Running, work: str, seconds: float) -> float:
         """Requests a second. After writes, the clock runs until a search counts them all."""
