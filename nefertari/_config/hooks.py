@@ -5,6 +5,7 @@ from typing import Any
 from nefertari._rendering.presenter import Presenter
 from nefertari.acl._permissions import access_of
 from nefertari.backend._app import App, Hooks
+from nefertari.backend._row_policy import ModelRules
 from nefertari.backend._search import SearchService
 from nefertari.wrappers import validate_data_privacy
 
@@ -20,4 +21,8 @@ def _open_search(app: App) -> SearchService:
     return Search(app)
 
 
-HOOKS = Hooks(_apply_privacy, validate_data_privacy, _open_search)
+def _model_rules(request: Any) -> ModelRules:
+    return access_of(request).model_rules
+
+
+HOOKS = Hooks(_apply_privacy, validate_data_privacy, _open_search, _model_rules)

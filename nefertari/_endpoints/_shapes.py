@@ -15,7 +15,7 @@ from nefertari._endpoints._paths import placeholders_of
 from nefertari._rendering.presenter import Envelope, Presenter
 from nefertari.acl._permissions import access_of
 from nefertari.arguments._declared import field_for
-from nefertari.fields import DecimalField, Field, Invalid, Kind
+from nefertari.fields import DecimalField, Field, Invalid
 
 #: A dotted name, or a function of the object.
 _Source = str | Callable[[Any], Any] | None
@@ -52,7 +52,8 @@ def _pull(presenter: Presenter, rows: list[Any], source: Any, embed: bool = Fals
     """Each row's value. With `embed`, a relationship gives documents rather than keys."""
     if callable(source):
         given = (_Row(row) if isinstance(row, dict) else row for row in rows)
-        return list(_seen(presenter, [None if row is None else source(row) for row in given]))
+        values = [None if row is None else source(row) for row in given]
+        return presenter.convert_each(_with_named_rows(values))
     name, _, rest = source.partition(".")
     if embed or rest:
         rows = [dict(row) if isinstance(row, dict) else row for row in rows]
@@ -60,7 +61,8 @@ def _pull(presenter: Presenter, rows: list[Any], source: Any, embed: bool = Fals
             if name in schema.relationships and name in presenter.access.readable(schema):
                 presenter.expand(documents, name)
     # What came out of a dict has been presented already; an object may hold documents.
-    held = iter(_seen(presenter, [getattr(r, name, None) for r in rows if type(r) is not dict]))
+    attributes = [getattr(row, name, None) for row in rows if type(row) is not dict]
+    held = iter(presenter.convert_each(_with_named_rows(attributes)))
     values = [row.get(name) if type(row) is dict else next(held) for row in rows]
     return _pull(presenter, values, rest, embed) if rest else values
 
@@ -130,9 +132,9 @@ def _converted(field: Field, value: Any) -> Any:
     if field.many:
         item = getattr(field, "item", field.scalar)
         return [None if member is None else _converted(item, member) for member in value]
-    if field.kind is Kind.TEXT:
+    if field.facts.is_text:
         return str(value)
-    if field.kind is Kind.BOOLEAN:
+    if field.facts.is_boolean:
         return bool(value)
     try:
         return field.parse(value) if isinstance(field, DecimalField) else field.convert(value)

@@ -13,6 +13,8 @@ from nefertari.acl import _related_rows
 from nefertari.acl._permissions import Access
 from nefertari.backend import DocumentMixin
 from nefertari.backend._collections import Page
+from nefertari.backend._lookups import keys_in
+from nefertari.backend._row_policy import current_rules, has_row_rule
 from nefertari.backend._serialization import (
     SerializedRow,
     call_json_method,
@@ -21,6 +23,7 @@ from nefertari.backend._serialization import (
     members,
 )
 from nefertari.backend._value_formats import format_values
+from nefertari.errors import not_found_error
 from nefertari.fields import Relationship
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import DataProxy, split_strip
@@ -45,6 +48,8 @@ class Presenter:
     def present(self, result: Any) -> Any:
         """An item or other dict as it is, and anything else in an envelope."""
         if (item := self._as_item(result)) and (schema := self._schema_of(item)):
+            if self._hidden(schema, [item]):
+                raise not_found_error(schema, {schema.pk.name: item["_pk"]})
             shown = self.apply_privacy(schema, [item])
             if "_pk" in item:
                 add_self_urls(self.access, schema, shown)
@@ -94,23 +99,24 @@ class Presenter:
             expander.expand(schema, rows, names)
 
     def convert(self, value: Any) -> Any:
-        """Plain data, in which every document has only what the caller may read."""
+        """Plain data, in which every document has only what the caller may read.
+
+        A document that `row_rule` hides is left out of a list, and is null elsewhere.
+        """
         if type(value) in _SCALARS:
             return value
-        if type(value) is DataProxy and (schema := self._schema_of(value._data)):
-            return self.apply_privacy(schema, [value._data])[0]
         if hasattr(type(value), "__json__") and not isinstance(value, DocumentMixin):
             return self.convert(call_json_method(value))
         if isinstance(value, (DocumentMixin, DataProxy, Mapping)):
-            return self._convert_all([value])[0]
+            return self.convert_each([value])[0]
         if isinstance(value, list | tuple | set | frozenset):
-            return self._convert_all(value)
+            return self._convert_list(value)
         if hasattr(type(value), "model_dump"):  # Pydantic's, which would iterate as pairs
             return self.convert(dict(value))
         if hasattr(type(value), "__iter__") and not isinstance(value, str | bytes | bytearray):
             if not isinstance(value, Iterator) and (native := self.app.store.keys_of(value)):
-                return self.apply_privacy(native[0], self._fetch(*native))
-            return self._convert_all(value)
+                value = self._fetch(*native)
+            return self._convert_list(value)
         if callable(getattr(type(value), "to_dict", None)):
             return self.convert(value.to_dict())
         return self._convert_fields(value) if dataclasses.is_dataclass(type(value)) else value
@@ -122,8 +128,13 @@ class Presenter:
             object.__setattr__(shown, field.name, self.convert(getattr(instance, field.name, None)))
         return shown
 
-    def _convert_all(self, values: Iterable[Any]) -> list[Any]:
-        """Documents of one model are fetched and filtered together, however many there are."""
+    def _convert_list(self, values: Iterable[Any]) -> list[Any]:
+        given = list(values)
+        pairs = zip(given, self.convert_each(given), strict=True)
+        return [item for value, item in pairs if item is not None or not _is_document(value)]
+
+    def convert_each(self, values: Iterable[Any], are_visible: bool = False) -> list[Any]:
+        """One result for each value. Documents of one model are fetched and filtered together."""
         items = [value._data if type(value) is DataProxy else value for value in values]
         self._replace_instances(items)
         positions: dict[Schema, list[int]] = defaultdict(list)
@@ -135,12 +146,20 @@ class Presenter:
             elif schema := self._schema_of(item):
                 positions[schema].append(position)
             else:
-                items[position] = dict(zip(item, self._convert_all(item.values()), strict=True))
+                items[position] = dict(zip(item, self.convert_each(item.values()), strict=True))
         for schema, places in positions.items():
-            shown = self.apply_privacy(schema, [items[place] for place in places])
-            for place, row in zip(places, shown, strict=True):
-                items[place] = row
+            rows = [items[place] for place in places]
+            hidden = () if are_visible else self._hidden(schema, rows)
+            for place, row in zip(places, self.apply_privacy(schema, rows), strict=True):
+                items[place] = None if hidden and row.get("_pk") in hidden else row
         return items
+
+    def _hidden(self, schema: Schema, rows: list[Any]) -> set[str]:
+        """The `_pk` of each row that the app got past `row_rule`, by the ORM or through a link."""
+        if not has_row_rule(schema) or current_rules(schema) is None:
+            return set()
+        keys = self.access.model_rules.hidden(schema, keys_in(schema, rows))
+        return set(map(schema.key_text, keys))
 
     def _schema_of(self, item: Mapping[str, Any]) -> Schema | None:
         name = item.get("_type")
@@ -205,7 +224,7 @@ class Presenter:
         name = field.name
         holders = [row for row in rows if _embeds(row.get(name))]
         embedded = [member for holder in holders for member in members(field, holder[name])]
-        converted = iter(self._convert_all(embedded) if embedded else ())
+        converted = iter(self.convert_each(embedded, are_visible=True) if embedded else ())
         for holder in holders:
             holder[name] = (
                 [next(converted) for _ in holder[name]] if field.many else next(converted)
@@ -229,6 +248,10 @@ class Presenter:
         for schema, rows in self._by_schema(items):
             for row in rows if schema.name in searched else ():
                 row["_highlight"] = highlights(schema, searched[schema.name], row)
+
+
+def _is_document(value: Any) -> bool:
+    return isinstance(value, DocumentMixin | DataProxy | Mapping)
 
 
 def _serialize_unstored(item: Any) -> SerializedRow:

@@ -1,16 +1,19 @@
 """Who may do what: ACL factories for resources, and an ACL stored on each row."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from pyramid.authorization import ALL_PERMISSIONS, Allow, Authenticated, Everyone
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.request import Request
+from nefertari.acl._model_rules import without_row_rules
 from nefertari.acl._permissions import access_of
 from nefertari.acl._principals import ADMIN, account_of, effective_principals
 from nefertari.acl._row_acl import DocumentACLMixin
+from nefertari.backend._document import RowRule
+from nefertari.backend._row_policy import exempt_from_rules, has_row_rule
 from nefertari.errors import forbidden
+from nefertari.schema import schema_of
 
 __all__ = [
     "AuthenticatedReadACL",
@@ -20,8 +23,10 @@ __all__ = [
     "DocumentACLMixin",
     "GuestACL",
     "RootACL",
+    "RowRule",
     "authenticated_userid",
     "effective_principals",
+    "without_row_rules",
 ]
 
 _ADMINS_ONLY = (Allow, ADMIN, ALL_PERMISSIONS)
@@ -57,8 +62,11 @@ class CollectionACL(Contained):
         """Override to turn the URL's segment into the primary key."""
         return key
 
-    def item_filter(self, permission: str) -> Mapping[str, Any] | None:
-        """Override to limit `permission` to rows with these exact values. None means all rows."""
+    def item_filter(self, permission: str) -> RowRule:
+        """Override to limit `permission` to some rows at this resource, as `row_rule` does.
+
+        It takes the same forms, and both hold where both exist.
+        """
         return None
 
     def __getitem__(self, key: str) -> Any:
@@ -71,7 +79,8 @@ class CollectionACL(Contained):
         db_id = self.item_db_id(key)
         if db_id == "self" and isinstance(getattr(self.request, "user", None), model):
             db_id = authenticated_userid(self.request)
-        item = model.get_item(**{model.pk_field(): db_id})
+        with exempt_from_rules(writes=False):  # the next step checks them with the ACL's own
+            item = model.get_item(**{model.pk_field(): db_id})
         access.require_row(item, acl=self, named=db_id)
         location = {"__parent__": self, "__name__": key}
         if (entries := self._entries_of(item)) is not None:
@@ -80,9 +89,12 @@ class CollectionACL(Contained):
         return item
 
     def _refuse_outsider(self, resource: Any) -> None:
-        """So that `item_filter` need not expect a caller whom `__acl__` keeps from every item."""
+        """So that a rule need not expect a caller whom `__acl__` keeps from every item."""
         own, request = type(self), self.request
-        if own.item_filter is CollectionACL.item_filter:
+        is_ruled = hasattr(self.item_model, "__schema__") and has_row_rule(
+            schema_of(self.item_model)
+        )
+        if own.item_filter is CollectionACL.item_filter and not is_ruled:
             return
         if own.item_acl is not CollectionACL.item_acl or hasattr(self.item_model, "_row_condition"):
             return  # an item may grant what the collection does not

@@ -1,46 +1,45 @@
-"""What one caller may read and write: fields by privacy lists, rows by row rules."""
+"""What one caller may read and write: fields by privacy lists, rows by rules and ACLs."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 from pyramid.authorization import ACLHelper
 
 from nefertari._core.cached_property import cached_property
+from nefertari._core.defaults import V1_1
 from nefertari.acl._field_privacy import ADMIN, LOGGED_IN, PUBLIC, FieldPrivacy
+from nefertari.acl._model_rules import ModelRowRules
 from nefertari.acl._principals import account_of, effective_principals
-from nefertari.backend._app import App
-from nefertari.backend._lookups import equals
-from nefertari.backend._row_policy import set_row_policy
+from nefertari.acl._row_filters import RowFilters, placement_of
+from nefertari.acl._rule import parse_rule
+from nefertari.backend._row_policy import has_row_rule, scope_of
 from nefertari.errors import forbidden, not_found_error
-from nefertari.fields import Invalid, Reference
-from nefertari.query import EVERYTHING, NOTHING, Condition, In, Query, all_of
+from nefertari.fields import Reference
+from nefertari.query import EVERYTHING, Condition, all_of
 from nefertari.schema import Key, Path, Schema, schema_of
-
-T = TypeVar("T")
 
 ATTRIBUTE = "_nefertari_access"
 
 
-class Access:
-    """One caller's permissions during one request. Get it with `access_of(request)`."""
+class Access(RowFilters):
+    """One caller's permissions during one request. Get it with `access_of(request)`.
+
+    A row has to pass the model's `row_rule`, the ACL's `item_filter` and its own stored ACL.
+    """
 
     #: Called with each model's rows as they are presented, for a response that is stored.
     on_presented: Callable[[Schema, list[dict[str, Any]]], None] | None = None
 
     def __init__(self, request: Any, is_admin: bool | None = None) -> None:
-        self.request = request
-        self.app: App = request.registry.nefertari
-        self._rules: dict[tuple[Schema, str, Any], Condition] = {}
+        super().__init__(request)
+        self._item_filters: dict[tuple[Schema, str, Any], Condition] = {}
+        self._acl_rules: dict[tuple[Schema, str, Any], Condition] = {}
         self._acls: dict[Any, Any] = {}
         self._required: set[tuple[Schema, Key, type]] = set()
         if is_admin is not None:
             self.is_admin = is_admin
         elif not self.app.auth:
             self.is_admin, self.field_privacy = True, ADMIN
-
-    @cached_property
-    def user(self) -> Any:
-        return getattr(self.request, "user", None) if self.app.auth else None
 
     @cached_property
     def _account(self) -> Any:
@@ -80,21 +79,17 @@ class Access:
         return self.is_admin or "_score" in self.readable(schema)
 
     def may_search(self, path: Path) -> bool:
-        """Whether `q` looks here unasked. It stays out of embedded rows that have a row rule."""
-        return self.may_read(path) and not any(self.has_row_filter(step) for step in path.through)
+        return self.may_read(path) and (not path.through or super().may_search(path))
 
     # Rows
 
     @cached_property
-    def resource(self) -> Any:
-        """The resource whose route matched, if one did."""
-        route = getattr(self.request, "matched_route", None)
-        resources = getattr(self.request.registry, "_resources_map", {})
-        return resources.get(route.name) if route else None
+    def model_rules(self) -> ModelRowRules:
+        return ModelRowRules(self.request)
 
-    @property
-    def _has_rules(self) -> bool:
-        return self.app.auth or getattr(self.resource, "auth", False)
+    @cached_property
+    def has_acls(self) -> bool:
+        return bool(self.app.auth or getattr(self.resource, "auth", False))
 
     def acl_at(self, resource: Any) -> Any:
         """The resource's ACL object, or None where permissions are not checked."""
@@ -110,7 +105,7 @@ class Access:
             return self.resource
         registry = self.request.registry
         collection = getattr(registry, "_model_collections", {}).get(schema.name)
-        return collection or _singular_resources(registry).get(schema.model)
+        return collection or placement_of(registry).singular.get(schema.model)
 
     def has_acl_for(self, resource: Any, model: Any) -> bool:
         """Whether the resource's own ACL rules that model's rows."""
@@ -124,52 +119,48 @@ class Access:
     def acl_of(self, schema: Schema) -> Any:
         return self.acl_at(self.acl_resource_for(schema))
 
-    def call_without_policy(self, state_rule: Callable[..., T], *args: Any) -> T:
-        """Call the app's code that states a rule: its own queries cannot be subject to the rule."""
-        policy = set_row_policy(self.request, None)
-        try:
-            return state_rule(*args)
-        finally:
-            set_row_policy(self.request, policy)
+    def own_acl(self, resource: Any) -> Any:
+        return self.acl_at(resource) if self.has_acl_for(resource, resource.model) else None
 
-    def row_rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
-        """The rows on which the caller has `permission`, by `acl` or else the model's own."""
-        if not self._has_rules:
+    def rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
+        by_acl = self._acl_rule(schema, permission, acl) if self.has_acls else EVERYTHING
+        if not has_row_rule(schema):
+            return by_acl
+        return all_of([self._model_rule(schema, permission), by_acl])
+
+    def written_rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
+        by_model = self._model_rule(schema, permission)
+        if self.app.defaults < V1_1 or not self.has_acls:
+            return by_model
+        return all_of([by_model, self._item_filter(schema, permission, acl or self.acl_of(schema))])
+
+    def _model_rule(self, schema: Schema, permission: str) -> Condition:
+        if not has_row_rule(schema) or scope_of(self.request).exempts_reads:
             return EVERYTHING
+        return self.model_rules.rule(schema, permission)
+
+    def _acl_rule(self, schema: Schema, permission: str, acl: Any) -> Condition:
         acl = acl or self.acl_of(schema)
         key = (schema, permission, type(acl))
-        if key not in self._rules:
-            parts = [self.call_without_policy(_filter_condition, schema, acl, permission)]
+        if key not in self._acl_rules:
+            parts = [self._item_filter(schema, permission, acl)]
             if stored := getattr(schema.model, "_row_condition", None):
                 parts.append(stored(self.principals, permission))
-            self._rules[key] = all_of(parts)
-        return self._rules[key]
+            self._acl_rules[key] = all_of(parts)
+        return self._acl_rules[key]
 
-    def row_filter(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
-        """The rows that a request may act on. What cannot be seen cannot be changed."""
-        visible = self.row_rule(schema, "view", acl)
-        if permission not in ("update", "delete"):
-            return visible
-        return all_of([visible, self.row_rule(schema, permission, acl)])
+    def _item_filter(self, schema: Schema, permission: str, acl: Any) -> Condition:
+        if not hasattr(acl, "item_filter"):
+            return EVERYTHING
+        key = (schema, permission, type(acl))
+        if key not in self._item_filters:
+            returned = self.call_rule(acl.item_filter, permission)
+            source, is_lenient = f"{type(acl).__name__}.item_filter", self.app.defaults < V1_1
+            self._item_filters[key] = parse_rule(schema, returned, source, is_lenient)
+        return self._item_filters[key]
 
-    def has_row_filter(self, reference: Reference) -> bool:
-        """Whether some rows that this field points at may be unreadable."""
-        return self.row_rule(reference.target, "view") != EVERYTHING
-
-    def permitted(self, schema: Schema, keys: Collection[Key], rule: Condition) -> set[Key]:
-        if rule == EVERYTHING or not keys:
-            return set(keys)
-        chosen = all_of([In(schema.pk.name, tuple(keys)), rule])
-        return set(self.app.store.keys(schema, Query(chosen)))
-
-    def visible_values(self, reference: Reference, where: Condition) -> list[Any]:
-        """What `reference` holds for those readable rows of its target that meet `where`."""
-        target, column = reference.target, reference.target_field
-        query = Query(all_of([where, self.row_rule(target, "view")]))
-        if column is target.pk:
-            return self.app.store.keys(target, query)
-        values = (record[column.name] for record in self.app.store.select(target, query))
-        return [value for value in values if value is not None]
+    def checks_links(self, field: Reference) -> bool:
+        return not self.is_admin or has_row_rule(field.schema) or self.has_row_filter(field)
 
     def require_row(self, item: Any, acl: Any = None, named: Any = None) -> None:
         schema = schema_of(item)
@@ -180,7 +171,8 @@ class Access:
 
         `named` is the key as the lookup spelt it, which is how the 404 of an absent row quotes it.
         """
-        if not self._has_rules or (schema, key, type(acl)) in self._required:
+        is_ruled = has_row_rule(schema)
+        if not (is_ruled or self.has_acls) or (schema, key, type(acl)) in self._required:
             return
         if not self.permitted(schema, [key], self.row_rule(schema, "view", acl)):
             raise not_found_error(schema, {schema.pk.name: key if named is None else named})
@@ -190,6 +182,8 @@ class Access:
         ):
             raise forbidden(f"Not enough permissions to {permission} this {schema.name}")
         self._required.add((schema, key, type(acl)))
+        if is_ruled:
+            scope_of(self.request).known.add((schema, key))
 
     def item_allows(self, item: Any, permission: str) -> bool:
         """Whether the ACL of the item, then of its collection, grants what its own URL would."""
@@ -207,57 +201,6 @@ class _Located:
     def __init__(self, entries: Any, parent: Any) -> None:
         self.__acl__ = entries
         self.__parent__ = parent
-
-
-def _singular_resources(registry: Any) -> dict[Any, Any]:
-    """By model, the first singular resource that has a say on its rows."""
-    if (found := getattr(registry, "nefertari_singular_resources", None)) is None:
-        found = registry.nefertari_singular_resources = {
-            each.model: each
-            for each in reversed(getattr(registry, "_resources_map", {}).values())
-            if each.is_singular
-            and each.view._policy
-            is not None  # a login view names the user model, and serves no row
-            and (each.factory is None or each.has_acl_for(each.model))
-        }
-    return found
-
-
-def _filter_condition(schema: Schema, acl: Any, permission: str) -> Condition:
-    filters = acl.item_filter(permission) if hasattr(acl, "item_filter") else None
-    return EVERYTHING if filters is None else exact_condition(schema, filters, type(acl).__name__)
-
-
-def exact_condition(schema: Schema, filters: Any, source: str) -> Condition:
-    """Filters that code wrote, as `{field: value or values}`. Nothing in them is syntax."""
-    parts = []
-    for given, value in filters.items():
-        name = schema.aliases.get(given, given)
-        if name not in schema.fields:
-            # Not a KeyError or ValueError, which would blame the client.
-            raise LookupError(f"{source} filters on {given!r}, which {schema.name} does not have")
-        parts.append(_one_of(schema, name, value))
-    return all_of(parts)
-
-
-def _one_of(schema: Schema, name: str, given: Any) -> Condition:
-    values: list[Any] = []
-    for value in given if _is_several(given) else [given]:
-        try:
-            condition = equals(schema, name, value)
-        except Invalid:
-            continue  # a value of the wrong type is no row's
-        # An anonymous caller's id is None, and must not own every row without an owner.
-        if isinstance(condition, In):
-            values += condition.values
-    return In(name, tuple(values)) if values else NOTHING
-
-
-def _is_several(given: Any) -> bool:
-    """A list, a query set or a generator. MongoEngine's documents can be iterated too."""
-    if isinstance(given, (str, bytes, Mapping)) or hasattr(type(given), "__schema__"):
-        return False
-    return isinstance(given, Iterable)
 
 
 def access_of(request: Any) -> Access:

@@ -4,21 +4,31 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from nefertari.acl._permissions import Access
+from nefertari.acl._row_filters import RowFilters
 from nefertari.backend._serialization import SerializedRow, members
 from nefertari.errors import Problem, forbidden
 from nefertari.fields import Invalid, Reference
-from nefertari.query import EVERYTHING, Condition, Exists, In, Leaf, Query, WordCondition, all_of
+from nefertari.query import (
+    EVERYTHING,
+    Condition,
+    Exists,
+    In,
+    Leaf,
+    Query,
+    Sort,
+    WordCondition,
+    all_of,
+)
 from nefertari.schema import Path, Schema
 
 
-def ruled_steps(access: Access, path: Path) -> list[tuple[str, Reference]]:
+def ruled_steps(rules: RowFilters, path: Path) -> list[tuple[str, Reference]]:
     """The references along a path whose targets have a row rule, each with its own path name."""
     steps = [*path.through, path.field]
     return [
         (".".join(earlier.name for earlier in steps[: position + 1]), step)
         for position, step in enumerate(steps)
-        if isinstance(step, Reference) and access.has_row_filter(step)
+        if isinstance(step, Reference) and rules.has_row_filter(step)
     ]
 
 
@@ -28,41 +38,48 @@ def refuse(name: str, use: str) -> Exception:
     return forbidden(message, [Problem("querystring", name, reason)])
 
 
-def confine(access: Access, schema: Schema, leaf: Leaf) -> Condition:
+def check_sort(rules: RowFilters, schema: Schema, sort: Iterable[Sort]) -> None:
+    """Raise a 403 if the order would depend on related rows that the caller may not read."""
+    for key in sort:
+        if ruled_steps(rules, schema.paths[key.field]):
+            raise refuse(key.field, "sort")
+
+
+def confine(rules: RowFilters, schema: Schema, leaf: Leaf) -> Condition:
     """The same condition, met only through related rows that the caller may read."""
     path = schema.paths[leaf.field]
-    ruled = ruled_steps(access, path)
+    ruled = ruled_steps(rules, path)
     if not ruled:
         return leaf
     name, reference = ruled[0]
     if not path.through:
         column = reference.target_field.name
         where = EVERYTHING if isinstance(leaf, Exists) else replace(leaf, field=column)
-        return In(name, tuple(access.visible_values(reference, where)))
+        return In(name, tuple(rules.visible_values(reference, where)))
     if len(path.through) == len(ruled) == 1 and reference is path.through[0]:
         inner = replace(leaf, field=path.field.name)
         if not isinstance(leaf, WordCondition):
-            return In(name, tuple(access.visible_values(reference, inner)))
+            return In(name, tuple(rules.visible_values(reference, inner)))
         if reference.target.is_indexed:
-            matches = access.app.search.keys(reference.target, Query(inner))
+            matches = rules.app.search.keys(reference.target, Query(inner))
             chosen = In(reference.target.pk.name, tuple(matches))
-            return In(name, tuple(access.visible_values(reference, chosen)))
+            return In(name, tuple(rules.visible_values(reference, chosen)))
     if path.many:
         # The index does not record which of several embedded rows holds a value.
         raise refuse(leaf.field, "filter")
     return all_of(
-        [leaf, *(In(name, tuple(access.visible_values(step, EVERYTHING))) for name, step in ruled)]
+        [leaf, *(In(name, tuple(rules.visible_values(step, EVERYTHING))) for name, step in ruled)]
     )
 
 
-def mask(access: Access, field: Reference, rows: Iterable[SerializedRow]) -> None:
+def mask(rules: RowFilters, field: Reference, rows: Iterable[SerializedRow]) -> None:
     """Remove from one field of these rows the rows that the caller may not read."""
     holders = [
         (row, linked(field, held)) for row in rows if (held := row.get(field.name)) is not None
     ]
     values = tuple({value for _, links in holders for value, _ in links})
     among = In(field.target_field.name, values)
-    visible = set(access.visible_values(field, among)) if values else ()
+    visible = set(rules.visible_values(field, among)) if values else ()
     for row, links in holders:
         kept = [member for value, member in links if value in visible]
         row[field.name] = kept if field.many else next(iter(kept), None)

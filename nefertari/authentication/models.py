@@ -26,6 +26,7 @@ from nefertari.authentication._tokens import create_apikey_token
 from nefertari.authentication._users import address_taken_error, find_by_login, find_user, key_of
 from nefertari.backend._app import current_app
 from nefertari.backend._engine_loader import active_engine
+from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.backend._validation import duplicate_error
 from nefertari.backend.exports import get_document_cls
 from nefertari.errors import Problem, forbidden
@@ -132,7 +133,8 @@ class AuthModelMethodsMixin:
         if by_name is not None:
             raise duplicate_error(schema_of(cls), ["username"])
         model: Any = cls
-        return model(**normalize_logins(values)).save(), True
+        with exempt_from_rules(writes=True):  # whoever registers is nobody yet
+            return model(**normalize_logins(values)).save(), True
 
     def update_iterables(self: Any, params: Any, attr: str, *args: Any, **kwargs: Any) -> Any:
         # An attribute resource hands over the client's body, which no field check has seen.
@@ -216,7 +218,8 @@ def _strengthen(user: Any, password: str) -> bool:
     if not locked or _passwords.stamp(locked[0].password) != _passwords.stamp(checked):
         return False
     vars(locked[0])[_IS_REHASH] = locked[0].password = stronger
-    locked[0].save()
+    with exempt_from_rules(writes=True):
+        locked[0].save()
     return True
 
 

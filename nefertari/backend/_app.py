@@ -16,6 +16,7 @@ from nefertari._core.context import current_request
 from nefertari._core.defaults import DEFAULTS, V1_1
 from nefertari._core.settings import Setting, boolean, one_of
 from nefertari.backend._row_limits import RowLimits
+from nefertari.backend._row_policy import ModelRules
 from nefertari.backend._search import SearchService
 from nefertari.backend._serialization import fetch_serialized
 from nefertari.backend._store import Store
@@ -45,6 +46,8 @@ class Hooks(NamedTuple):
     #: `(request, data, options)`: raises ValidationError if `data` names closed fields.
     validate_privacy: Callable[[Any, Any, Any], None]
     open_search: Callable[["App"], SearchService]
+    #: `(request)`: what `row_rule` allows its caller.
+    model_rules: Callable[[Any], ModelRules]
 
 
 class App:

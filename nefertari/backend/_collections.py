@@ -9,7 +9,7 @@ from urllib.parse import urlencode
 
 from nefertari._core.context import current_request
 from nefertari.backend._app import App, current_app
-from nefertari.backend._row_policy import RowPolicy
+from nefertari.backend._row_policy import RowPolicy, current_rules
 from nefertari.backend._serialization import SerializedRow, fetch_serialized, serialize_records
 from nefertari.backend._value_formats import format_values
 from nefertari.errors import not_found_error
@@ -68,7 +68,12 @@ class CollectionReader:
         lenient = not params.pop("_strict", True)
         if policy is not None:
             return policy.select(params, use_index, lenient)
-        return self.app.parser.parse(schema, params, words=use_index, lenient=lenient)
+        if (rules := current_rules(schema)) is None:
+            return self.app.parser.parse(schema, params, words=use_index, lenient=lenient)
+        selection = self.app.parser.parse(
+            schema, params, words=use_index, lenient=lenient, may_search=rules.may_search
+        )
+        return rules.narrow(schema, selection)
 
     def read(
         self,

@@ -8,8 +8,6 @@ from typing_extensions import Self
 from nefertari import RESERVED_PARAMS
 from nefertari._core.overrides import default_impl
 from nefertari.backend import _lookups, _writes
-from nefertari.backend._app import current_app
-from nefertari.backend._serialization import members
 from nefertari.backend._validation import unknown_field, validation_error
 from nefertari.fields import Field, Relationship
 from nefertari.schema import Schema, schema_of
@@ -258,7 +256,7 @@ class DocumentMixin:
 
     @default_impl
     def to_dict(self, /, _depth: int | None = None, **ignored: Any) -> dictset:
-        """Every field in its Python type, with `_type` and `_pk`. Privacy is not applied.
+        """Every field in its Python type, with `_type` and `_pk`. Field privacy is not applied.
 
         A relationship is a key or a list of keys, and a nested one is embedded `_depth` levels
         deep. Override it to add computed values, which must depend on the row alone.
@@ -271,7 +269,7 @@ class DocumentMixin:
                 embeds = depth > 0 and name in schema.nested
                 related = [
                     other.to_dict(_depth=depth - 1) if embeds else getattr(other, other.pk_field())
-                    for other in members(field, getattr(self, name))
+                    for other in _lookups.related(self, field)
                 ]
                 data[name] = related if field.many else next(iter(related), None)
             elif not field.internal:
@@ -282,9 +280,9 @@ class DocumentMixin:
 
     def get_related_documents(self, nested_only: bool = False) -> Iterator[tuple[Any, list[Any]]]:
         """(model, instances) for each relationship; with `nested_only`, those that embed this."""
-        for name, field in schema_of(self).relationships.items():
+        for field in schema_of(self).relationships.values():
             embeds_self = field.inverse is not None and field.inverse.name in field.target.nested
-            related = list(members(field, getattr(self, name)))
+            related = _lookups.related(self, field)
             if related and (embeds_self or not nested_only):
                 yield field.target.model, related
 
@@ -343,8 +341,7 @@ class DocumentMixin:
     @default_impl
     def delete(self, request: Any = None) -> None:
         """Delete the row, and apply the delete rules. Raises a 409 if one of them restricts it."""
-        schema = schema_of(self)
-        current_app().store.delete(schema, [getattr(self, schema.pk.name)])
+        _writes.delete(self)
 
     @classmethod
     def _create_many(cls, rows: Iterable[Mapping[str, Any]], request: Any = None) -> int:

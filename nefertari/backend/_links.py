@@ -1,12 +1,11 @@
 """Turns the keys that a client sent into the documents they name."""
 
-from collections.abc import Callable, MutableMapping
+from collections.abc import MutableMapping
 from typing import Any
 
 from nefertari._core.defaults import V1_1
 from nefertari.backend._app import current_app
 from nefertari.errors import Problem
-from nefertari.fields import Relationship
 from nefertari.schema import Key, Schema
 
 
@@ -17,11 +16,7 @@ def not_found(name: str, key: Key) -> Problem:
     return Problem("body", name, f"refers to {key}, which was not found")
 
 
-def resolve_links(
-    schema: Schema,
-    values: MutableMapping[str, Any],
-    permitted: Callable[[Relationship, list[Key]], list[Key]] | None = None,
-) -> list[Problem]:
+def resolve_links(schema: Schema, values: MutableMapping[str, Any]) -> list[Problem]:
     """Replace the keys among parsed values with documents. Drops and reports what is not found."""
     problems = []
     for name, field in schema.relationships.items():
@@ -34,10 +29,9 @@ def resolve_links(
         if not keys:
             continue
         current_app().row_limits.check_sent(name, keys)
-        allowed = permitted(field, keys) if permitted else keys
         key_name = field.target.pk.name
         found = {
-            getattr(doc, key_name): doc for doc in current_app().store.load(field.target, allowed)
+            getattr(doc, key_name): doc for doc in current_app().store.load(field.target, keys)
         }
         if missing := [key for key in keys if key not in found]:
             problems.append(not_found(name, missing[0]))

@@ -6,12 +6,13 @@ from typing import Any
 
 from nefertari.backend._app import current_app
 from nefertari.backend._collections import CollectionReader, narrowed
-from nefertari.backend._row_policy import current_row_policy
-from nefertari.backend._serialization import fetch_serialized
+from nefertari.backend._row_policy import current_row_policy, current_rules, has_row_rule
+from nefertari.backend._serialization import fetch_serialized, members
 from nefertari.errors import not_found_error
 from nefertari.errors._http_exceptions import JHTTPBadRequest
 from nefertari.fields import Invalid, Relationship
 from nefertari.query import EVERYTHING, Condition, Exists, In, Not, Query, all_of
+from nefertari.query._selection import Selection
 from nefertari.query._values import repeats
 from nefertari.schema import Key, Schema
 
@@ -49,12 +50,14 @@ def item(schema: Schema, params: dict[str, Any]) -> Any:
     store = current_app().store
     must_match = params.pop("_raise_on_empty", True)
     within = params.pop("query_set", None)
+    rules = current_rules(schema) if has_row_rule(schema) else None
     try:
         key = params.get(schema.pk.name)
-        if key is not None and len(params) == 1 and within is None:
+        if key is not None and len(params) == 1 and within is None and rules is None:
             keys = [schema.pk.convert(key)]
         else:
             query = _exact_query(schema, params)
+            query = rules.narrow(schema, Selection(query)).query if rules else query
             where = all_of([query.where, _members(schema, within)])
             keys = store.keys(schema, replace(query, where=where, limit=1))
     except Invalid:  # a value of the wrong type names no row
@@ -63,6 +66,13 @@ def item(schema: Schema, params: dict[str, Any]) -> Any:
     if not found and must_match:
         raise not_found_error(schema, params)
     return found[0] if found else None
+
+
+def related(document: Any, field: Relationship) -> list[Any]:
+    """The documents that a relationship holds, as far as `row_rule` shows them."""
+    held = list(members(field, getattr(document, field.name)))
+    rules = current_rules(field.schema)
+    return rules.visible_members(field, held) if rules else held
 
 
 def _members(schema: Schema, query_set: Any) -> Condition:

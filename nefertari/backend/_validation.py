@@ -5,6 +5,7 @@ from typing import Any
 
 from nefertari.backend._app import App, current_app
 from nefertari.backend._links import resolve_links
+from nefertari.backend._row_policy import RowPolicy, current_row_policy, current_rules
 from nefertari.errors import Problem, bad_request, conflict
 from nefertari.errors._json_body import MAX_PROBLEMS
 from nefertari.fields import Field, ForeignKeyField, Invalid, PickleField, Relationship
@@ -92,7 +93,12 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in values.items():
         if isinstance(value, list | dict) and name in schema.columns:
             _check_sent(name, value)
-    parsed, problems = parse_values(schema, own_values(schema, values), is_new=True)
+    given = own_values(schema, values)
+    filled = with_pinned(schema, given, current_row_policy(schema))
+    parsed, problems = parse_values(schema, filled, is_new=True)
+    if rules := current_rules(schema, for_write=True):
+        chosen = [name for name, value in given.items() if filled[name] is value]
+        problems += rules.link_problems(schema, parsed, chosen)
     problems += resolve_links(schema, parsed)
     if problems and any(problem.description != _REQUIRED for problem in problems):
         raise validation_error(schema, problems)
@@ -107,8 +113,18 @@ def _check_sent(name: str, value: Any) -> None:
         current_app().row_limits.check_sent(name, value)
 
 
+def with_pinned(schema: Schema, values: dict[str, Any], policy: RowPolicy | None) -> dict[str, Any]:
+    """A new row's values, and those that the caller's rules leave no choice in."""
+    values = dict(values)
+    if rules := current_rules(schema, for_write=True):
+        rules.fill_pinned(schema, values)
+    if policy is not None:
+        policy.fill_pinned(values)
+    return values
+
+
 def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> None:
-    """Parse and check what is about to be written, and apply `onupdate`. Raises a 400.
+    """Parse and check what is about to be written, and apply `onupdate`. Raises a 400 or 403.
 
     An engine calls this for every new or changed document, however it came to be written.
     `changed` names the fields assigned since it was loaded; it is ignored for a new one.
@@ -130,6 +146,10 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
         given, field = values[name], schema.columns.get(name)
         if value is not given and field and not _is_same(field, value, given):
             setattr(document, name, value)
+    if rules := current_rules(schema, for_write=True):
+        rules.check_write(document, changed, is_new)
+    if policy := current_row_policy(schema):
+        policy.check_written(document, changed, is_new)
 
 
 def check_size(document: Any, changes: Mapping[str, Any], is_assigned: bool = False) -> None:

@@ -1,6 +1,7 @@
 """Writes of the wrapper API. One row or many, the same rules apply."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 from nefertari._core.batching import batched
@@ -9,7 +10,12 @@ from nefertari.backend._app import current_app
 from nefertari.backend._links import resolve_links
 from nefertari.backend._lookups import keys_in
 from nefertari.backend._merging import is_echo, merged, same_json
-from nefertari.backend._row_policy import current_row_policy
+from nefertari.backend._row_policy import (
+    current_row_policy,
+    current_rules,
+    exempt_from_rules,
+    record_write,
+)
 from nefertari.backend._serialization import members
 from nefertari.backend._validation import check_size, own_values, parse_values, validation_error
 from nefertari.errors import Problem, not_found_error
@@ -39,11 +45,13 @@ def _is_resettable(field: Field) -> bool:
 def save_all(schema: Schema, documents: list[Any]) -> None:
     new = [document for document in documents if schema.companions and document._is_created()]
     current_app().store.save(documents)
+    record_write(schema, documents)
     for model, name in schema.companions:
         inverse = getattr(schema_of(model).fields[name], "inverse", None)
         for document in new:
             if inverse is None or not getattr(document, inverse.name):
-                model(**{name: document}).save()
+                with exempt_from_rules(writes=True):  # the app's row, not the caller's
+                    model(**{name: document}).save()
 
 
 def lock(document: Any) -> None:
@@ -65,6 +73,9 @@ def lock(document: Any) -> None:
 def assign(document: Any, params: Mapping[str, Any], unique: bool = True) -> None:
     """Set the fields of an update, all of them or none. Raises a 400 that lists the bad ones."""
     schema = schema_of(document)
+    policy, rules = current_row_policy(schema), current_rules(schema, for_write=True)
+    if rules and not document._is_created():
+        rules.require(schema, getattr(document, schema.pk.name), "update")
     values = own_values(schema, params)
     values.pop(schema.pk.name, None)
     problems, limits = [], current_app().row_limits
@@ -82,16 +93,18 @@ def assign(document: Any, params: Mapping[str, Any], unique: bool = True) -> Non
             problems.append(Problem("body", name, str(error)))
             del values[name]
     parsed, invalid = parse_values(schema, values, is_new=False)
-    problems += invalid + resolve_links(schema, parsed)
+    problems += invalid + (rules.link_problems(schema, parsed, [*parsed]) if rules else [])
+    problems += resolve_links(schema, parsed)
     if problems:
         raise validation_error(schema, problems)
     check_size(document, parsed)
-    if policy := current_row_policy(schema):
-        policy.check_row(document)
-        policy.keep_unseen_links(document, parsed)
-    for name, value in parsed.items():
-        if _differs(schema.fields[name], getattr(document, name), value):
-            setattr(document, name, value)
+    with (
+        policy.updating(document, parsed) if policy else nullcontext(),
+        rules.updating(document, parsed) if rules else nullcontext(),
+    ):
+        for name, value in parsed.items():
+            if _differs(schema.fields[name], getattr(document, name), value):
+                setattr(document, name, value)
 
 
 def _differs(field: Field, current: Any, value: Any) -> bool:
@@ -128,6 +141,8 @@ def _load_links(schema: Schema, rows: list[Mapping[str, Any]]) -> list[dict[str,
             continue
         keys = keys_in(field.target, [row[name] for row in rows if row.get(name) is not None])
         loaded = current_app().store.load(field.target, keys) if keys else []
+        if rules := current_rules(schema, for_write=True):
+            loaded = rules.visible_members(field, loaded)
         by_key = {getattr(document, field.target.pk.name): document for document in loaded}
         for row, links in zip(rows, linked, strict=True):
             key = row.get(name)
@@ -136,12 +151,15 @@ def _load_links(schema: Schema, rows: list[Mapping[str, Any]]) -> list[dict[str,
     return linked
 
 
-def _locked_batches(schema: Schema, items: Any) -> Iterator[list[Any]]:
+def _locked_batches(schema: Schema, items: Any, permission: str) -> Iterator[list[Any]]:
     """The documents to change. Keys are fixed first, since the change may affect what matches."""
     store, policy = current_app().store, current_row_policy(schema)
     # In key order, so that two bulk writes cannot deadlock.
     for keys in batched(sorted(keys_in(schema, items)), _BATCH_SIZE):
         documents = store.lock(schema, keys)
+        if rules := current_rules(schema, for_write=True):
+            allowed = rules.allowed(schema, keys, permission)
+            documents = [each for each in documents if getattr(each, schema.pk.name) in allowed]
         yield policy.still_targeted(documents) if policy else documents
 
 
@@ -150,7 +168,7 @@ def update_many(schema: Schema, items: Any, params: Mapping[str, Any], request: 
     values.pop(schema.pk.name, None)
     _check_update(schema, values)
     count = 0
-    for documents in _locked_batches(schema, items):
+    for documents in _locked_batches(schema, items, "update"):
         if overrides(schema.model, "update", "save"):
             for document in documents:
                 document.update(dict(values), request)
@@ -182,12 +200,22 @@ def _check_update(schema: Schema, values: Mapping[str, Any]) -> None:
         raise validation_error(schema, problems)
 
 
+def delete(document: Any) -> None:
+    schema = schema_of(document)
+    key = getattr(document, schema.pk.name)
+    if rules := current_rules(schema, for_write=True):
+        rules.require(schema, key, "delete")
+    current_app().store.delete(schema, [key])
+    record_write(schema)
+
+
 def delete_many(schema: Schema, items: Any, request: Any) -> int:
     keys = []
-    for documents in _locked_batches(schema, items):
+    for documents in _locked_batches(schema, items, "delete"):
         keys += [getattr(document, schema.pk.name) for document in documents]
         for document in documents if overrides(schema.model, "delete") else ():
             document.delete(request)
     if keys and not overrides(schema.model, "delete"):
         current_app().store.delete(schema, keys)
+        record_write(schema)
     return len(keys)

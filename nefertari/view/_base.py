@@ -16,7 +16,9 @@ from nefertari._http.representations import negotiate
 from nefertari._http.routes import refuse_method
 from nefertari._rendering.export import NEEDS_NO_TOTAL
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT, Presenter
-from nefertari.acl._permissions import access_of, exact_condition
+from nefertari.acl import _link_checks
+from nefertari.acl._permissions import access_of
+from nefertari.acl._rule import parse_rule, resolve_paths
 from nefertari.backend import DocumentMixin
 from nefertari.backend._collections import CollectionReader
 from nefertari.backend._links import not_found
@@ -25,7 +27,7 @@ from nefertari.errors import Problem, bad_request
 from nefertari.query._param_syntax import has_filters
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
-from nefertari.view import _privacy, _relationship_checks
+from nefertari.view import _privacy
 from nefertari.view._helpers import ESAggregator, OptionsViewMixin
 from nefertari.view._policy import ViewPolicy
 
@@ -215,10 +217,10 @@ class BaseView(OptionsViewMixin):
 
     def __check_url(self, policy: ViewPolicy) -> None:
         policy.check_url(self.context, has_own_key=hasattr(self, "get_key"))
-        if not is_default_impl(self.get_filters) and (
-            filters := self._access.call_without_policy(self.get_filters)
-        ):
-            policy.narrow(exact_condition(policy.schema, filters, type(self).__name__))
+        if not is_default_impl(self.get_filters):
+            filters = self._access.call_without_policy(self.get_filters) or None
+            rule = parse_rule(policy.schema, filters, f"{type(self).__name__}.get_filters")
+            policy.narrow(resolve_paths(self._access.app.store, policy.schema, rule))
         if isinstance(self.context, self.Model):
             policy.require_served(getattr(self.context, policy.schema.pk.name))
 
@@ -279,7 +281,7 @@ class BaseView(OptionsViewMixin):
         policy = self._policy
         if policy is None or not self._json_params:
             return
-        self._problems += _relationship_checks.resolve(
+        self._problems += _link_checks.resolve(
             self._access, policy.schema, self._json_params, self._own_instance
         )
         if self._problems and not self._reports_problems:
@@ -303,7 +305,7 @@ class BaseView(OptionsViewMixin):
             if not isinstance(key, dict | list):
                 found = model.get_item(**{pk_field or model.pk_field(): key}, _raise_on_empty=False)
             schema = schema_of(model)
-            rule = self._access.row_rule(schema, "view")
+            rule = self._access.link_filter(schema)
             if found and self._access.permitted(schema, [getattr(found, schema.pk.name)], rule):
                 return found
             if setdefault is None:
@@ -332,7 +334,7 @@ class BaseView(OptionsViewMixin):
         policy = self._policy
         if policy is None:
             return
-        writable = self._access.writable(policy.schema)
+        writable = self._access.writable(policy.schema) - policy.ruled_fields()
         link = policy.parent_link
         sent = {*policy.client_values, link.child_field.name if link and link.child_field else ""}
         for name, null in self.Model.get_null_values().items():

@@ -1,13 +1,16 @@
 """The rows that a custom action works on, held to the rules that the standard actions obey."""
 
+from functools import partial
 from typing import Any
 
 from nefertari._endpoints._declarations import CustomAction
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.acl import _row_acl
+from nefertari.acl._permissions import Access
 from nefertari.backend._validation import validation_error
 from nefertari.errors import forbidden, not_found_error
 from nefertari.query import EVERYTHING, Condition, all_of
+from nefertari.schema import Schema
 from nefertari.view import _parents, _privacy
 from nefertari.view._base import BaseView
 from nefertari.view._model import ModelView
@@ -29,14 +32,15 @@ def bind_action_target(view: BaseView, action: CustomAction) -> None:
     elif (item := _item(view, policy)) is not None:
         schema, access = policy.schema, view._access
         key = getattr(item, schema.pk.name)
-        if not access.permitted(schema, [key], _rule(policy, action)):
+        if not access.permitted(schema, [key], _rule(access, schema, policy.acl, action)):
             raise forbidden(f"Not enough permissions to {action.segment} this {schema.name}")
         view.context = item
     _check_body(view, policy)
 
 
 def _confine(policy: ViewPolicy, action: CustomAction) -> None:
-    policy.narrow(_rule(policy, action))
+    # Not the policy itself, which would then refer to itself.
+    policy.action_rule = partial(_rule, policy.access, policy.schema, policy.acl, action)
     if action.method != "GET":
         policy.is_bulk, policy.permission = True, action.permission
 
@@ -57,11 +61,10 @@ def _item(view: BaseView, policy: ViewPolicy) -> Any:
     return item
 
 
-def _rule(policy: ViewPolicy, action: CustomAction) -> Condition:
-    access = policy.access
-    rule = access.row_rule(policy.schema, action.permission, policy.acl)
+def _rule(access: Access, schema: Schema, acl: Any, action: CustomAction) -> Condition:
+    rule = access.row_rule(schema, action.permission, acl)
     is_nameless = action.permission not in _row_acl._PERMISSIONS and action.method != "GET"
-    has_stored_acl = issubclass(policy.schema.model, _row_acl.DocumentACLMixin)
+    has_stored_acl = issubclass(schema.model, _row_acl.DocumentACLMixin)
     if is_nameless and has_stored_acl and rule != EVERYTHING:
         # A stored ACL cannot name this permission, so its refusal of updates has to count.
         return all_of([rule, _row_acl._condition(access.principals, "update", True)])

@@ -5,12 +5,14 @@ from typing import Any, Protocol, TypeVar, cast
 
 from nefertari._core.overrides import default_impl, is_default_impl, overrides
 from nefertari.backend._collections import CollectionReader
+from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.backend._serialization import fetch_serialized, members
 from nefertari.backend._validation import (
     duplicate_error,
     own_values,
     parse_values,
     validation_error,
+    with_pinned,
 )
 from nefertari.backend._value_formats import format_values
 from nefertari.backend._writes import update_problems
@@ -157,7 +159,8 @@ class ModelView(BaseView):
         schema, key = self._policy.schema, self._permitted_key()
         if isinstance(self.context, self.Model) and getattr(self.context, schema.pk.name) == key:
             return self.context
-        return self.Model.get_item(**{schema.pk.name: key})
+        with exempt_from_rules(writes=False):  # the key has passed them
+            return self.Model.get_item(**{schema.pk.name: key})
 
     def perform_create(self, values: dict[str, Any]) -> Any:
         """Store a new row with these values, and return its document. Override to add values."""
@@ -200,7 +203,7 @@ class ModelView(BaseView):
         schema = self._policy.schema
         values = own_values(schema, self._json_params)
         others = (
-            parse_values(schema, values, is_new=True)[1]
+            parse_values(schema, with_pinned(schema, values, self._policy), is_new=True)[1]
             if is_new
             else update_problems(schema, values)
         )
@@ -254,4 +257,5 @@ class ModelView(BaseView):
             return
         parent = self._parent_document()
         setattr(parent, field.name, [*getattr(parent, field.name), item] if field.many else item)
-        parent.save(self.request)
+        with exempt_from_rules(writes=True):  # adding a child needs no right to update the parent
+            parent.save(self.request)

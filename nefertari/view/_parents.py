@@ -91,8 +91,7 @@ def url_key(access: Access, resource: Any, placeholder: str) -> Key:
 
 
 def _view_rule(access: Access, resource: Any) -> Condition:
-    acl = access.acl_at(resource) if access.has_acl_for(resource, resource.model) else None
-    return access.row_rule(schema_of(resource.model), "view", acl)
+    return access.row_rule(schema_of(resource.model), "view", access.own_acl(resource))
 
 
 def require_visible_ancestors(access: Access, resource: Any) -> None:

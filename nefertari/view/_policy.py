@@ -1,20 +1,23 @@
 """The row policy of one request to a view: which rows and fields its caller may read and write."""
 
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 from nefertari import RESERVED_PARAMS
 from nefertari._core.cached_property import cached_property
-from nefertari.acl import _related_rows
+from nefertari._core.defaults import V1_1
+from nefertari.acl import _link_checks, _related_rows, _write_checks
 from nefertari.acl._permissions import Access
+from nefertari.acl._rule import link_names, named_fields, pinned_values
 from nefertari.backend._collections import CollectionReader, narrowed, needs_index
+from nefertari.backend._row_policy import current_rules, exempt_from_rules
 from nefertari.errors import Problem, not_found_error
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Record, Schema, per_schema
-from nefertari.view import _parents, _relationship_checks
+from nefertari.view import _parents
 
 _BULK_PERMISSIONS = {"update_many": "update", "delete_many": "delete"}
 
@@ -43,6 +46,8 @@ class ViewPolicy:
         self.nulled: set[str] = set()
         #: The rows that this URL serves to anyone: the parent's children that meet `get_filters`.
         self.base_filter: Condition = EVERYTHING
+        #: Gives the rows that a custom action of the collection may reach.
+        self.action_rule: Callable[[], Condition] | None = None
         #: False for an export's later pages.
         self.needs_total = True
         self._recheck: Condition = EVERYTHING
@@ -63,6 +68,8 @@ class ViewPolicy:
     def effective_filter(self) -> Condition:
         """The rows that this request may list, or change in bulk."""
         permitted = self.access.row_filter(self.schema, self.permission, self.acl)
+        if self.action_rule is not None:
+            permitted = all_of([permitted, self.action_rule()])
         return all_of([self.base_filter, permitted])
 
     # The URL
@@ -94,7 +101,9 @@ class ViewPolicy:
         if rule == self.base_filter == EVERYTHING:
             return
         named = {schema.pk.name: segment}
-        if (item := schema.model.get_item(_raise_on_empty=False, **named)) is None:
+        with exempt_from_rules(writes=False):
+            item = schema.model.get_item(_raise_on_empty=False, **named)
+        if item is None:
             return  # the view may mean something else by the segment
         if not access.permitted(schema, [getattr(item, schema.pk.name)], self.base_filter):
             raise not_found_error(schema, named)
@@ -153,9 +162,9 @@ class ViewPolicy:
         def confine(leaf: Leaf) -> Condition:
             return leaf if leaf in exempt else _related_rows.confine(access, schema, leaf)
 
-        for key in query.sort if "_sort" in self.client_params else ():
-            if _related_rows.ruled_steps(access, schema.paths[key.field]):
-                raise _related_rows.refuse(key.field, "sort")
+        _related_rows.check_sort(
+            access, schema, query.sort if "_sort" in self.client_params else ()
+        )
         return selection.with_where(rewrite(query.where, confine))
 
     # Writing
@@ -202,12 +211,46 @@ class ViewPolicy:
         with suppress(Invalid):  # validation follows, and names the field
             check(self.access.request, self.client_values)
 
-    def keep_unseen_links(self, document: Any, values: dict[str, Any]) -> None:
-        """A caller cannot drop links that they were never shown, or that are not theirs to drop."""
-        for name, field in self.schema.references.items():
+    @contextmanager
+    def updating(self, document: Any, values: dict[str, Any]) -> Iterator[None]:
+        access, schema = self.access, self.schema
+        self.check_row(document)
+        for name, field in schema.references.items():
             if name in values and name in self.client_values:
-                is_nulled = name in self.nulled
-                _relationship_checks.keep_links(self.access, field, document, values, is_nulled)
+                _link_checks.keep_links(access, field, document, values, name in self.nulled)
+        is_own_user = (
+            current_rules(schema, for_write=True) is not None
+            and not access.is_admin
+            and access.is_caller(schema, getattr(document, schema.pk.name))
+        )
+        sent = values.keys() & self.client_values.keys() if is_own_user else ()
+        with access.model_rules.keeping_own_rules(document, sent) if sent else nullcontext():
+            yield
+
+    @property
+    def _checks_results(self) -> bool:
+        """Whether `item_filter` holds after a write. The model's methods see to `row_rule`."""
+        return self.access.app.defaults >= V1_1 and self.access.has_acls
+
+    def fill_pinned(self, values: dict[str, Any]) -> None:
+        if self._checks_results:
+            rule = self.access.written_rule(self.schema, "create", self.acl)
+            _write_checks.fill_pinned(self.schema, values, rule)
+
+    def check_written(self, document: Any, changed: Collection[str], is_new: bool) -> None:
+        if self._checks_results:
+            _write_checks.check_result(self.access, document, is_new, self.acl)
+            for move in _write_checks.moves(self.access, document, changed, is_new):
+                _write_checks.check_move(self.access, move)
+
+    def ruled_fields(self) -> set[str]:
+        """The fields that decide whether the caller may update a row. A PUT does not clear them."""
+        access, schema = self.access, self.schema
+        rule = access.written_rule(schema, "update", self.acl)
+        if rule == EVERYTHING:
+            rule = access.written_rule(schema, "view", self.acl)
+        pinned = pinned_values(access.written_rule(schema, "view", self.acl))
+        return named_fields(schema, rule).union(*(link_names(schema.fields[n]) for n in pinned))
 
 
 @per_schema
