@@ -20,12 +20,14 @@ from nefertari._http.body_limit import bad_body as bad_body
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPUnsupportedMediaType
 
+MAX_BODY_KEYS = Setting("nefertari.max_body_keys", 100_000, count)
 MAX_JSON_DEPTH = Setting("nefertari.max_json_depth", 64, count)
 
 WITH_BODY = ("POST", "PUT", "PATCH")
 MERGE_PATCH = "application/merge-patch+json"
 
 _PARSED = "_nefertari_body"
+_COMPRESSIONS = ("gzip", "x-gzip", "deflate", "br", "zstd", "compress")
 _MAX_DOTS = 32
 _SLICE = 1 << 20
 
@@ -56,6 +58,10 @@ def _parse(request: Request) -> Any:
     media_type, raw = media_type.strip().lower(), request.body
     if not raw.removeprefix(codecs.BOM_UTF8).lstrip():
         return None
+    # Middleware that has decompressed a body may have left the header.
+    coding = request.environ.get("HTTP_CONTENT_ENCODING")
+    if coding in _COMPRESSIONS and not JSON_START.match(raw) and not raw.isascii():
+        raise _unsupported("Content-Encoding", f"{coding} is not supported: send it uncompressed")
     # curl, fetch and forms choose one of the last three types when nobody else does.
     if (
         media_type == "application/json"
@@ -67,14 +73,15 @@ def _parse(request: Request) -> Any:
         del raw  # a large body was read from a file, and need not stay in memory twice
         return _parse_json(text, request.registry.settings)
     if media_type not in (URLENCODED, MULTIPART):
-        reason = f"{media_type} is not supported: send application/json"
-        raise JHTTPUnsupportedMediaType(
-            reason, problems=[Problem("header", "Content-Type", reason)]
-        )
+        raise _unsupported("Content-Type", f"{media_type} is not supported: send application/json")
     try:
         return FormFields(request.POST.mixed())
     except (ValueError, LookupError, DeprecationWarning):  # WebOb raises the last for a charset
         raise bad_body("The form cannot be read: send it as UTF-8") from None
+
+
+def _unsupported(header: str, reason: str) -> Exception:
+    return JHTTPUnsupportedMediaType(reason, problems=[Problem("header", header, reason)])
 
 
 def _decode(request: Request, raw: bytes, has_charset: bool) -> str:
@@ -107,7 +114,11 @@ def _parse_json(text: str, settings: Mapping[str, Any]) -> Any:
         )
     if not isinstance(body, dict | list):
         raise bad_body("The body must be a JSON object")
-    if values and values + _count_dots(body) > most:
+    # Each key there is looked up as a field, and each unknown one makes an error.
+    items, most_keys = body if isinstance(body, list) else [body], MAX_BODY_KEYS(settings)
+    if len(text) > most_keys and any(len(item) > most_keys for item in items if type(item) is dict):
+        raise too_large_error(MAX_BODY_KEYS, settings, "keys in one item")
+    if values and values + _count_dots(items) > most:
         raise too_large_error(MAX_BODY_VALUES, settings, "values")
     return body
 
@@ -131,9 +142,8 @@ def _count_values(text: str, most: int) -> int:
     return values
 
 
-def _count_dots(body: dict[str, Any] | list[Any]) -> int:
+def _count_dots(items: list[Any]) -> int:
     """Each dot in a key of the body, or of an item, stands for one more object."""
-    items = body if isinstance(body, list) else [body]
     return sum("".join(item).count(".") for item in items if isinstance(item, dict))
 
 

@@ -1,4 +1,4 @@
-"""The limits on a request's body, checked before anything parses it.
+"""The limits on a request's body and query string, checked before anything parses them.
 
 They wrap the execution policy, because pyramid_retry copies the whole body before any tween runs.
 """
@@ -13,10 +13,15 @@ from webob.request import BaseRequest
 
 from nefertari._core.settings import Setting, count
 from nefertari.errors import Problem, bad_request
-from nefertari.errors._http_exceptions import JHTTPLengthRequired, JHTTPRequestEntityTooLarge
+from nefertari.errors._http_exceptions import (
+    JHTTPLengthRequired,
+    JHTTPRequestEntityTooLarge,
+    JHTTPRequestURITooLong,
+)
 
 MAX_BODY_SIZE = Setting("nefertari.max_body_size", 32 * 1024 * 1024, count)
 MAX_BODY_VALUES = Setting("nefertari.max_body_values", 1_000_000, count)
+MAX_QUERY_STRING = Setting("nefertari.max_query_string", 1024 * 1024, count)
 MAX_FORM_FIELDS = Setting("nefertari.max_form_fields", 10_000, count)
 
 #: Holds the error for a tween to raise, so that it gets exception views and CORS headers.
@@ -50,9 +55,12 @@ def bad_body(description: str) -> Exception:
 def limit_bodies(policy: ExecutionPolicy, settings: Mapping[str, Any]) -> ExecutionPolicy:
     """Wrap the policy, so that every body is whole, seekable and within the limits."""
     largest = MAX_BODY_SIZE(settings)
+    harmless = min(MAX_QUERY_STRING(settings), MAX_FORM_FIELDS(settings))
 
     def limited_policy(environ: Environ, router: Any) -> Response:
         error = _receive(environ, largest, settings) or _check_form(environ, settings)
+        if len(environ.get("QUERY_STRING", "")) >= harmless:
+            error = _check_query(environ, settings) or error
         if error is not None:
             environ[BODY_ERROR] = error
             _set_body(environ, io.BytesIO())
@@ -118,6 +126,19 @@ def _set_body(environ: Environ, body: io.BytesIO) -> None:
     body.seek(0)
     environ["wsgi.input"] = body
     environ["webob.is_body_seekable"] = True
+
+
+def _check_query(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:
+    query = environ.get("QUERY_STRING", "")
+    if len(query) > MAX_QUERY_STRING(settings):
+        setting, unit = MAX_QUERY_STRING, "characters"
+    elif query and query.count("&") + query.count(";") >= MAX_FORM_FIELDS(settings):
+        setting, unit = MAX_FORM_FIELDS, "parameters"
+    else:
+        return None
+    environ["QUERY_STRING"] = ""
+    message = f"The query string has more than {setting(settings)} {unit} ({setting.name})"
+    return JHTTPRequestURITooLong(message, problems=[Problem("querystring", None, message)])
 
 
 def _check_form(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:

@@ -1,5 +1,6 @@
 """Trailing slashes, `Accept` parameters, bodies that never arrive, and the limits on a body."""
 
+import gzip
 import io
 import json
 
@@ -127,6 +128,7 @@ def parts(*contents, headers=""):
 
 def test_each_limit_on_a_body_names_its_setting(serve):
     limits = {"max_body_values": 50, "max_form_fields": 5, "max_body_size": 2000}
+    limits["max_body_keys"] = 10
     api = serve(**{f"nefertari.{name}": value for name, value in limits.items()})
     for content_type, text, setting in [
         ("application/json", json.dumps([{}] * 49), None),
@@ -135,6 +137,9 @@ def test_each_limit_on_a_body_names_its_setting(serve):
         ("application/json", json.dumps([{"a." * 30: 1}, {"b." * 30: 1}]), "max_body_values"),
         ("application/json", json.dumps({"prose": 'a, "b", [c]. ' * 100}), None),
         ("application/json", json.dumps(["x" * 2000]), "max_body_size"),
+        ("application/json", json.dumps({"map": dict.fromkeys("abcdefghijk")}), None),
+        ("application/json", json.dumps(dict.fromkeys("abcdefghijk")), "max_body_keys"),
+        ("application/json", json.dumps([{}, dict.fromkeys("abcdefghijk")]), "max_body_keys"),
         (FORM, json.dumps(["a&b%20" * 100]), None),
         (FORM, "a=1&b=1&c=1&d=1&e=1", None),
         (FORM, "a=1&" * 6, "max_form_fields"),
@@ -147,6 +152,22 @@ def test_each_limit_on_a_body_names_its_setting(serve):
         response = api.post("/echo", text, {"Content-Type": content_type}, expect_errors=True)
         assert response.status_code == (413 if setting else 200), text
         assert not setting or f"(nefertari.{setting})" in response.json["message"]
+
+
+def test_each_limit_on_a_query_string_names_its_setting(serve):
+    api = serve(**{"nefertari.max_query_string": 50, "nefertari.max_form_fields": 3})
+    api.get("/docs?title=a&title=b&title=" + "c" * 28)
+    for query, setting in {"title=" + "c" * 45: "query_string", "a&" * 3: "form_fields"}.items():
+        for send in (api.get, api.delete):
+            refusal = send(f"/docs?{query}", status=414).json
+            assert f"(nefertari.max_{setting})" in refusal["message"]
+
+
+def test_a_compressed_body_is_refused_unread(serve):
+    api, headers = serve(), {"Content-Encoding": "gzip", "Content-Type": "application/json"}
+    refusal = api.post("/docs", gzip.compress(b"{}"), headers, status=415).json
+    assert refusal["errors"][0]["name"] == "Content-Encoding"
+    api.post("/docs", "{}", headers, status=201)
 
 
 def test_bodies_that_would_be_slow_to_parse_are_refused(serve):

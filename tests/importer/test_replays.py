@@ -132,9 +132,8 @@ def test_a_replay_hides_fields_and_collections_that_have_closed(Note, make_api):
             user.save()
 
     def is_shown(name):
-        return (
-            SECRET in ann.post_json("/notes", {"text": SECRET}, headers=key(name), status=201).text
-        )
+        headers = key(f'"{name}"')
+        return SECRET in ann.post_json("/notes", {"text": SECRET}, headers=headers, status=201).text
 
     assert is_shown("as admin")
     regroup("user")
