@@ -9,6 +9,7 @@ from pymongo.cursor import Cursor
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.batching import batched
+from nefertari.backend._query_sets import EnvelopeMetaMixin
 from nefertari.query import Query, Sort
 from nefertari.schema import Key, Schema, schema_of
 from nefertari_mongodb._batch import WriteBatch, track_reordered
@@ -34,7 +35,7 @@ _PREFETCH_SIZE = 1000
 _END = object()
 
 
-class QuerySet(mongoengine.QuerySet):  # type: ignore[misc]
+class QuerySet(EnvelopeMetaMixin, mongoengine.QuerySet):  # type: ignore[misc]
     """A MongoEngine query set that joins the current transaction, and tracks its writes."""
 
     #: The framework's order, which no cursor can express. `order_by` replaces it.
@@ -57,9 +58,15 @@ class QuerySet(mongoengine.QuerySet):  # type: ignore[misc]
         cursor, self._cursor_obj = self._cursor_obj, None  # it may belong to an ended transaction
         try:
             other._sorting, other._keeps_results = self._sorting, self._keeps_results
+            other._envelope_meta = self._envelope_meta
             return super()._clone_into(other)
         finally:
             self._cursor_obj = cursor
+
+    def _total_and_start(self) -> tuple[int, int]:
+        whole = self.clone()
+        whole._empty = False  # as a limit of 0 leaves it
+        return whole.count(), self._skip or 0
 
     def _apply_query(self, query: Query) -> "QuerySet":
         mapping, base = self._mapping, self
@@ -133,7 +140,7 @@ class QuerySet(mongoengine.QuerySet):  # type: ignore[misc]
         return results
 
     def no_cache(self) -> "QuerySet":
-        """A copy that keeps no results. MongoEngine's own class for that would bypass the outbox."""
+        """A copy that keeps no results. MongoEngine's class for that would bypass the outbox."""
         uncached = self.clone()
         uncached._keeps_results = False
         return uncached

@@ -7,7 +7,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,9 @@ from sqlalchemy import event
 from nefertari.errors import TransientError
 from nefertari_sqla._errors import first_line, is_disconnect, translate
 from nefertari_sqla._kinds import number_key, number_keys
+from nefertari_sqla._names import shorten_names
 from nefertari_sqla._settings import BUSY_TIMEOUT, database_url, engine_options
-from nefertari_sqla._write_lock import WriteLock
+from nefertari_sqla._write_lock import LockBreaker, WriteLock
 
 Rows = list[tuple[Any, ...]]
 #: Runs a statement with its parameters.
@@ -63,6 +64,8 @@ class Database:
             self.engine = sa.create_engine(url, **options)
         except (TypeError, ValueError, sa.exc.ArgumentError) as error:
             raise ConfigurationError(f"Settings sqlalchemy.*: {first_line(error)}") from None
+        if not self.sqlite:
+            shorten_names(self.engine.dialect)
         event.listen(self.engine, "connect", self._set_up, insert=True)
         event.listen(self.engine, "handle_error", _translate_in_engine)
         self.driver_error: type[Exception] = self.engine.dialect.loaded_dbapi.Error
@@ -74,6 +77,7 @@ class Database:
         self.own_listeners = 0
         #: SQLite's writers in this process.
         self.write_lock = WriteLock()
+        self.breaker = LockBreaker(self.busy_timeout)
         #: Descriptors that hold a lock, which a forked child must not keep alive.
         self.lock_descriptors: set[int] = set()
         self._idle: list[Any] = []
@@ -145,7 +149,9 @@ class Database:
             raise TransientError()
         try:
             with self.connection() as connection:
-                yield connection
+                may_wait = self.sqlite and wait
+                with self.breaker.attempt(connection) if may_wait else nullcontext():
+                    yield connection
         finally:
             if self.sqlite:
                 self.write_lock.release()

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from nefertari.fields import Field, IdField, Kind
+from nefertari_sqla._names import constraint_name, index_name, stored_name
 from nefertari_sqla._tables import field_of, info_of
 from nefertari_sqla._type_limits import TypeLimits, declared_type, limits_of
 
@@ -58,11 +59,6 @@ class TableDifference(NamedTuple):
         return self.change.value.format(", ".join(self.columns))
 
 
-def constraint_name(table: str, columns: Any, suffix: str) -> str:
-    """The name that PostgreSQL gives a constraint. Scripts use it for SQLite's nameless ones."""
-    return "_".join([table, *columns, suffix])
-
-
 @contextmanager
 def quiet_reflection() -> Iterator[None]:
     """SQLAlchemy warns of each type and index that it cannot describe. We leave those alone."""
@@ -93,7 +89,7 @@ class StoredTable:
         self._connection = connection
         self._sqlite = connection.dialect.name == "sqlite"
         inspector = sa.inspect(connection)
-        self.name = name
+        self.name, name = name, stored_name(connection.dialect, name)
         with quiet_reflection():
             self.columns = {self.fold(c["name"]): c for c in inspector.get_columns(name, schema)}
             self.key = self._folded(
@@ -105,7 +101,7 @@ class StoredTable:
             self.uniques = inspector.get_unique_constraints(name, schema)
 
     def fold(self, name: str) -> str:
-        return name.lower() if self._sqlite else name
+        return name.lower() if self._sqlite else stored_name(self._connection.dialect, name)
 
     def _folded(self, names: Any) -> tuple[str, ...]:
         return tuple(self.fold(name or "") for name in names)
@@ -245,8 +241,10 @@ class StoredTable:
                 yield TableDifference(DifferenceKind.DROP_UNIQUE, columns, name)
         for index in self.indexes:
             column = str(index["column_names"][0])
+            column = next((name for name in _names(table) if self.fold(name) == column), column)
             is_kept = self._folded([column]) in kept
-            is_ours = index["name"] == f"ix_{self.name}_{column}" and (column,) != self.key
+            usual_name = index_name(self._connection.dialect, self.name, column)
+            is_ours = index["name"] == usual_name and (column,) != self.key
             if is_ours and bool(index["unique"]) != is_kept:
                 yield TableDifference(DifferenceKind.DROP_INDEX, (column,), index["name"])
 

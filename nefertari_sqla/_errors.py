@@ -4,9 +4,12 @@ import logging
 import re
 from typing import Any
 
+from sqlalchemy.dialects import postgresql
+
 from nefertari.backend import duplicate_error
 from nefertari.errors import Problem, TransientError, bad_request, conflict, unavailable
 from nefertari_sqla._catalog import catalog
+from nefertari_sqla._names import stored_name
 from nefertari_sqla._tables import column_of, info_of
 
 log = logging.getLogger("nefertari")
@@ -14,6 +17,10 @@ log = logging.getLogger("nefertari")
 #: What a failed foreign key says until the session has found out which one it was.
 DANGLING = "A foreign key refers to a row that does not exist."
 
+#: What an oversized index entry says until the session has found out whose it was.
+TOO_LONG_TO_INDEX = "A value is too long for its index in the database."
+
+_POSTGRES = postgresql.dialect()  # type: ignore[no-untyped-call]
 _SQLITE_STATES = (
     ("UNIQUE constraint failed", "23505"),
     ("NOT NULL constraint failed", "23502"),
@@ -53,6 +60,8 @@ def translate(error: BaseException) -> Exception | None:
         return bad_request([Problem("body", name, "is required") for name in names or [""]])
     if state.startswith("23"):
         return bad_request([], "The values break a rule of the database.")
+    if state == "54000" and _source_file(error).startswith(("nbtutils", "indextuple")):
+        return bad_request([], TOO_LONG_TO_INDEX)
     if state.startswith(("22", "54")):
         return bad_request([], "A value does not fit its column in the database.")
     return None
@@ -84,6 +93,11 @@ def _state(error: BaseException) -> str:
     return ""
 
 
+def _source_file(error: Any) -> str:
+    """Where in PostgreSQL it arose. Unlike the message, that is the same in every language."""
+    return getattr(getattr(error, "diag", None), "source_file", None) or ""
+
+
 def _duplicate(error: BaseException) -> Exception:
     info, names = _columns(error)
     if info is None:
@@ -103,11 +117,16 @@ def _columns(error: Any) -> tuple[Any, list[str]]:
     else:
         pairs = [name.rpartition(".") for name in str(error).partition(": ")[2].split(", ")]
         table, columns = pairs[0][0], [column for _, _, column in pairs]
-    info = next((info_of(t) for t in catalog.metadata.tables.values() if t.name == table), None)
+
+    def stored(name: str) -> str:
+        return stored_name(_POSTGRES, name) if details else name
+
+    tables = catalog.metadata.tables.values()
+    info = next((info_of(t) for t in tables if stored(t.name) == table), None)
     if info is None or info.schema is None:
         return info, []
-    names = {column_of(field).name: name for name, field in info.schema.columns.items()}
+    names = {stored(column_of(field).name): name for name, field in info.schema.columns.items()}
     for key_column in info.key_columns.values():
         if key_column.name:
-            names[key_column.column.name] = key_column.name
+            names[stored(key_column.column.name)] = key_column.name
     return info, [names[column] for column in columns if column in names]

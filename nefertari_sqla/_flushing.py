@@ -1,7 +1,10 @@
-"""Validation of documents before a flush, and the error for a failed foreign key."""
+"""Validation of documents before a flush, and errors that name the field at fault."""
 
+import zlib
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import sqlalchemy as sa
 from sqlalchemy import orm
 from sqlalchemy.orm import attributes
 
@@ -9,8 +12,9 @@ from nefertari.backend import Reader, prepare_write
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import ForeignKeyField, Invalid, Storage
 from nefertari.query import In, Query
-from nefertari.schema import Schema
+from nefertari.schema import Schema, per_schema
 from nefertari_sqla._mutable import TrackedContainer
+from nefertari_sqla._tables import column_of
 
 _WITHOUT_LOADING = orm.PassiveFlag.PASSIVE_NO_INITIALIZE
 
@@ -112,6 +116,36 @@ def explain_dangling(reader: Reader, written: list[ForeignKeyValue]) -> Exceptio
         found = {r[name] for r in reader.select(key.target, Query(In(name, values)))}
         missing += [ForeignKeyValue(key, value) for value in values if value not in found][:1]
     return _not_found(missing) if missing else None
+
+
+def indexed_values(documents: Iterable[Any]) -> list[tuple[str, Any]]:
+    """The names and loaded values of the documents' fields that are part of a database index."""
+    return [
+        (name, vars(document)[name])
+        for document in documents
+        if hasattr(document, "__schema__")
+        for name in _indexed_fields(document.__schema__)
+        if name in vars(document)
+    ]
+
+
+@per_schema
+def _indexed_fields(schema: Schema) -> list[str]:
+    table = schema.model.__table__
+    kinds = sa.Index | sa.UniqueConstraint | sa.PrimaryKeyConstraint
+    rules = [rule for rule in (*table.indexes, *table.constraints) if isinstance(rule, kinds)]
+    indexed = {column for rule in rules for column in rule.columns}
+    return [name for name, field in schema.columns.items() if column_of(field) in indexed]
+
+
+def explain_too_long(values: list[tuple[str, Any]]) -> Exception | None:
+    """The 400 that names the field with the largest index entry. PostgreSQL does not say."""
+    if not values:
+        return None
+    # PostgreSQL compresses an entry before it measures it.
+    name, _ = max(values, key=lambda pair: len(zlib.compress(repr(pair[1]).encode(), 1)))
+    text = "is too long for an indexed or unique field, which holds about 2,700 bytes"
+    return bad_request([Problem("body", name, text)])
 
 
 def _not_found(missing: list[ForeignKeyValue]) -> Exception:

@@ -13,9 +13,12 @@ from sqlalchemy.orm import attributes
 
 from nefertari._core.overrides import overrides
 from nefertari.backend import prepare_write
+from nefertari.errors._http_exceptions import JHTTPBadRequest
 from nefertari.fields import Storage
 from nefertari.schema import Schema, per_schema, schema_of
 from nefertari_sqla import _internals
+from nefertari_sqla._errors import TOO_LONG_TO_INDEX
+from nefertari_sqla._flushing import explain_too_long, indexed_values
 from nefertari_sqla._mutable import TrackedContainer
 from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tables import column_of, ensure_info, link_of, table_of
@@ -135,7 +138,12 @@ class _InsertPlan:
         params: Any = [bind(row.get(name)) if bind else row.get(name) for name, bind in binds]
         if not self._is_positional:
             params = {f"p{n}": value for n, value in enumerate(params)}
-        ((generated,),) = session.run(sql, params)
+        try:
+            ((generated,),) = session.run(sql, params)
+        except JHTTPBadRequest as error:
+            if error.detail == TOO_LONG_TO_INDEX:
+                raise (explain_too_long(indexed_values([document])) or error) from error
+            raise
 
         values.update(linked, **({} if has_key else {key_name: generated}))
         for name in values.pop("_deferred_links", ()):

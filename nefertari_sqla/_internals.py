@@ -47,6 +47,15 @@ def needs_all_columns(query: Any) -> bool:
     return bool(query._statement is not None or query._distinct)
 
 
+def is_from_statement(query: Any) -> bool:
+    return query._statement is not None
+
+
+def offset_of(query: Any) -> int:
+    clause = query._offset_clause
+    return int(clause.value) if isinstance(clause, sa.BindParameter) and clause.value else 0
+
+
 def set_type(column: Any, type_: Any) -> None:
     column._set_type(type_)
 
@@ -121,6 +130,7 @@ def _probes() -> dict[str, Callable[[], Any]]:
         "_for_update_arg": lambda: locks_rows(table.select().with_for_update()),
         "_statement": lambda: needs_all_columns(query.from_statement(sa.text("SELECT 1"))),
         "_distinct": lambda: needs_all_columns(query.distinct()),
+        "_offset_clause": lambda: offset_of(query.offset(2)) == 2,
         "_set_type": lambda: sa.Column._set_type,
         "_is_clean, _autobegin_t, _flushing or _new": _session_probe,
         "_finish": lambda: SessionDataManager._finish,

@@ -8,6 +8,7 @@ from nefertari.backend import Entry, Outbox
 from nefertari.errors import TransientError
 from nefertari_sqla._database import Database, Run
 from nefertari_sqla._kinds import dump_json
+from nefertari_sqla._write_lock import set_busy_timeout
 
 _LAST_AND_OLDEST_ID = (
     "SELECT seq, (SELECT min(id) FROM nefertari_outbox) "
@@ -100,15 +101,15 @@ class SQLOutbox(Outbox):
         return True
 
     def _remove_from_file(self, connection: Any, ids: Collection[Any], wait: bool) -> None:
-        timeout_ms = int(self._database.busy_timeout * 1000)
         connection.execute("PRAGMA synchronous = NORMAL")
-        connection.execute(f"PRAGMA busy_timeout = {timeout_ms if wait else 0}")
+        if not wait:
+            set_busy_timeout(connection, 0)
         try:
             sql = "DELETE FROM nefertari_outbox WHERE id IN (SELECT value FROM json_each(?))"
             self._database.run(connection, sql, (dump_json(list(ids)),))
         finally:
             connection.execute("PRAGMA synchronous = FULL")
-            connection.execute(f"PRAGMA busy_timeout = {timeout_ms}")
+            set_busy_timeout(connection, self._database.busy_timeout)
 
     def add(self, changes: Iterable[tuple[str, str]]) -> None:
         if changes := [(model, key) for model, key in changes]:

@@ -19,8 +19,14 @@ from nefertari.schema import Key, Schema
 from nefertari_sqla import _internals
 from nefertari_sqla._compiler import ClauseCompiler
 from nefertari_sqla._database import Database, Rows, inherited
-from nefertari_sqla._errors import DANGLING, is_disconnect
-from nefertari_sqla._flushing import ForeignKeyValue, explain_dangling, prepare_documents
+from nefertari_sqla._errors import DANGLING, TOO_LONG_TO_INDEX, is_disconnect
+from nefertari_sqla._flushing import (
+    ForeignKeyValue,
+    explain_dangling,
+    explain_too_long,
+    indexed_values,
+    prepare_documents,
+)
 from nefertari_sqla._outbox import insert_entries
 from nefertari_sqla._raw_connection import RawConnection
 from nefertari_sqla._reader import SQLReader
@@ -126,7 +132,8 @@ class StoreSession(orm.Session):
             if not database.write_lock.acquire(database.busy_timeout):
                 raise TransientError()
             try:
-                database.run(connection, "BEGIN IMMEDIATE")
+                with database.breaker.attempt(connection):
+                    database.run(connection, "BEGIN IMMEDIATE")
             except BaseException:
                 database.write_lock.release()
                 raise
@@ -183,6 +190,7 @@ class StoreSession(orm.Session):
         if self.is_flushing or self._holds_flush or _internals.is_clean(self):
             return
         written: list[ForeignKeyValue] = []
+        indexed: list[tuple[str, Any]] = []
         self.is_flushing = True
         try:
             with self.no_autoflush:
@@ -190,6 +198,8 @@ class StoreSession(orm.Session):
             if not self.new and not self.deleted and not any(map(self.is_modified, self.dirty)):
                 super().flush()
                 return
+            if not self.database.sqlite:  # a rollback would expire them
+                indexed = indexed_values((*self.new, *self.dirty))
             with self.atomic():
                 super().flush()
         except (StaleDataError, ObjectDeletedError) as error:
@@ -197,6 +207,8 @@ class StoreSession(orm.Session):
         except Exception as error:
             if getattr(error, "detail", None) == DANGLING:
                 raise (explain_dangling(self.store, written) or error) from error
+            if getattr(error, "detail", None) == TOO_LONG_TO_INDEX:
+                raise (explain_too_long(indexed) or error) from error
             raise
         finally:
             self.is_flushing = False

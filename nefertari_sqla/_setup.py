@@ -21,6 +21,7 @@ from nefertari_sqla._database import Database
 from nefertari_sqla._differences import BLOCKING, StoredTable, fingerprint
 from nefertari_sqla._errors import first_line, root_cause
 from nefertari_sqla._mutex import mutex
+from nefertari_sqla._names import has_table
 from nefertari_sqla._settings import URL
 from nefertari_sqla._tables import own_metadata
 
@@ -61,13 +62,13 @@ def prepare(database: Database, settings: Mapping[str, Any]) -> None:
 
 def missing_tables(connection: sa.Connection) -> list[sa.Table]:
     tables = [*own_metadata.tables.values(), *catalog.metadata.tables.values()]
-    inspector = sa.inspect(connection)
-    return [table for table in tables if not inspector.has_table(table.name, table.schema)]
+    return [table for table in tables if not has_table(connection, table.name, table.schema)]
 
 
 def create_tables(connection: sa.Connection, tables: list[sa.Table]) -> None:
     for metadata in (own_metadata, catalog.metadata):
-        metadata.create_all(connection, [table for table in tables if table.metadata is metadata])
+        own = [table for table in tables if table.metadata is metadata]
+        metadata.create_all(connection, own, checkfirst=False)
     if read_value(connection, IDENTITY_KEY) is not None:
         return
     first = {t.fullname: fingerprint(t) for t in tables if t.metadata is catalog.metadata}

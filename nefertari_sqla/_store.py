@@ -20,6 +20,7 @@ from nefertari_sqla._inserting import insert_without_flush
 from nefertari_sqla._kv import SQLKeyValueStore
 from nefertari_sqla._mutex import mutex
 from nefertari_sqla._outbox import SQLOutbox
+from nefertari_sqla._query_set import QuerySet, selected_key
 from nefertari_sqla._reader import CommittedReader, SQLReader
 from nefertari_sqla._session import SessionRegistry, StoreSession
 from nefertari_sqla._sql_fragments import fragments_of
@@ -154,24 +155,22 @@ class SQLStore(SQLReader, Store):
 
     def query_set(self, schema: Schema, query: Query, within: Any = None) -> Any:
         # An eager join would wrap the statement, out of reach of the text clauses.
-        found = self.session().query(schema.model).enable_eagerloads(False)
+        found = QuerySet(schema.model, self.session()).enable_eagerloads(False)
         if within is not None:
             key = getattr(schema.model, schema.pk.name)
             found = found.filter(key.in_(sa.select(within.with_entities(key).subquery())))
         if query.where != EVERYTHING:
             found = found.filter(self.clause(schema, query.where))
         compiler = ClauseCompiler(fragments_of(schema, self.dialect))
-        found = found.order_by(compiler.clause(compiler.order(query.sort)))
-        return found.offset(query.start or None).limit(query.limit)
+        order = compiler.clause(compiler.order(query.sort))
+        found = found.order_by(order) if query.sort else found.with_default_order(order)
+        # Without assertions, a later filter goes before the limit instead of being refused.
+        return found.offset(query.start or None).limit(query.limit).enable_assertions(False)
 
     def keys_of(self, query_set: Any) -> tuple[Schema, list[Key]] | None:
-        if not isinstance(query_set, orm.Query) or len(query_set.column_descriptions) != 1:
+        if not isinstance(query_set, orm.Query) or not (selected := selected_key(query_set)):
             return None
-        (selected,) = query_set.column_descriptions
-        schema = getattr(selected["type"], "__schema__", None)
-        if schema is None:
-            return None
-        key = getattr(selected["entity"], schema.pk.name)
+        schema, key = selected
         if _internals.needs_all_columns(query_set):
             return schema, [getattr(document, schema.pk.name) for document in query_set]
         rows = query_set.with_entities(key).all()

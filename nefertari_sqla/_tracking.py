@@ -16,6 +16,7 @@ from nefertari.query import In, Query
 from nefertari.schema import Key, Schema
 from nefertari_sqla import _internals
 from nefertari_sqla._deleting import PLANNED, apply_delete_rules, remove_rows
+from nefertari_sqla._names import stored_name
 from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tables import KeyColumn, TableInfo, column_of, info_of, link_of
 
@@ -263,12 +264,13 @@ class _TrackedStatement:
             highest = max(map(self.schema.pk.convert, keys))
         except Invalid:
             return  # the INSERT refuses it
-        table = session.database.engine.dialect.identifier_preparer.format_table(self.table)
+        dialect = session.database.engine.dialect
+        table = dialect.identifier_preparer.format_table(self.table)
         session.run(
             "SELECT setval(counter, %s) "
             "FROM CAST(pg_get_serial_sequence(%s, %s) AS regclass) AS counter "
             "WHERE %s > coalesce(pg_sequence_last_value(counter), 0)",
-            (highest, table.replace("%%", "%"), key.name, highest),
+            (highest, table.replace("%%", "%"), stored_name(dialect, key.name), highest),
         )
 
 

@@ -14,6 +14,7 @@ from nefertari.fields import Invalid
 from nefertari_sqla._differences import StoredTable
 from nefertari_sqla._migrations._conversion import Conversion, field_for
 from nefertari_sqla._migrations._reindexing import ReindexTracker
+from nefertari_sqla._names import has_table
 from nefertari_sqla._type_limits import limits_of
 
 
@@ -50,7 +51,7 @@ class CheckedOperations(DefaultImpl):
         """The keywords with which `alter_column` converts the values."""
 
     def stored(self, table: str, schema: Any = None) -> StoredTable | None:
-        exists = sa.inspect(self.connection).has_table(table, schema)
+        exists = has_table(self.connection, table, schema)
         return StoredTable(self.connection, table, schema) if exists else None
 
     def _count(self, table: str, schema: Any, where: Any = sa.true()) -> int:  # noqa: B008

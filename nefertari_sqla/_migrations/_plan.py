@@ -13,9 +13,9 @@ from nefertari_sqla._differences import (
     DifferenceKind,
     StoredTable,
     TableDifference,
-    constraint_name,
 )
 from nefertari_sqla._migrations._operations import FillColumnOp
+from nefertari_sqla._names import constraint_name, has_table
 from nefertari_sqla._type_limits import declared_type
 
 _DROPS = {
@@ -39,11 +39,10 @@ class MigrationPlan:
         self.lines: list[str] = []
         #: What is left as it is.
         self.notices: list[str] = []
-        inspector = sa.inspect(connection)
         stored = {
             table: StoredTable(connection, table.name, table.schema)
             for _, table in sorted(catalog.metadata.tables.items())
-            if inspector.has_table(table.name, table.schema)
+            if has_table(connection, table.name, table.schema)
         }
         found = [(table, item) for table in stored for item in stored[table].differences(table)]
         retyped = {item.subject for _, item in found if item.change is DifferenceKind.TYPE}

@@ -12,6 +12,8 @@ from nefertari._core.batching import batched
 from nefertari.schema import Schema
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._database import Database
+from nefertari_sqla._differences import StoredTable
+from nefertari_sqla._names import has_table, stored_name
 from nefertari_sqla._outbox import insert_entries
 from nefertari_sqla._tables import column_of, info_of, table_of
 
@@ -44,7 +46,8 @@ class ReindexTracker:
     def _notice(self, connection: Any, cursor: Any, sql: str, *details: Any) -> None:
         if self._is_watching and _CHANGES_ROWS.search(sql) and not _DEFINES.match(sql):
             for table in catalog.metadata.tables.values():
-                if re.search(rf"(?<!\w){re.escape(table.name)}(?!\w)", sql, re.IGNORECASE):
+                name = stored_name(connection.dialect, table.name)
+                if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", sql, re.IGNORECASE):
                     self.touch(table.name)
 
     def touch(self, name: str) -> None:
@@ -64,10 +67,9 @@ class ReindexTracker:
 
     def _keys(self, schema: Schema) -> set[str]:
         table, key = table_of(schema), column_of(schema.pk)
-        inspector = sa.inspect(self._connection)
-        if not inspector.has_table(table.name, table.schema):
+        if not has_table(self._connection, table.name, table.schema):
             return set()
-        if all(c["name"] != key.name for c in inspector.get_columns(table.name, table.schema)):
+        if StoredTable(self._connection, table.name, table.schema).column(key.name) is None:
             return set()  # a script has yet to rename it
         return {schema.key_text(value) for value in self._connection.scalars(sa.select(key))}
 

@@ -184,3 +184,25 @@ def test_a_deadlock_is_retried(Item, make_api):
         list(pool.map(lambda key: api.patch_json(f"/items/{key}", {}, status=200), (1, 2)))
     assert len(attempts) > 2
     assert len({item["name"] for item in api.get("/items").json["data"]}) == 1
+
+
+@pytest.mark.databases("sqlite")
+def test_writes_stop_waiting_for_a_file_that_stays_locked(Item, make_api, raw, monkeypatch):
+    monkeypatch.setattr("nefertari_sqla._write_lock._PATIENCE", 0.45)
+    retries = []
+
+    def configure(config, root):
+        root.add("item", "items", model=Item)
+        config.add_subscriber(retries.append, IBeforeRetry)
+
+    api = make_api(configure, **{"sqlite.busy_timeout": "0.5"})
+    api.post_json("/items", {})
+    raw("BEGIN IMMEDIATE")
+    with ThreadPoolExecutor(4) as pool:
+        writes = [pool.submit(api.post_json, "/items", {}, status=503) for _ in range(4)]
+        assert api.get("/items/1").json["id"] == 1
+        assert api.get("/items").json["total"] == 1
+    assert all("Retry-After" in write.result().headers for write in writes)
+    assert len(retries) < 11  # one write alone has that many
+    raw("ROLLBACK")
+    assert api.post_json("/items", {}).json["id"] == 2
