@@ -3,7 +3,8 @@
 On a page, top to bottom: `ini` blocks before the first `python` block are the app's settings;
 `python` blocks run in one namespace that has `eng`, `config` and `root`; and each `$ curl` in a
 `console` block must give the JSON or text below it. `<!-- not run -->` marks a fragment.
-The tutorial is followed in a real project instead.
+The app has the 1.1 defaults unless the page sets others. The tutorial is followed in a real
+project instead.
 """
 
 import configparser
@@ -138,7 +139,10 @@ def check_session(client, text, base=HOST):
 )
 def test_the_examples_work(page, eng, database, index, apps, monkeypatch):
     blocks = blocks_of(page)
-    config = Configurator(settings={**settings_of(blocks), **database.settings, **index.settings})
+    settings = {"nefertari.defaults": "1.1", **settings_of(blocks)}
+    for variable in re.findall(r"\$\{(\w+_SECRET)}", str(settings)):
+        monkeypatch.setenv(variable, "s" * 64)
+    config = Configurator(settings={**settings, **database.settings, **index.settings})
     config.include("nefertari")
     apps.append(config.registry.nefertari)
     module = types.ModuleType("docs_example")

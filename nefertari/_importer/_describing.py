@@ -9,11 +9,30 @@ from nefertari._core.cached_property import cached_property
 from nefertari._importer._http import ApiClient
 from nefertari._importer._records import ITEM_KEYS
 from nefertari._importer._spellings import folded
+from nefertari.fields import Kind
 
 TYPES = ("text", "integer", "number", "boolean", "date", "time", "list", "object", "json")
 
+#: How the cells of each kind of field are read. A test fails if a kind is missing.
+TYPE_BY_KIND = {
+    Kind.TEXT: "text",
+    Kind.OBJECT_ID: "text",
+    Kind.INTEGER: "integer",
+    Kind.FLOAT: "number",
+    Kind.DECIMAL: "number",
+    Kind.BOOLEAN: "boolean",
+    Kind.DATETIME: "date",
+    Kind.DATE: "date",
+    Kind.TIME: "time",
+    Kind.INTERVAL: "number",
+    Kind.BINARY: "text",
+    Kind.PICKLE: "json",
+    Kind.DICT: "object",
+}
+
+_BY_KIND_NAME = {kind.value: name for kind, name in TYPE_BY_KIND.items()}
 _BY_JSON_TYPE = {"string": "text", "array": "list"}
-_TEMPORAL = {"date": "date", "datetime": "date", "date-time": "date", "time": "time"}
+_BY_FORMAT = {"date": "date", "date-time": "date", "time": "time"}
 _BY_PYTHON_TYPE = {bool: "boolean", int: "number", float: "number", list: "list", dict: "object"}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?Z)?")
 _PLACEHOLDER = re.compile(r"\{[^}]*\}")
@@ -126,9 +145,14 @@ class _OpenApi:
         return replace(self._type(node), is_plain=not is_link)
 
     def _type(self, node: Any, is_item: bool = False) -> FieldType:
-        """The first alternative is the field's own form; any others are further spellings."""
+        """The type of the first alternative, which is the field's own JSON form.
+
+        Its JSON type comes before its kind: a user-defined field may store a number and take text.
+        """
+        by_kind = None
         for schema in self._branches(node):
-            if schema.get("x-nefertari-kind") == "pickle":
+            by_kind = _BY_KIND_NAME.get(str(schema.get("x-nefertari-kind")), by_kind)
+            if by_kind == "json":
                 break
             listed = schema.get("type") or []
             names = [n for n in ([listed] if isinstance(listed, str) else listed) if n != "null"]
@@ -137,7 +161,9 @@ class _OpenApi:
             kind = _BY_JSON_TYPE.get(names[0], names[0])
             if kind == "list" and not is_item:
                 return FieldType(kind, self._type(schema.get("items"), is_item=True).kind)
-            spelt = schema.get("x-nefertari-kind") or schema.get("format")
-            kind = _TEMPORAL.get(str(spelt), kind) if kind == "text" else kind
+            if kind == "text" and by_kind in ("date", "time"):
+                kind = by_kind
+            elif kind == "text":
+                kind = _BY_FORMAT.get(str(schema.get("format")), kind)
             return FieldType(kind, None, tuple(c for c in schema.get("enum", ()) if type(c) is str))
-        return FieldType("json")
+        return FieldType(by_kind or "json")
