@@ -5,6 +5,17 @@ from typing import Any
 
 from sqlalchemy.ext.mutable import MutableDict, MutableList
 
+from nefertari.backend._merging import same_json
+
+
+def _copy(value: Any) -> Any:
+    """A deep copy, several times as fast as `deepcopy` on JSON."""
+    if value is None or isinstance(value, (str, int, float)):
+        return value
+    if isinstance(value, dict):
+        return {key: _copy(item) for key, item in value.items()}
+    return [*map(_copy, value)] if isinstance(value, list) else copy.deepcopy(value)
+
 
 class TrackedContainer:
     """Adds detection of nested changes to SQLAlchemy's mutable types, by comparing with a copy."""
@@ -17,12 +28,10 @@ class TrackedContainer:
         is_deep = any(
             isinstance(v, list | dict) for v in (content.values() if is_dict else content)
         )
-        self._baseline = (
-            copy.deepcopy(dict(content) if is_dict else list(content)) if is_deep else None
-        )
+        self._baseline = _copy(content) if is_deep else None
 
     def detect_nested_change(self) -> None:
-        if self._baseline is not None and self._baseline != self:
+        if self._baseline is not None and not same_json(self._baseline, self):
             self.changed()  # type: ignore[attr-defined]
 
     @classmethod

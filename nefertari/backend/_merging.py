@@ -70,11 +70,18 @@ def is_echo(field: Field, current: Any, change: Any) -> bool:
 
 def same_json(left: Any, right: Any) -> bool:
     """Equality that tells `true` from `1`."""
-    if isinstance(left, dict) and isinstance(right, dict):
-        return left.keys() == right.keys() and all(same_json(left[k], right[k]) for k in left)
-    if isinstance(left, list) and isinstance(right, list):
-        return len(left) == len(right) and all(map(same_json, left, right))
-    return isinstance(left, bool) == isinstance(right, bool) and bool(left == right)
+    return bool(left == right) and _has_same_booleans(left, right)
+
+
+def _has_same_booleans(left: Any, right: Any) -> bool:
+    """For values that are equal to Python."""
+    if left is right:
+        return True
+    if isinstance(left, dict):
+        return all(map(_has_same_booleans, left.values(), map(right.__getitem__, left)))
+    if isinstance(left, list):
+        return all(map(_has_same_booleans, left, right))
+    return isinstance(left, bool) == isinstance(right, bool)
 
 
 def _patched(target: Any, patch: Any) -> Any:

@@ -4,10 +4,11 @@ import sys
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
+import orjson
+
 from nefertari._core import json_codec
 from nefertari._core.settings import Setting, count
 from nefertari.errors import Problem, bad_request
-from nefertari.fields import PickleField
 from nefertari.schema import Schema
 
 MAX_ROW_SIZE = Setting("nefertari.max_row_size", 15 * 1024 * 1024, count)
@@ -30,7 +31,10 @@ def count_values(value: Any, most: int = sys.maxsize) -> int:
 
 
 def _count_bytes(value: Any) -> int:
-    return len(json_codec.dumps(value, iso=True))
+    try:
+        return len(orjson.dumps(value))  # its own form of dates is as long, and far quicker
+    except orjson.JSONEncodeError:
+        return len(json_codec.dumps(value, iso=True))
 
 
 class RowLimits:
@@ -39,15 +43,13 @@ class RowLimits:
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.size = MAX_ROW_SIZE(settings) or sys.maxsize
         self.values = MAX_ROW_VALUES(settings) or sys.maxsize
-        #: JSON this short is within both limits, since a value and its comma take two bytes.
-        self._small = min(self.size, 2 * self.values)
 
     def check_sent(self, name: str, value: Any, current: Any = None) -> None:
         """Refuse a list or dict of too many values, before anything parses them."""
         if count_values(value, self.values) > self.values:
             held = count_values(current)
             if count_values(value, held) > held:
-                raise _too_large(name, self.values, "values", MAX_ROW_VALUES)
+                raise _too_large(name, self.values, MAX_ROW_VALUES)
 
     def check(
         self, schema: Schema, row: Row, changed: Collection[str], before: Callable[[], Row] = dict
@@ -56,32 +58,45 @@ class RowLimits:
 
         In a row that was over it already, the fields that grow must fit in a tenth of it.
         """
+
+        def old() -> Row:
+            return _measurable(schema, before())
+
         row = _measurable(schema, row)
-        if _count_bytes(row) <= self._small:
-            return
-        measures: tuple[tuple[Callable[[Any], int], int, str, Setting[int]], ...] = (
-            (count_values, self.values, "values", MAX_ROW_VALUES),
-            (_count_bytes, self.size, "bytes", MAX_ROW_SIZE),
-        )
-        for measure, limit, unit, setting in measures:
-            sizes = {name: measure(value) for name, value in row.items()}
-            if sum(sizes.values()) <= limit:
-                continue
-            old = {name: measure(value) for name, value in _measurable(schema, before()).items()}
-            grown = {n: size for n, size in sizes.items() if n in changed and size > old.get(n, 0)}
-            if grown and (sum(old.values()) <= limit or sum(grown.values()) > limit / 10):
-                raise _too_large(max(grown, key=grown.__getitem__), limit, unit, setting)
+        size = _count_bytes(row)
+        if size > 2 * self.values:  # a value and its comma take two bytes
+            _check(row, changed, old, count_values, self.values, MAX_ROW_VALUES)
+        if size > self.size:
+            _check(row, changed, old, _count_bytes, self.size, MAX_ROW_SIZE)
+
+
+def _check(
+    row: Row,
+    changed: Collection[str],
+    before: Callable[[], Row],
+    measure: Callable[[Any], int],
+    limit: int,
+    setting: Setting[int],
+) -> None:
+    sizes = {name: measure(value) for name, value in row.items()}
+    if sum(sizes.values()) <= limit:
+        return
+    old = {name: measure(value) for name, value in before().items()}
+    grown = {n: size for n, size in sizes.items() if n in changed and size > old.get(n, 0)}
+    if grown and (sum(old.values()) <= limit or sum(grown.values()) > limit / 10):
+        raise _too_large(max(grown, key=grown.__getitem__), limit, setting)
 
 
 def _measurable(schema: Schema, row: Row) -> Row:
     """The columns, with each pickle in its JSON form: it may hold anything, even itself."""
     return {
-        name: field.to_json(value, True) if isinstance(field.scalar, PickleField) else value
+        name: field.to_json(value, True) if field.facts.is_approximate else value
         for name, field in schema.columns.items()
         if (value := row.get(name)) is not None
     }
 
 
-def _too_large(name: str, limit: int, unit: str, setting: Setting[int]) -> Exception:
+def _too_large(name: str, limit: int, setting: Setting[int]) -> Exception:
+    unit = "bytes" if setting is MAX_ROW_SIZE else "values"
     reason = f"makes the item larger than {limit} {unit} ({setting.name})"
     return bad_request([Problem("body", name, reason)])

@@ -139,7 +139,7 @@ class ListField(NonNullField[list[Item]]):
         if any(item is None for item in items):
             raise Invalid("a list may not hold null")
         parsed = [self.item.parse(item) for item in items]
-        for item in parsed:
+        for item in parsed if self.choices or self.options.get("validation") else ():
             self._check_options(item)
         return parsed
 

@@ -22,6 +22,8 @@ _MAX_LENGTH = 4 * _WIDE.prec
 
 def exact_number(value: Any, expected: str) -> Decimal:
     """A number, or the text of one, with every digit the client wrote."""
+    if type(value) is Decimal and value.is_finite() and abs(value.adjusted()) < 10_000:
+        return value
     if isinstance(value, LongFloat):
         text = value.text
     elif isinstance(value, bool) or not isinstance(value, str | int | float | Decimal):
@@ -33,6 +35,11 @@ def exact_number(value: Any, expected: str) -> Decimal:
     if not _NUMBER.fullmatch(text):
         raise Invalid(f"{shown(value)} is not {expected}")
     return Decimal(text)
+
+
+def _is_longer(number: Decimal, digits: int) -> bool:
+    # Its text is quicker to measure, and never shorter.
+    return len(str(number)) > digits and len(number.as_tuple().digits) > digits
 
 
 class _NumberField(TypedField[T, R]):
@@ -139,7 +146,7 @@ class DecimalField(_NumberField[Decimal, R]):
         number = exact_number(value, "a number")
         if not number:
             return Decimal(0)
-        if abs(number.adjusted()) > _MAX_EXPONENT or len(number.as_tuple().digits) > _WIDE.prec:
+        if abs(number.adjusted()) > _MAX_EXPONENT or _is_longer(number, _WIDE.prec):
             raise Invalid("is outside the range of a decimal")
         return number
 
@@ -160,7 +167,7 @@ class DecimalField(_NumberField[Decimal, R]):
         if precision and scale is not None and value and value.adjusted() >= precision - scale:
             raise Invalid(f"may have at most {precision - scale} digits before the point")
         digits = precision or _DEFAULT_DIGITS
-        if len(value.normalize(_WIDE).as_tuple().digits) > digits:
+        if _is_longer(value, digits) and _is_longer(value.normalize(_WIDE), digits):
             raise Invalid(f"may have at most {digits} significant digits")
 
     def to_json(self, value: Decimal, iso: bool) -> Decimal:

@@ -67,7 +67,8 @@ class DateTimeField(TypedField[dt.datetime, R]):
                 moment = moment.astimezone(_UTC)
             except OverflowError:
                 raise Invalid("is outside the years 1 to 9999") from None
-        return moment.replace(tzinfo=_UTC if self.options.get("timezone") else None)
+        zone = _UTC if self.options.get("timezone") else None
+        return moment if moment.tzinfo is zone else moment.replace(tzinfo=zone)
 
     def to_json(self, value: dt.datetime, iso: bool) -> str:
         return json_codec.format_datetime(value, iso)

@@ -19,7 +19,7 @@ _PYTHON_ONLY = re.compile(r"\(\?[^:=!]|\\[AZNUwWbB]|[*+?}]\+|\{,")
 
 def check_text(text: str) -> str:
     """Refuse the characters that some store cannot hold."""
-    if found := _UNSTORABLE.search(text):
+    if (not text.isascii() or "\x00" in text) and (found := _UNSTORABLE.search(text)):
         what = "a NUL character" if found.group() == "\x00" else "an unpaired surrogate"
         raise Invalid(f"text may not contain {what}")
     return str.__str__(text)
