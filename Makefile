@@ -3,10 +3,18 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
 
-.PHONY: test lint run servers servers-stop chaos bench
+# The suites that cover most for their time. An empty variable leaves that server out.
+FAST := tests/api tests/query tests/services tests/contract tests/test_errors.py \
+	tests/test_reference.py $(patsubst %,tests/auth/test_%.py,logins acls privacy row_rules)
+NO_SERVERS := CI= NEFERTARI_TEST_POSTGRES= NEFERTARI_TEST_MONGODB= NEFERTARI_TEST_ELASTICSEARCH=
+
+.PHONY: test test-fast lint run servers servers-stop chaos bench
 
 test: $(READY)
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+test-fast: $(READY)
+	$(NO_SERVERS) $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -rfE $(FAST) $(ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .

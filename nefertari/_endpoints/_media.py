@@ -5,7 +5,7 @@ from typing import Any
 from pyramid.response import Response
 
 from nefertari._endpoints._options import MediaTypes, Options, media_types
-from nefertari._http.representations import JSON, Representation, negotiate
+from nefertari._http.representations import JSON, Representation, acceptable_types, negotiate
 from nefertari._rendering.responses import set_body
 from nefertari.errors import Problem
 from nefertari.errors._http_exceptions import JHTTPNotAcceptable, JHTTPUnsupportedMediaType
@@ -44,7 +44,7 @@ def best_offer(request: Any, offers: tuple[str, ...]) -> str:
         named = getattr(negotiate(request), "media_type", JSON)
         acceptable, problem = [named] if named in offers else [], ("querystring", "_format")
     else:
-        acceptable = [offer for offer, _ in request.accept.acceptable_offers(offers)]
+        acceptable = acceptable_types(request, offers)
         problem = ("header", "Accept")
     if not acceptable:
         reason = f"must allow one of: {', '.join(offers)}"

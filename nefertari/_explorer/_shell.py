@@ -7,6 +7,7 @@ from typing import Any
 from pyramid.response import Response
 
 from nefertari._explorer import _assets
+from nefertari._http.representations import acceptable_types
 
 _POLICY = "; ".join(
     [
@@ -46,8 +47,8 @@ _LINKS = {"css": "stylesheet", "js": "modulepreload"}
 def wants_page(request: Any) -> bool:
     if "text/html" not in request.environ.get("HTTP_ACCEPT", ""):
         return False
-    offers = request.accept.acceptable_offers(["application/json", "text/html"])
-    if request.method not in ("GET", "HEAD") or not offers or offers[0][0] != "text/html":
+    offers = acceptable_types(request, ["application/json", "text/html"])
+    if request.method not in ("GET", "HEAD") or not offers or offers[0] != "text/html":
         return False
     try:
         return not request.GET.get("_format")

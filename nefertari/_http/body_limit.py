@@ -3,6 +3,7 @@
 They wrap the execution policy, because pyramid_retry copies the whole body before any tween runs.
 """
 
+import gc
 import io
 import re
 from collections.abc import Callable, Mapping
@@ -30,6 +31,7 @@ BODY_ERROR = "nefertari.body_error"
 URLENCODED, MULTIPART = "application/x-www-form-urlencoded", "multipart/form-data"
 JSON_START = re.compile(rb"(?:\xef\xbb\xbf)?\s*[{\[]")
 
+_LARGE = 1024 * 1024
 _CHUNK = 64 * 1024
 _BOUNDARY = re.compile(r';\s*boundary\s*=\s*(?:"([^"\\]+)"|([^\s;"]+))\s*(?=;|$)', re.IGNORECASE)
 #: What follows a boundary: the rest of its line, and headers up to an empty line.
@@ -64,7 +66,13 @@ def limit_bodies(policy: ExecutionPolicy, settings: Mapping[str, Any]) -> Execut
         if error is not None:
             environ[BODY_ERROR] = error
             _set_body(environ, io.BytesIO())
-        return policy(environ, router)
+        is_large = int(environ.get("CONTENT_LENGTH") or 0) > _LARGE
+        response = policy(environ, router)
+        if is_large and response.status_code >= 400:
+            # The error's traceback holds the parsed body in reference cycles, and a few of those
+            # would fill the memory before a full collection is due.
+            gc.collect()
+        return response
 
     return limited_policy
 

@@ -15,6 +15,8 @@ from nefertari.fields._base import shown
 
 JSON = "application/json"
 
+_LONGEST_ACCEPT = 4096
+
 Row = dict[str, Any]
 
 
@@ -63,7 +65,9 @@ def acceptable_types(request: Any, offers: Sequence[str]) -> list[str]:
     Parameters such as `charset` count only if an offer has some, or `text/csv;charset=utf-8` would
     match no CSV.
     """
-    accept = request.accept
+    header = request.environ.get("HTTP_ACCEPT", "")
+    # No client sends so long a header, and a quarter of a megabyte takes a second to parse.
+    accept = request.accept if len(header) < _LONGEST_ACCEPT else create_accept_header(None)
     if accept.parsed and not any(";" in offer for offer in offers):
         ranges = sorted(accept.parsed, key=lambda parsed: (bool(parsed[2]), -parsed[1]))
         bare = (f"{name.partition(';')[0]};q={quality}" for name, quality, *_ in ranges)

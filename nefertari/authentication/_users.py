@@ -10,7 +10,7 @@ from nefertari.backend._app import current_app
 from nefertari.errors import Problem, conflict
 from nefertari.fields import Invalid
 from nefertari.query import In, Query
-from nefertari.schema import Key, Record, Schema, schema_of
+from nefertari.schema import Key, Record, Schema, per_schema, schema_of
 
 _ACCOUNT_COLUMNS = ("username", "password", "groups")
 _LOGIN_RULES = ("is_admin", "get_groups_by_userid")
@@ -52,15 +52,18 @@ def find_by_login(model: Any, name: str, login: Any) -> Any:
 
 
 def find_account(model: Any, name: str, value: Any) -> Any:
-    """The same as an Account, unless the model has its own say in who may log in."""
+    """The user as an Account, or as a document if the model overrides who may log in."""
     schema = schema_of(model)
-    if find_account not in schema.cache:
-        has_columns = schema.columns.keys() >= {*_ACCOUNT_COLUMNS}
-        schema.cache[find_account] = has_columns and not overrides(model, *_LOGIN_RULES)
-    if not schema.cache[find_account]:
+    if not _has_plain_accounts(schema):
         return find_user(model, name, value)
     records = current_app().store.fetch_columns(schema, _keys(schema, name, value))
     return Account(schema, records[0]) if records else None
+
+
+@per_schema
+def _has_plain_accounts(schema: Schema) -> bool:
+    has_columns = schema.columns.keys() >= {*_ACCOUNT_COLUMNS}
+    return has_columns and not overrides(schema.model, *_LOGIN_RULES)
 
 
 def document_of(account: Any) -> Any:

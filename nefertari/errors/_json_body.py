@@ -184,6 +184,8 @@ def _plain_message(error: HTTPException, request: Request) -> Any:
         return message
     if isinstance(error, PredicateMismatch):
         return "Nothing at this URL answers such a request"
+    if error.status_code == 404 and message == request.environ.get("PATH_INFO"):
+        return "There is nothing at this URL"
     if message.startswith("Unauthorized: ") and message.endswith(" failed permission check"):
         return "You do not have permission to do this"
     return message

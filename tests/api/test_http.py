@@ -1,5 +1,6 @@
 """Trailing slashes, `Accept` parameters, bodies that never arrive, and the limits on a body."""
 
+import gc
 import gzip
 import io
 import json
@@ -33,6 +34,7 @@ def serve(eng, make_api):
             root.add("doc", "docs", model=Doc)
             echo = Service("echo", "/echo")
             echo.add_view("POST", lambda request: {"size": len(body.read_body(request))})
+            echo.add_view("GET", lambda request: [], accept=["application/json", "text/csv"])
             config.add_service(echo)
             if more:
                 more(config)
@@ -92,6 +94,7 @@ def test_accept_parameters_do_not_hide_a_type(serve):
         "not a type;;": "application/json",
     }.items():
         assert api.get("/docs", headers={"Accept": accept}).content_type == chosen, accept
+    assert api.get("/echo", headers={"Accept": "text/csv;charset=utf-8"}).content_type == "text/csv"
 
 
 @pytest.mark.parametrize(
@@ -235,6 +238,8 @@ def test_messages_are_plain_words_under_the_new_defaults(serve, defaults, denied
     chosen = {"nefertari.defaults": defaults}
     open_api = serve(**chosen)
     assert open_api.get("/docs/7", status=404).json["message"] == missing
+    no_route = open_api.get("/nowhere", status=404).json["message"]
+    assert no_route == ("/nowhere" if defaults == "1.0" else "There is nothing at this URL")
     open_api.nefertari.close()
 
     closed_api = serve(**chosen, auth="true", auth_tkt_secret="s" * 32)
@@ -247,3 +252,17 @@ def test_what_an_acl_sets_on_a_hit_is_not_data():
 
     assert (hit.__acl__, hit.__parent__, hit.__name__) == ([], None, "1")
     assert hit.to_dict() == {"title": "a", "extra": 2}
+
+
+def test_a_refused_body_does_not_wait_for_the_garbage_collector(serve):
+    api, large = serve(), [f"{n:01000}" for n in range(1100)]
+    bodies = [{"unknown": large}, {"title": large}, [{"title": large}], [large] * 2]
+    gc.disable()
+    try:
+        for refused in bodies:
+            api.post_json("/docs", refused, status=400)
+        kept = [each for each in gc.get_objects() if type(each) is list and each == large]
+    finally:
+        gc.enable()
+
+    assert len(kept) == 1
