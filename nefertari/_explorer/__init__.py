@@ -10,7 +10,7 @@ from nefertari._core.settings import Setting, boolean
 
 EXPLORER = Setting("nefertari.explorer", False, boolean)
 
-_TWEEN = "nefertari._explorer._pages.pages_for_browsers"
+_TWEEN = "nefertari._explorer._tween.explorer_tween_factory"
 _TRANSACTION = "pyramid_tm.tm_tween_factory"
 
 
@@ -23,7 +23,7 @@ def includeme(config: Any) -> None:
     config.include(_assets)
     config.include(_home)
     config.add_subscriber(
-        lambda event: _home.finish(event.app.registry, prefix), ApplicationCreated
+        lambda event: _home.add_root_routes(event.app.registry, prefix), ApplicationCreated
     )
     # Inside the transaction, because asking an ACL may read the database.
     config.add_tween(_TWEEN, under=(_TRANSACTION, INGRESS), over=EXCVIEW)

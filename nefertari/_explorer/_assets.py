@@ -8,7 +8,7 @@ from typing import Any
 from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
-from nefertari._explorer._site import route_path
+from nefertari._explorer._routes import route_path
 from nefertari.errors._http_exceptions import JHTTPNotFound
 
 _ROUTE = "nefertari:explorer:asset"

@@ -8,9 +8,9 @@ from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari import _openapi
 from nefertari._core import json_codec
-from nefertari._explorer._shell import page_response, wants_page
-from nefertari._explorer._site import DOCS_ROUTE, HOME_ROUTE, Site, registered_views
-from nefertari._explorer._visit import Visit
+from nefertari._explorer._navigation import Navigation
+from nefertari._explorer._routes import DOCS_ROUTE, HOME_ROUTE, registered_views, routes_of
+from nefertari._explorer._template import page_response, wants_page
 from nefertari._http.representations import JSON
 
 
@@ -20,7 +20,7 @@ def includeme(config: Any) -> None:
         _add(config, DOCS_ROUTE, "/_explorer/docs", _docs)
 
 
-def finish(registry: Any, own_prefix: str | None) -> None:
+def add_root_routes(registry: Any, own_prefix: str | None) -> None:
     """Serve each root that the app has left free, which is known only now."""
     config = Configurator(registry=registry, autocommit=True)
     routes = list(config.get_routes_mapper().get_routes())
@@ -32,9 +32,7 @@ def finish(registry: Any, own_prefix: str | None) -> None:
         if not is_taken and "{" not in path:
             _add(config, f"{HOME_ROUTE}:{path}", path, _home)
     has_root = config.get_routes_mapper().get_route(f"{HOME_ROUTE}:{own_root}") is not None
-    registry.nefertari_explorer = Site(
-        registry, f"{HOME_ROUTE}:{own_root}" if has_root else HOME_ROUTE
-    )
+    routes_of(registry).bind(registry, f"{HOME_ROUTE}:{own_root}" if has_root else HOME_ROUTE)
 
 
 def _traverses(registry: Any) -> bool:
@@ -56,17 +54,17 @@ def _add(config: Any, name: str, path: str, view: Any) -> None:
 
 
 def _home(request: Any) -> Response:
-    visit = Visit(request)
+    nav = Navigation(request)
     if wants_page(request):
-        return page_response(request, {**visit.frame(), "kind": "home", "search": visit.search()})
+        return page_response(request, {**nav.layout(), "kind": "home", "search": nav.search()})
     listed = [
-        {"name": link["name"], "url": request.host_url + link["url"]} for link in visit.resources
+        {"name": link["name"], "url": request.host_url + link["url"]} for link in nav.resources
     ]
-    openapi = request.route_url(_openapi.ROUTE) if visit.site.has_openapi else None
+    openapi = request.route_url(_openapi.ROUTE) if nav.routes.has_openapi else None
     body = {"resources": listed, "openapi": openapi}
     return Response(json_codec.dumps(body), content_type=JSON, charset=None, vary=("Accept",))
 
 
 def _docs(request: Any) -> Response:
     mount = request.application_url.removeprefix(request.host_url)
-    return page_response(request, {**Visit(request).frame(), "kind": "docs", "mount": mount})
+    return page_response(request, {**Navigation(request).layout(), "kind": "docs", "mount": mount})

@@ -1,43 +1,57 @@
-"""A model as one caller knows it: the fields that they may read or send, and nothing else."""
+"""Model metadata for the scripts, limited to the fields that the caller may read or write."""
 
 from typing import Any
 
 from nefertari._core import json_codec
-from nefertari._explorer._visit import Visit
+from nefertari._explorer._navigation import Navigation
 from nefertari.fields import Field, ForeignKeyField, Kind, Reference, Relationship, TextField
 from nefertari.schema import Schema
 
 _TITLE_NAMES = ("name", "title", "label", "username", "subject")
-#: Kinds whose JSON form, in the style of 0.7, drops fractions of a second.
-_WITH_FRACTIONS = (Kind.DATETIME, Kind.TIME, Kind.INTERVAL)
+#: The form control of each kind, by its name in assets/controls.js.
+CONTROLS = {
+    Kind.TEXT: "text",
+    Kind.OBJECT_ID: "text",
+    Kind.INTEGER: "text",
+    Kind.FLOAT: "text",
+    Kind.DECIMAL: "text",
+    Kind.INTERVAL: "text",
+    Kind.BOOLEAN: "select",
+    Kind.DATETIME: "picker",
+    Kind.DATE: "picker",
+    Kind.TIME: "picker",
+    Kind.BINARY: "file",
+    Kind.PICKLE: "json",
+    Kind.DICT: "json",
+}
 _LIMITS = ("min_value", "max_value", "min_length", "max_length")
 
 
-def describe_models(visit: Visit, schemas: list[Schema], actions: set[str]) -> dict[str, Any]:
+def describe_models(nav: Navigation, schemas: list[Schema], actions: set[str]) -> dict[str, Any]:
     """These models with their fields, and just enough of their neighbours to link to them."""
     described: dict[str, Any] = {}
     for schema in schemas:
-        fields = _fields(visit, schema, actions)
+        fields = _fields(nav, schema, actions)
         for field in fields:
             if (name := field.get("target")) and name not in described:
-                described[name] = _outline(visit, schema.catalog.schemas[name])
-        described[schema.name] = {**_outline(visit, schema), "fields": fields}
+                described[name] = _summary(nav, schema.catalog.schemas[name])
+        described[schema.name] = {**_summary(nav, schema), "fields": fields}
     return described
 
 
-def _outline(visit: Visit, schema: Schema) -> dict[str, Any]:
-    readable = visit.access.readable(schema)
+def _summary(nav: Navigation, schema: Schema) -> dict[str, Any]:
+    readable = nav.access.readable(schema)
     titles = [
         name
         for name in _TITLE_NAMES
         if name in readable and (field := schema.columns.get(name)) and _is_plain_text(field)
     ]
     outline = {"name": schema.name, "title_field": next(iter(titles), None)}
-    home = visit.request.registry._model_collections.get(schema.name)
+    home = nav.request.registry._model_collections.get(schema.name)
     if home is None or home.placeholders:
         return outline
-    url = visit.path(home.collection_route)
-    if not visit.permits("view" if home.auth else None, home.make_acl, {}):
+    url = nav.path(home.collection_route)
+    if not nav.permits("view" if home.auth else None, home.make_acl, {}):
         return outline
     return {
         **outline,
@@ -48,41 +62,50 @@ def _outline(visit: Visit, schema: Schema) -> dict[str, Any]:
 
 
 def _is_plain_text(field: Field) -> bool:
-    return field.kind is Kind.TEXT and not field.many and not isinstance(field, Reference)
+    return field.facts.is_text and not field.many and not isinstance(field, Reference)
 
 
-def _fields(visit: Visit, schema: Schema, actions: set[str]) -> list[dict[str, Any]]:
-    access, nothing = visit.access, frozenset[str]()
+def _fields(nav: Navigation, schema: Schema, actions: set[str]) -> list[dict[str, Any]]:
+    access, nothing = nav.access, frozenset[str]()
     readable = access.readable(schema) if "view" in actions else nothing
     on_create = access.writable(schema, is_new=True) if "create" in actions else nothing
     on_update = access.writable(schema) if {"update", "replace"} & actions else nothing
     cleared = schema.model.get_null_values()
     return [
         {
-            **_field(visit, field),
+            **_field(nav, field),
             "readable": name in readable,
             "on_create": name in on_create and not (field.primary_key and field.is_generated),
             "on_update": name in on_update and not field.primary_key,
             "cleared_by_put": name in on_update and name in cleared,
         }
-        for name, field in sorted(schema.fields.items(), key=lambda pair: _rank(pair[1]))
+        for name, field in sorted(schema.fields.items(), key=lambda pair: _display_order(pair[1]))
         if name in readable or name in on_create or name in on_update
     ]
 
 
-def _rank(field: Field) -> int:
+def _display_order(field: Field) -> int:
     """The key first, and last what fills itself in, such as the timestamps of a mixin."""
     is_automatic = callable(field.options.get("default")) or "onupdate" in field.options
-    return -1 if field.primary_key else int(is_automatic and field.kind is Kind.DATETIME)
+    return (
+        -1
+        if field.primary_key
+        else int(is_automatic and field.facts.has_date and field.facts.has_time)
+    )
 
 
-def _field(visit: Visit, field: Field) -> dict[str, Any]:
-    iso, scalar = visit.access.app.iso_dates, field.scalar
+def _field(nav: Navigation, field: Field) -> dict[str, Any]:
+    iso, scalar = nav.access.app.iso_dates, field.scalar
     options = getattr(field, "item", field).options
     choices = [scalar.to_json(scalar.convert(choice), iso) for choice in field.choices]
     described = {
         "name": field.name,
         "kind": field.kind.value,
+        "control": CONTROLS[field.kind],
+        "is_text": field.facts.is_text,
+        "is_number": field.facts.is_number,
+        "has_date": field.facts.has_date,
+        "has_time": field.facts.has_time,
         "many": field.many,
         "is_key": field.primary_key,
         "is_unique": field.unique or field.primary_key,
@@ -92,15 +115,15 @@ def _field(visit: Visit, field: Field) -> dict[str, Any]:
         "is_hidden": field.name in field.schema.hidden,
         "is_queryable": field.is_queryable,
         "is_sortable": field.is_queryable and not field.many,
-        "is_rounded": field.kind is Kind.PICKLE or (field.kind in _WITH_FRACTIONS and not iso),
-        "merges": (not field.many and field.kind is Kind.DICT) or getattr(field, "merges", False),
+        "is_rounded": field.is_rounded(iso),
+        "merges": field.merges,
         # As JSON text, which keeps every digit on the way to the script.
         "choices": json_codec.dumps(choices).decode() if choices else None,
         "help": str(field.options.get("help_text") or ""),
         "limits": {name: str(options[name]) for name in _LIMITS if options.get(name) is not None},
     }
     if isinstance(field, Reference):
-        described.update(_reference(visit, field))
+        described.update(_reference(nav, field))
     return described
 
 
@@ -110,13 +133,13 @@ def _is_required(field: Field) -> bool:
     return field.required or field.primary_key or is_needed_column
 
 
-def _reference(visit: Visit, field: Reference) -> dict[str, Any]:
+def _reference(nav: Navigation, field: Reference) -> dict[str, Any]:
     described: dict[str, Any] = {}
     if field.target_field is field.target.pk:
         described["target"] = field.target.name
-    if visit.access.has_row_filter(field):
+    if nav.access.has_row_filter(field):
         described["is_sortable"] = False
     relationship = field.relationship if isinstance(field, ForeignKeyField) else None
-    if relationship and relationship.name in visit.access.readable(field.schema):
+    if relationship and relationship.name in nav.access.readable(field.schema):
         described["column_of"] = relationship.name
     return described

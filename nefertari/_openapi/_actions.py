@@ -1,12 +1,20 @@
-"""What the eight standard actions of a resource take and give."""
+"""The operations of a resource's eight standard actions."""
 
 from collections.abc import Callable
 from typing import Any
 
 from nefertari._endpoints._describing import Endpoint
-from nefertari._openapi._answers import ANY_BODY, any_of, content, list_of, listing, object_of, page
 from nefertari._openapi._components import Json
-from nefertari._openapi._operation import Operation, Parts, has_own_code, model_schema
+from nefertari._openapi._operation import Builders, Operation, has_own_code, model_schema
+from nefertari._openapi._responses import (
+    ANY_BODY,
+    any_of,
+    content,
+    list_of,
+    listing,
+    object_of,
+    page,
+)
 from nefertari._rendering import renderers
 from nefertari.schema import Schema
 from nefertari.view._bulk_create import MAX_BATCH
@@ -24,95 +32,103 @@ _SUMMARIES = {
 }
 
 
-def describe_action(parts: Parts, endpoint: Endpoint) -> Operation:
-    action = _Action(parts, endpoint)
+def describe_action(builders: Builders, endpoint: Endpoint) -> Operation:
+    action = _ActionDescriber(builders, endpoint)
     getattr(action, str(endpoint.action))()
     return action.operation
 
 
-class _Action:
+class _ActionDescriber:
     """Has a method for each action, which fills in the operation."""
 
-    def __init__(self, parts: Parts, endpoint: Endpoint) -> None:
-        self.parts = parts
-        self.answers = parts.answers
+    def __init__(self, builders: Builders, endpoint: Endpoint) -> None:
+        self.builders = builders
+        self.responses = builders.responses
         self.endpoint = endpoint
         self.resource = resource = endpoint.resource
         self.schema = model_schema(resource)
-        self.shape = endpoint.item_schema(parts.iso)
+        self.shape = endpoint.item_schema(builders.iso)
         one, many = resource.member_name, resource.collection_name
         summary = _SUMMARIES[str(endpoint.action)]
         self.operation = Operation(summary.format(one=one, many=many, new=many or f"the {one}"))
-        self.operation.failures += ["404"] if endpoint.placeholders or resource.is_singular else []
-        self.operation.failures += ["409"] if endpoint.method != "GET" else []
+        self.operation.errors += ["404"] if endpoint.placeholders or resource.is_singular else []
+        self.operation.errors += ["409"] if endpoint.method != "GET" else []
 
     def index(self) -> None:
-        schema, parameters = self.schema, self.parts.parameters
-        forms = [self._collection("Page")]
-        self.operation.parameters += parameters.reading([schema]) if schema else []
+        schema, parameters = self.schema, self.builders.parameters
+        variants = [self._collection("Page")]
+        self.operation.parameters += parameters.listing([schema]) if schema else []
         if schema:
-            forms.append(self.answers.count())
-            forms += [self.answers.aggregations()] if parameters.has_aggregations([schema]) else []
+            variants.append(self.responses.count())
+            variants += (
+                [self.responses.aggregations()] if parameters.has_aggregations([schema]) else []
+            )
         lag = ["X-Index-Lag"] if schema and schema.is_indexed else []
-        self._gives("200", "A page of items.", [*forms, *self._other(is_list=True)], *lag)
+        self._returns(
+            "200", "A page of items.", [*variants, *self._custom_results(is_list=True)], *lag
+        )
 
     def show(self) -> None:
-        empty = [self.answers.nothing()] if self.resource.is_singular else []
-        self._gives("200", "The item.", [self._item(), *empty, *self._other()], "ETag")
-        self._about_item("If-None-Match")
+        empty = [self.responses.nothing()] if self.resource.is_singular else []
+        self._returns("200", "The item.", [self._item(), *empty, *self._custom_results()], "ETag")
+        self._add_item_parameters("If-None-Match")
         if self.schema:
-            self.operation.responses["304"] = self.answers.answer("Unchanged.", None, "ETag")
+            self.operation.responses["304"] = self.responses.response("Unchanged.", None, "ETag")
 
     def create(self) -> None:
         link = self.resource.parent_link if self.resource.view._check_parent else None
         parent_field = link.child_field if link else None
-        self._takes(self.parts.models.creation, parent_field=parent_field)
-        forms = [self._item()]
+        self._accepts(self.builders.models.creation, parent_field=parent_field)
+        variants = [self._item()]
         if not self.resource.is_singular:
-            self.operation.most_bodies = MAX_BATCH(self.parts.settings)
-            forms.append(self._collection("List"))
-        meaning = "Created." if self.resource.is_singular else "The new item, or for a list all."
-        self._gives("201", meaning, [*forms, *self._other()], "Location", "ETag")
-        self._about_item()
+            self.operation.max_batch = MAX_BATCH(self.builders.settings)
+            variants.append(self._collection("List"))
+        description = (
+            "Created." if self.resource.is_singular else "The new item, or for a list all."
+        )
+        self._returns("201", description, [*variants, *self._custom_results()], "Location", "ETag")
+        self._add_item_parameters()
 
     def update(self) -> None:
-        self._takes(self.parts.models.update)
-        self._gives_changed_item()
+        self._accepts(self.builders.models.update)
+        self._returns_changed_item()
 
     def replace(self) -> None:
-        self._takes(self.parts.models.replacement, is_bulk=False)
-        self._gives_changed_item()
+        self._accepts(self.builders.models.replacement, is_bulk=False)
+        self._returns_changed_item()
 
     def delete(self) -> None:
-        self._gives_status("Deleted.")
+        self._returns_status("Deleted.")
         if self.schema:
-            parameters = self.parts.parameters
+            parameters = self.builders.parameters
             self.operation.parameters += [
                 parameters.header("If-Match"),
                 *parameters.refresh(self.schema),
             ]
-            self.operation.failures.append("412")
+            self.operation.errors.append("412")
 
     def update_many(self) -> None:
         if self.endpoint.method == "PUT":
             self.operation.summary += ", replacing lists and dicts"
-            self._takes(self.parts.models.replacement, is_bulk=True)
+            self._accepts(self.builders.models.replacement, is_bulk=True)
         else:
-            self._takes(self.parts.models.update)
-        self._in_bulk()
+            self._accepts(self.builders.models.update)
+        self._add_bulk()
 
     def delete_many(self) -> None:
-        self._in_bulk()
+        self._add_bulk()
 
-    def _in_bulk(self) -> None:
-        self.operation.parameters += self.parts.parameters.bulk(self.schema) if self.schema else []
-        self._gives_status("`message` says how many rows matched. Without a filter, all do.")
+    def _add_bulk(self) -> None:
+        self.operation.parameters += (
+            self.builders.parameters.bulk(self.schema) if self.schema else []
+        )
+        self._returns_status("`message` says how many rows matched. Without a filter, all do.")
 
-    def _takes(self, body_of: Callable[..., Json], **options: Any) -> None:
+    def _accepts(self, body_of: Callable[..., Json], **options: Any) -> None:
         self.operation.body = body_of(self.schema, **options) if self.schema else _OBJECT
 
-    def _about_item(self, condition: str | None = None) -> None:
-        parameters, schema = self.parts.parameters, self.schema
+    def _add_item_parameters(self, condition: str | None = None) -> None:
+        parameters, schema = self.builders.parameters, self.schema
         self.operation.parameters.append(parameters.format())
         if schema is None:
             return
@@ -122,27 +138,29 @@ class _Action:
             *(parameters.refresh(schema) if self.endpoint.method != "GET" else []),
         ]
 
-    def _gives_changed_item(self) -> None:
-        self._gives("200", "The item as it is now.", [self._item(), *self._other()], "ETag")
-        self._about_item("If-Match")
-        self.operation.failures += ["412"] if self.schema else []
+    def _returns_changed_item(self) -> None:
+        self._returns(
+            "200", "The item as it is now.", [self._item(), *self._custom_results()], "ETag"
+        )
+        self._add_item_parameters("If-Match")
+        self.operation.errors += ["412"] if self.schema else []
 
-    def _gives(self, status: str, meaning: str, forms: list[Json], *headers: str) -> None:
-        body = content(any_of(*forms), self.endpoint.produces)
-        self._respond(status, meaning, body, *headers)
+    def _returns(self, status: str, description: str, variants: list[Json], *headers: str) -> None:
+        body = content(any_of(*variants), self.endpoint.produces)
+        self._respond(status, description, body, *headers)
 
-    def _gives_status(self, meaning: str) -> None:
-        self._respond("200", meaning, content(self.answers.status()))
+    def _returns_status(self, description: str) -> None:
+        self._respond("200", description, content(self.responses.status()))
 
-    def _respond(self, status: str, meaning: str, body: Json, *headers: str) -> None:
+    def _respond(self, status: str, description: str, body: Json, *headers: str) -> None:
         renderer = self.resource._keywords.get("renderer", self.resource.view._default_renderer)
         if renderer is not None and renderer not in renderers.NAMES:
             status, body = "200", ANY_BODY
-        self.operation.responses[status] = self.answers.answer(meaning, body, *headers)
+        self.operation.responses[status] = self.responses.response(description, body, *headers)
 
     def _item(self) -> Json:
         if self.shape is None:
-            return self.parts.models.document(self.schema) if self.schema else _OBJECT
+            return self.builders.models.document(self.schema) if self.schema else _OBJECT
         key = self.endpoint.envelope
         return object_of({key: self.shape}, key) if key else self.shape
 
@@ -150,9 +168,9 @@ class _Action:
         wrap = page if name == "Page" else listing
         if self.schema is None or self.shape is not None:
             return wrap((self.shape if name == "Page" else self._item()) or {})
-        return self.parts.components.schema(self.schema.name + name, lambda: wrap(self._item()))
+        return self.builders.components.schema(self.schema.name + name, lambda: wrap(self._item()))
 
-    def _other(self, is_list: bool = False) -> list[Json]:
+    def _custom_results(self, is_list: bool = False) -> list[Json]:
         """An action that the app wrote may return anything, but a document still has its form."""
         if not has_own_code(self.endpoint):
             return []
@@ -168,4 +186,4 @@ class _Action:
         if is_list:
             typed = object_of({"data": {"type": "array", "contains": typed}}, "data")
         other = {**_OBJECT, "description": "Whatever else the view returns.", "not": typed}
-        return self.parts.components.schema(f"Not{schema.name}{'Page' * is_list}", other.copy)
+        return self.builders.components.schema(f"Not{schema.name}{'Page' * is_list}", other.copy)

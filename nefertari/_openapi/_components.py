@@ -1,4 +1,4 @@
-"""The named parts of one document. A part is there only if something refers to it."""
+"""The document's `components` section. It holds only what something refers to."""
 
 import re
 from collections import defaultdict
@@ -16,6 +16,8 @@ def plain_name(text: str) -> str:
 
 
 class Components:
+    """Registers components under unique names, and hands out references to them."""
+
     def __init__(self, model_names: Collection[str]) -> None:
         self.sections: dict[str, Json] = defaultdict(dict)
         self._model_names = model_names
@@ -56,7 +58,7 @@ class Components:
                 return [*map(moved, value)]
             return value
 
-        return moved({key: value for key, value in schema.items() if key != "$defs"})
+        return {key: moved(value) for key, value in schema.items() if key != "$defs"}
 
     def resolved(self, schema: Json) -> Json:
         """What a reference points at, with the keywords beside it."""

@@ -1,30 +1,30 @@
-"""An operation while it is put together, and the builders that all operations share."""
+"""An operation under construction, and the builders that all operations share."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
 from nefertari._endpoints._describing import Endpoint
-from nefertari._openapi._answers import Answers
-from nefertari._openapi._audience import Audience
 from nefertari._openapi._components import Components, Json
-from nefertari._openapi._models import Models
+from nefertari._openapi._model_schemas import ModelSchemas
 from nefertari._openapi._parameters import Parameters
+from nefertari._openapi._responses import Responses
+from nefertari._openapi._visibility import Visibility
 from nefertari.schema import Schema, schema_of
 
 
-class Parts:
+class Builders:
     """The builders of one caller's document."""
 
     def __init__(self, request: Any) -> None:
-        self.audience = Audience(request)
-        app = self.audience.access.app
+        self.visibility = Visibility(request)
+        app = self.visibility.access.app
         self.registry = request.registry
         self.settings = app.settings
         self.iso = app.iso_dates
         self.components = Components(app.catalog.schemas)
-        self.models = Models(self.audience, self.components)
-        self.parameters = Parameters(self.audience, self.components)
-        self.answers = Answers(self.components)
+        self.models = ModelSchemas(self.visibility, self.components)
+        self.parameters = Parameters(self.visibility, self.components)
+        self.responses = Responses(self.components)
 
 
 @dataclass
@@ -35,11 +35,11 @@ class Operation:
     parameters: list[Json] = field(default_factory=list)
     body: Json | None = None
     #: If the body may also be a list of bodies, the longest one.
-    most_bodies: int | None = None
+    max_batch: int | None = None
     #: The successful responses, by status.
     responses: Json = field(default_factory=dict)
     #: The statuses of the errors that are worth naming.
-    failures: list[str] = field(default_factory=lambda: ["400"])
+    errors: list[str] = field(default_factory=lambda: ["400"])
 
 
 def model_schema(resource: Any) -> Schema | None:

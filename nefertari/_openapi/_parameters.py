@@ -5,34 +5,21 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from nefertari._http.representations import representations_of
-from nefertari._openapi import _values
-from nefertari._openapi._audience import Audience
+from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Components, Json
+from nefertari._openapi._visibility import Visibility
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
-from nefertari.fields import Field, Kind, Reference
+from nefertari.query._operators import OPERATORS
 from nefertari.schema import Path, Schema
 from nefertari.view._helpers import AGGREGATIONS
 from nefertari.view._mapper import REFRESH
 
 _TEXT = {"type": "string"}
 _COUNT = {"type": "integer", "minimum": 0}
-_MEANINGS = {
-    "exact": "Is this whole value.",
-    "ne": "Is not this value, or is null.",
-    "in": "Is one of these.",
-    "nin": "Is none of these.",
-    "gt": "Is above this.",
-    "gte": "Is at least this.",
-    "lt": "Is below this.",
-    "lte": "Is at most this.",
-    "startswith": "Starts with this text.",
-    "contains": "Contains this text.",
-    "all": "Has all of these.",
-}
 _HEADERS = {
     "If-Match": "The `ETag` of the item as you read it. If it has changed, the answer is 412.",
     "If-None-Match": "An `ETag`. If it is still the item's, the answer is 304.",
-    "Idempotency-Key": "A POST that is sent again with this key gets the first answer.",
+    "Idempotency-Key": "A write that is sent again with this key gets the first answer.",
 }
 _AGGREGATIONS = (
     "Aggregations, in place of the page. Each key is a parameter of its own, spelt "
@@ -58,11 +45,11 @@ def _signed(names: list[str]) -> list[str]:
 
 
 class Parameters:
-    """Each method gives references, since operations share most of their parameters."""
+    """Builds parameters, as references, since operations share most of them."""
 
-    def __init__(self, audience: Audience, components: Components) -> None:
-        self.audience = audience
-        self.access = audience.access
+    def __init__(self, visibility: Visibility, components: Components) -> None:
+        self.visibility = visibility
+        self.access = visibility.access
         self.app = self.access.app
         self.components = components
 
@@ -84,28 +71,30 @@ class Parameters:
     def refresh(self, schema: Schema | None) -> list[Json]:
         if schema is None or not schema.is_tracked or not REFRESH(self.app.settings):
             return []
-        meaning = "Answer only once the write is searchable."
-        return [self._shared(query("_refresh_index", {"type": "boolean"}, meaning))]
+        description = "Answer only once the write is searchable."
+        return [self._shared(query("_refresh_index", {"type": "boolean"}, description))]
 
     def expand(self, schemas: Sequence[Schema]) -> list[Json]:
         names = dict.fromkeys(
             name
             for schema in schemas
             for name, field in schema.relationships.items()
-            if name in self.access.readable(schema) and self.audience.may_embed(field.target)
+            if name in self.access.readable(schema) and self.visibility.may_embed(field.target)
         )
         if not names:
             return []
         pattern = rf"^({'|'.join(map(re.escape, names))})(\.\w+){{0,2}}$"
-        meaning = f"Relationships to embed: {', '.join(names)}. Dots lead on, up to three deep."
+        description = f"Relationships to embed: {', '.join(names)}. Dots lead on, up to three deep."
         return [
-            self._shared(_comma_list("_expand", {**_TEXT, "pattern": pattern}, meaning), schemas)
+            self._shared(
+                _comma_list("_expand", {**_TEXT, "pattern": pattern}, description), schemas
+            )
         ]
 
     def has_aggregations(self, schemas: Sequence[Schema]) -> bool:
         return AGGREGATIONS(self.app.settings) and all(schema.is_indexed for schema in schemas)
 
-    def reading(self, schemas: Sequence[Schema]) -> list[Json]:
+    def listing(self, schemas: Sequence[Schema]) -> list[Json]:
         """Those of a collection's GET. Several models are read together."""
         paths = self._paths(schemas)
         sortable = [path.name for path in paths if path.field.is_queryable and not path.many]
@@ -174,25 +163,14 @@ class Parameters:
 
     def _of_field(self, path: Path, is_indexed: bool) -> Iterator[Json]:
         field = path.field
-        value = _values.typed(field, self.app.iso_dates)
+        value = _field_schemas.type_schema(field, self.app.iso_dates)
         searches = is_indexed and field.matches_words
-        meaning = "Has these words, in the search syntax." if searches else "Is this value."
+        description = "Has these words, in the search syntax." if searches else "Is this value."
         about = field.options.get("help_text")
-        yield query(path.name, value, f"{about}\n\n{meaning}" if about else meaning)
-        for suffix in () if path.through else _suffixes(field, searches):
-            taken = {"type": "array", "items": value} if suffix in ("in", "nin", "all") else value
-            yield query(f"{path.name}__{suffix}", taken, _MEANINGS[suffix])
-
-
-def _suffixes(field: Field, searches: bool) -> list[str]:
-    """Those that people use on such a field. Listing every pair would swamp a generated client."""
-    if field.kind is Kind.BOOLEAN:
-        return ["ne"]
-    suffixes = [*(["exact"] if searches else []), "ne", "in", "nin"]
-    if field.many:
-        return [*suffixes, "all"]
-    if isinstance(field, Reference) or field.choices:
-        return suffixes
-    if field.kind is Kind.TEXT:
-        return [*suffixes, "startswith", "contains"]
-    return [*suffixes, "gt", "gte", "lt", "lte"]
+        yield query(path.name, value, f"{about}\n\n{description}" if about else description)
+        for suffix, operator in () if path.through else OPERATORS.items():
+            if operator.suits(field):
+                taken = {"type": "array", "items": value} if operator.takes_list else value
+                yield query(
+                    f"{path.name}__{suffix}", taken, f"{operator.description.capitalize()}."
+                )

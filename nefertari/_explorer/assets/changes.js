@@ -20,12 +20,12 @@ function listDifference(field, held, wanted) {
   const removed = held.filter((item) => !holds(wanted, item));
   const isPadded = (item) => typeof item === "string" && item !== item.trim();
   // Other types have several spellings, so an added item could be one that is also removed.
-  const mayCancelOut = field.kind !== "text" && added.length > 0 && removed.length > 0;
+  const mayCancelOut = !field.is_text && added.length > 0 && removed.length > 0;
   const isSayable =
     !mayCancelOut &&
     !added.some((item) => isCommand(item) || isPadded(item)) &&
     !removed.some(
-      (item) => isPadded(item) || ["dict", "pickle"].includes(field.kind) || field.is_rounded,
+      (item) => isPadded(item) || field.control === "json" || field.is_rounded,
     );
   const merged = [...held.filter((item) => holds(wanted, item)), ...added];
   return isSayable && same(merged, wanted)

@@ -7,7 +7,7 @@ import { call, withQuery } from "./api.js";
 import { debounced, fill, h, newId } from "./dom.js";
 import { Exact, isNumberText, isObject, parse, same, stringify } from "./json.js";
 import { modelNamed } from "./page.js";
-import { isDocument, isNumeric, keyOf, titleOf } from "./values.js";
+import { isDocument, keyOf, titleOf } from "./values.js";
 
 export class Unreadable extends Error {}
 
@@ -18,17 +18,21 @@ const PICKERS = {
   time: { type: "time", fits: /^(\d\d:\d\d:\d\d)$/ },
 };
 const UNITS = { datetime: "UTC", interval: "seconds", binary: "base64" };
+const CONTROLS = {
+  text: textControl,
+  select: (field, value) => selectControl([true, false], value),
+  picker: pickerControl,
+  file: binaryControl,
+};
 
 export function controlFor(field, given) {
   const value = field.target && given ? keysOf(given) : (given ?? null);
-  if (field.kind === "dict" || field.kind === "pickle") return jsonControl(value);
+  if (field.control === "json") return jsonControl(value);
   if (field.many) return listControl(field, value ?? []);
   if (field.choices) return selectControl(field.choices, value);
-  if (field.kind === "boolean") return selectControl([true, false], value);
-  if (field.kind in PICKERS) return pickerControl(field, value);
-  if (field.kind === "binary") return binaryControl(field, value);
-  const control = textControl(field, value);
-  return field.target ? withSuggestions(control, modelNamed(field.target)) : control;
+  const control = CONTROLS[field.control](field, value);
+  const takesKey = field.target && field.control === "text";
+  return takesKey ? withSuggestions(control, modelNamed(field.target)) : control;
 }
 
 /** An embedded document stands for its key. */
@@ -37,7 +41,7 @@ export const keysOf = (value) =>
 
 /** Text that is no number goes to the server as it is, whose answer says what is wrong. */
 function fromText(field, text) {
-  if (!isNumeric({ kind: field.kind })) return text;
+  if (!field.is_number) return text;
   return isNumberText(text.trim()) ? new Exact(text.trim()) : text;
 }
 

@@ -61,19 +61,19 @@ export function toast(text) {
   setTimeout(() => message.remove(), 5000);
 }
 
-const PARTING_WORD = "nefertari.toast";
+const FLASH_KEY = "nefertari.toast";
 
 /** Load another page, or this one again, and say something there. */
-export function leaveFor(url, text) {
-  withStorage((storage) => storage.setItem(PARTING_WORD, text));
+export function navigateWithFlash(url, text) {
+  withStorage((storage) => storage.setItem(FLASH_KEY, text));
   if (url === null) location.reload();
   else location.replace(url);
 }
 
-export function sayPartingWord() {
+export function showFlashMessage() {
   withStorage((storage) => {
-    const text = storage.getItem(PARTING_WORD);
-    storage.removeItem(PARTING_WORD);
+    const text = storage.getItem(FLASH_KEY);
+    storage.removeItem(FLASH_KEY);
     if (text) toast(text);
   });
 }

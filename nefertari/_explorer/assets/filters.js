@@ -48,7 +48,7 @@ export function addFilterButton(fields) {
 
 function testsFor(field) {
   const unfit = [
-    ...(field.kind === "text" && !field.target ? [] : ["contains", "startswith"]),
+    ...(field.is_text && !field.target ? [] : ["contains", "startswith"]),
     ...(field.kind === "boolean" || field.target ? ["gte", "gt", "lte", "lt"] : []),
   ];
   return Object.entries({ ...SUFFIXES, ...PRESENCE }).filter(([name]) => !unfit.includes(name));

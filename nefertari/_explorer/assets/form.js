@@ -3,7 +3,7 @@
 import { call, failureNotice, localUrl, problemsOf, writeItem } from "./api.js";
 import { planUpdate } from "./changes.js";
 import { Unreadable, controlFor, jsonControl } from "./controls.js";
-import { button, fill, h, leaveFor, newId, notice, setTitle } from "./dom.js";
+import { button, fill, h, navigateWithFlash, newId, notice, setTitle } from "./dom.js";
 import { heading, refusal } from "./frame.js";
 import { nameOf } from "./item.js";
 import { isObject, record, same, stringify } from "./json.js";
@@ -186,7 +186,7 @@ export function showCreateForm(main) {
 
 function finish(url, text) {
   history.replaceState(null, "", url);
-  leaveFor(null, text);
+  navigateWithFlash(null, text);
 }
 
 export async function showEditForm(main) {

@@ -1,7 +1,7 @@
 // What surrounds every page: the bar of resources, and logging in and out.
 
 import { call, failureNotice, messageOf } from "./api.js";
-import { button, fill, h, leaveFor, notice, openDialog } from "./dom.js";
+import { button, fill, h, navigateWithFlash, notice, openDialog } from "./dom.js";
 import { page } from "./page.js";
 
 export function buildFrame() {
@@ -44,7 +44,7 @@ function account() {
   const { logout } = page.auth;
   const logOut = async () => {
     const answer = await call(logout.url, { method: logout.method });
-    if (answer.ok) return leaveFor(null, "Logged out");
+    if (answer.ok) return navigateWithFlash(null, "Logged out");
     const dialog = openDialog("Could not log out", failureNotice(answer));
     dialog.append(
       h(
@@ -77,7 +77,7 @@ function askForLogin() {
     event.preventDefault();
     const body = { login: login.value, password: password.value };
     const answer = await call(page.auth.login.url, { method: "POST", body });
-    if (answer.ok) return leaveFor(null, "Logged in");
+    if (answer.ok) return navigateWithFlash(null, "Logged in");
     const reason = answer.status === 401 ? "The name or the password is wrong." : messageOf(answer);
     fill(outcome, notice("error", reason));
     password.select();

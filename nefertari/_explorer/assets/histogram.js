@@ -20,25 +20,23 @@ const SHORT_STEPS = [
 const DAY_STEPS = [DAY, 2 * DAY, 7 * DAY];
 const MONTH_STEPS = [1, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000];
 
-const isDated = (field) => ["date", "datetime"].includes(field.kind);
-
 export const hasHistogram = (field) =>
-  (isNumeric(field) || isDated(field)) && !field.is_unique && !field.column_of;
+  (isNumeric(field) || field.has_date) && !field.is_unique && !field.column_of;
 
 export async function histogram(field, aggregate) {
   const params = selection();
   const stats = await aggregate(params, { "stats.field": field.name });
   if (stats.min === null) return h("p.muted", "No values");
   const [min, max] = [Number(stats.min), Number(stats.max)];
-  const isLogarithmic = !isDated(field) && isSkewed(min, max, Number(stats.avg));
-  const steps = isDated(field)
+  const isLogarithmic = !field.has_date && isSkewed(min, max, Number(stats.avg));
+  const steps = field.has_date
     ? dateEdges(min, max, field.kind === "date")
     : (isLogarithmic ? logarithmicEdges : evenEdges)(min, max, field.kind === "integer");
   const edges = [...new Set(steps)]
     .filter((edge) => edge > min && edge <= max)
     .map((edge) => edgeText(field, edge));
   const ends = ["min", "max"].map((end) =>
-    isDated(field)
+    field.has_date
       ? plainText(field, stats[`${end}_as_string`])
       : stats[end].text.replace(/\.0$/, ""),
   );
@@ -50,7 +48,7 @@ export async function histogram(field, aggregate) {
     to: edges[at],
     key: String(at),
   }));
-  const kind = isDated(field) ? "date_range" : "range";
+  const kind = field.has_date ? "date_range" : "range";
   const { buckets } = await aggregate(params, {
     [`${kind}.field`]: field.name,
     [`${kind}.ranges`]: JSON.stringify(ranges),
@@ -112,13 +110,13 @@ function dateEdges(min, max, isWholeDays) {
 const series = (length, make) => Array.from({ length }, (_, at) => make(at));
 
 function edgeText(field, edge) {
-  if (!isDated(field)) return String(edge);
+  if (!field.has_date) return String(edge);
   const text = new Date(edge).toISOString();
   return field.kind === "date" ? text.slice(0, 10) : `${text.slice(0, 19)}Z`;
 }
 
 function axisLabel(field, text) {
-  if (isDated(field)) return text.slice(0, 16);
+  if (field.has_date) return text.slice(0, 16);
   const number = Number(text);
   const notation =
     Math.abs(number) >= 1e15 ? "scientific" : Math.abs(number) >= 1e4 ? "compact" : "standard";

@@ -3,7 +3,7 @@
 import { failureNotice, firstAnswer, withQuery, writeItem } from "./api.js";
 import { newLink } from "./collection.js";
 import { curlBox } from "./curl.js";
-import { button, fill, h, leaveFor, notice, openDialog, setTitle } from "./dom.js";
+import { button, fill, h, navigateWithFlash, notice, openDialog, setTitle } from "./dom.js";
 import { heading, refusal } from "./frame.js";
 import { fieldOf, may, modelNamed, page, placeName } from "./page.js";
 import { currentParams, without } from "./query.js";
@@ -71,7 +71,7 @@ function confirmDelete(item) {
   const remove = async () => {
     const answer = await writeItem("DELETE", undefined, firstAnswer.etag);
     const above = page.trail.findLast((step) => step.url)?.url ?? page.home;
-    if (answer.ok) return leaveFor(above, `Deleted ${nameOf(item)}`);
+    if (answer.ok) return navigateWithFlash(above, `Deleted ${nameOf(item)}`);
     if (answer.status !== 412) return fill(outcome, failureNotice(answer));
     const reload = h(
       "div.buttons",

@@ -2,7 +2,7 @@
 
 import { showCollection } from "./collection.js";
 import { showDocs } from "./docs.js";
-import { sayPartingWord } from "./dom.js";
+import { showFlashMessage } from "./dom.js";
 import { showCreateForm, showEditForm } from "./form.js";
 import { buildFrame } from "./frame.js";
 import { showHome } from "./home.js";
@@ -51,4 +51,4 @@ addEventListener("keydown", (event) => {
   search.focus();
 });
 render();
-sayPartingWord();
+showFlashMessage();

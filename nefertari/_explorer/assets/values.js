@@ -10,8 +10,7 @@ const BRIEF = { characters: 160, items: 4 };
 const MOST_ITEMS = 200;
 const KEYS_PER_REQUEST = 50;
 
-export const isNumeric = (field) =>
-  ["integer", "float", "decimal", "interval"].includes(field?.kind) && !field.target;
+export const isNumeric = (field) => Boolean(field?.is_number && !field.target);
 
 export const counted = (number) => Number(number).toLocaleString("en-US");
 
@@ -84,7 +83,7 @@ function showText(field, text, brief) {
     const href = `data:application/octet-stream;base64,${encodeURIComponent(text)}`;
     return h("a", { href, download: field.name }, `${counted(size)} bytes`);
   }
-  if (["date", "datetime", "time"].includes(field?.kind)) return h("time", plainText(field, text));
+  if (field?.has_date || field?.has_time) return h("time", plainText(field, text));
   return h("bdi.text", brief ? shortened(text) : text);
 }
 

@@ -1,28 +1,25 @@
-"""One field's value, as a response, a body or a URL has it."""
+"""The JSON Schema of one field, in a response, a body or a URL."""
 
 from nefertari._openapi._components import Json
-from nefertari.fields import Field, Invalid, Kind, ListField, Reference, TextField
+from nefertari.fields import Field, Invalid, ListField, Reference, TextField
 
-_FORMATS = {Kind.FLOAT: "double", Kind.DECIMAL: "decimal"}
 _OF_THE_TYPE = ("type", "format", "enum", "contentEncoding")
 
 
-def checked(field: Field, iso: bool) -> Json:
+def input_schema(field: Field, iso: bool) -> Json:
     """One value, or one item of a list, with the limits that input is held to."""
     schema = field.json_schema(iso)
     schema = schema["items"] if field.many else schema
-    if field.kind is Kind.INTEGER:
-        return {**schema, "format": "int64" if getattr(field.scalar, "bits", 64) > 32 else "int32"}
-    return {**schema, "format": _FORMATS[field.kind]} if field.kind in _FORMATS else schema
+    return {**schema, "format": field.openapi_format} if field.openapi_format else schema
 
 
-def typed(field: Field, iso: bool) -> Json:
+def type_schema(field: Field, iso: bool) -> Json:
     """The same without the limits, which neither filters nor older rows are held to."""
-    kept = _OF_THE_TYPE if field.kind is Kind.TEXT else (*_OF_THE_TYPE, "pattern")
-    return {key: value for key, value in checked(field, iso).items() if key in kept}
+    kept = _OF_THE_TYPE if field.facts.is_text else (*_OF_THE_TYPE, "pattern")
+    return {key: value for key, value in input_schema(field, iso).items() if key in kept}
 
 
-def whole(field: Field, one: Json) -> Json:
+def value_or_array(field: Field, one: Json) -> Json:
     return {"type": "array", "items": one} if field.many else one
 
 
@@ -50,7 +47,7 @@ def fixed_default(field: Field, iso: bool) -> Json:
     return {"default": field.to_json(value, iso)}
 
 
-def notes(field: Field) -> Json:
+def annotations(field: Field) -> Json:
     """What JSON Schema cannot say: a date and a datetime may have one JSON form, for example."""
     found: Json = {"x-nefertari-kind": field.kind.value}
     if text := field.options.get("help_text"):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from nefertari._endpoints._describing import Endpoint
-from nefertari._openapi._logins import is_auth_view
+from nefertari._openapi._auth import is_auth_view
 
 _VERBS = {
     "GET": "get",
@@ -15,7 +15,7 @@ _VERBS = {
 }
 
 
-def wanted_id(endpoint: Endpoint) -> str:
+def operation_id(endpoint: Endpoint) -> str:
     route = endpoint.route_name
     if action := endpoint.custom_action:
         return f"{endpoint.action}_{route.removesuffix(f'.{action.segment}')}"
@@ -26,7 +26,7 @@ def wanted_id(endpoint: Endpoint) -> str:
     return f"{'list' if endpoint.action == 'index' else _VERBS[endpoint.method]}_{route}"
 
 
-def identifiers(wanted: Iterable[str]) -> list[str]:
+def unique_ids(wanted: Iterable[str]) -> list[str]:
     """Each as a snake_case name. A repeat is numbered, in the order of declaration."""
     given: dict[str, None] = {}
     for text in wanted:

@@ -1,4 +1,4 @@
-"""Responses, and the envelopes that their bodies come in."""
+"""Response objects, and the schemas of envelopes and errors."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -39,7 +39,7 @@ _HEADERS = {
     "X-Index-Lag": "Seconds by which the index was behind, if it was.",
     "X-Request-Id": "The request's id in the server's log.",
 }
-_FAILURES = {
+_ERRORS = {
     "400": ("BadRequest", "Bad input. `errors` names each part of it."),
     "401": ("Unauthorized", "The login or the password is wrong."),
     "403": ("Forbidden", "The caller may not do this, or may not send one of the fields."),
@@ -85,11 +85,13 @@ def content(schema: Json, media_types: Iterable[str] = (JSON,)) -> Json:
     }
 
 
-class Answers:
+class Responses:
+    """Builds responses, and registers the shared ones as components."""
+
     def __init__(self, components: Components) -> None:
         self.components = components
 
-    def answer(self, description: str, body: Json | None = None, *headers: str) -> Json:
+    def response(self, description: str, body: Json | None = None, *headers: str) -> Json:
         response: Json = {"description": description}
         if headers:
             response["headers"] = {name: self._header(name) for name in headers}
@@ -99,17 +101,17 @@ class Answers:
         header = {"description": _HEADERS[name], "schema": _TEXT}
         return self.components.ref("headers", name, header.copy)
 
-    def failures(self, statuses: Iterable[str]) -> Json:
+    def errors(self, statuses: Iterable[str]) -> Json:
         return {
             status: self.components.ref(
-                "responses", _FAILURES[status][0], partial(self._failure, status)
+                "responses", _ERRORS[status][0], partial(self._error_response, status)
             )
             for status in statuses
         }
 
-    def _failure(self, status: str) -> Json:
+    def _error_response(self, status: str) -> Json:
         waits = ["Retry-After"] if status in ("429", "503") else []
-        return self.answer(_FAILURES[status][1], content(self.error()), "X-Request-Id", *waits)
+        return self.response(_ERRORS[status][1], content(self.error()), "X-Request-Id", *waits)
 
     def _named(self, name: str, schema: Json) -> Json:
         return self.components.schema(name, schema.copy)

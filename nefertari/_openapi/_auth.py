@@ -1,12 +1,12 @@
-"""The authentication views, and the ways in which a request proves who sent it."""
+"""The operations of the authentication views, and the security schemes."""
 
 from typing import Any
 
 from nefertari._endpoints._describing import Endpoint
-from nefertari._openapi._answers import content, object_of
 from nefertari._openapi._components import Json
-from nefertari._openapi._operation import Operation, Parts, model_schema
+from nefertari._openapi._operation import Builders, Operation, model_schema
 from nefertari._openapi._parameters import query
+from nefertari._openapi._responses import content, object_of
 from nefertari.authentication import _tickets, views
 from nefertari.authentication.models import _ACCOUNT_FIELDS
 from nefertari.authentication.policies import ApiKeyAuthenticationPolicy, SecurityPolicy
@@ -20,7 +20,7 @@ _CREDENTIALS = object_of(
     "login",
     "password",
 )
-_JOBS = {
+_ACTIONS = {
     views.TicketAuthRegisterView: ("register", "Register, and log in"),
     views.TokenAuthRegisterView: ("register", "Register, and get an API token"),
     views.TicketAuthLoginView: ("login", "Log in"),
@@ -34,35 +34,37 @@ def is_auth_view(endpoint: Endpoint) -> bool:
     return endpoint.resource is not None and issubclass(endpoint.resource.view, views._AuthSteps)
 
 
-def job_of(endpoint: Endpoint) -> tuple[str, str]:
+def auth_action(endpoint: Endpoint) -> tuple[str, str]:
     """What an authentication view does, and its summary. A view made from a mixin does not say."""
-    known = (job for view, job in _JOBS.items() if issubclass(endpoint.resource.view, view))
+    known = (
+        action for view, action in _ACTIONS.items() if issubclass(endpoint.resource.view, view)
+    )
     return next(known, (str(endpoint.action), f"{endpoint.method} {endpoint.path}"))
 
 
-def describe_auth_view(parts: Parts, endpoint: Endpoint) -> Operation:
-    job, summary = job_of(endpoint)
-    operation, answers = Operation(summary), parts.answers
+def describe_auth_view(builders: Builders, endpoint: Endpoint) -> Operation:
+    action, summary = auth_action(endpoint)
+    operation, responses = Operation(summary), builders.responses
     gives_token = issubclass(endpoint.resource.view, views.TokenAuthViewMixin)
-    status = answers.status("ApiToken", token=_TEXT) if gives_token else answers.status()
+    status = responses.status("ApiToken", token=_TEXT) if gives_token else responses.status()
     header = "WWW-Authenticate" if gives_token else "Set-Cookie"
-    operation.responses["200"] = answers.answer("Done.", content(status), header)
-    if job == "register":
-        operation.body = _account(parts, endpoint)
-        operation.failures.append("409")
-    elif job in ("login", "token", "reset_token"):
-        operation.body = parts.components.schema("ApiCredentials", _CREDENTIALS.copy)
-        operation.failures += ["401", "429"]
-    if job in ("login", "logout"):
+    operation.responses["200"] = responses.response("Done.", content(status), header)
+    if action == "register":
+        operation.body = _account(builders, endpoint)
+        operation.errors.append("409")
+    elif action in ("login", "token", "reset_token"):
+        operation.body = builders.components.schema("ApiCredentials", _CREDENTIALS.copy)
+        operation.errors += ["401", "429"]
+    if action in ("login", "logout"):
         operation.parameters.append(query("next", _TEXT, "A URL on this host to go on to."))
-        operation.responses["302"] = answers.answer("Done; go on to `next`.", None, "Location")
+        operation.responses["302"] = responses.response("Done; go on to `next`.", None, "Location")
     return operation
 
 
-def _account(parts: Parts, endpoint: Endpoint) -> Json:
+def _account(builders: Builders, endpoint: Endpoint) -> Json:
     schema = model_schema(endpoint.resource)
     fields = [schema.fields[n] for n in _ACCOUNT_FIELDS if n in schema.fields] if schema else []
-    properties = {field.name: parts.models.input(field) for field in fields}
+    properties = {field.name: builders.models.input(field) for field in fields}
     return object_of(properties, *(field.name for field in fields if field.required))
 
 
@@ -70,8 +72,13 @@ def security_schemes(registry: Any) -> Json:
     """Of the policies that Nefertari knows: its own two, and Pyramid's tickets."""
     policy, schemes = _tickets.app_policy(registry), {}
     if name := getattr(getattr(policy, "cookie", None), "cookie_name", None):
-        meaning = "The cookie that logging in sets."
-        schemes["cookie"] = {"type": "apiKey", "in": "cookie", "name": name, "description": meaning}
+        description = "The cookie that logging in sets."
+        schemes["cookie"] = {
+            "type": "apiKey",
+            "in": "cookie",
+            "name": name,
+            "description": description,
+        }
     if isinstance(policy, SecurityPolicy | ApiKeyAuthenticationPolicy):
         schemes["bearer"] = {"type": "http", "scheme": "bearer", "description": "An API token."}
         schemes["apiKey"] = {

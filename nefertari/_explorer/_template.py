@@ -1,4 +1,4 @@
-"""The one HTML document. All that varies in it is JSON, which the scripts turn into elements."""
+"""The HTML template of every page. Only its embedded JSON varies, which the scripts render."""
 
 import json
 from html import escape

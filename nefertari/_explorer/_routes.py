@@ -1,9 +1,10 @@
-"""What the explorer knows of an app, whoever is asking. It is `registry.nefertari_explorer`."""
+"""The routes that the explorer shows or links to, whoever the caller is."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from nefertari import _openapi
+from nefertari._core.cached_property import cached_property
+from nefertari._core.state import state_of
 from nefertari._endpoints._describing import Endpoint, endpoints
 from nefertari._http.representations import JSON, representations_of
 
@@ -16,8 +17,10 @@ class AuthRoute(NamedTuple):
     method: str
 
 
-class Site:
-    def __init__(self, registry: Any, home_route: str) -> None:
+class ExplorerRoutes:
+    """One app's routes, sorted by their use to the explorer. Read only after `bind`."""
+
+    def bind(self, registry: Any, home_route: str) -> None:
         self.registry = registry
         self.home_route = home_route
         self.title = _openapi.TITLE(registry.settings)
@@ -39,7 +42,7 @@ class Site:
         return getattr(self.registry, "nefertari_polymorphic", {})
 
     @cached_property
-    def routes(self) -> dict[str, Endpoint | None]:
+    def pages(self) -> dict[str, Endpoint | None]:
         """The routes that get a page. Where the app has HTML of its own, it keeps it."""
         shown: dict[str, Endpoint | None] = {
             endpoint.route_name: endpoint
@@ -57,7 +60,7 @@ class Site:
             return {}
         from nefertari.authentication import views
 
-        jobs = {
+        actions = {
             "login": (views.TicketAuthLoginView, "login"),
             "logout": (views.TicketAuthLogoutView, "logout"),
             "token": (views.TokenAuthClaimView, "claim_token"),
@@ -67,19 +70,27 @@ class Site:
             callable_, attribute = view["callable"], view["attr"]
             if not isinstance(callable_, type) or not view["route_name"]:
                 continue
-            for job, (base, own_name) in jobs.items():
+            for action, (base, own_name) in actions.items():
                 is_plain = attribute == own_name and issubclass(callable_, base.__bases__[0])
                 if is_plain or (attribute == "create" and issubclass(callable_, base)):
                     methods = view["request_methods"] or "POST"
                     method = "POST" if "POST" in methods else "GET"
-                    found.setdefault(job, AuthRoute(view["route_name"], method))
+                    found.setdefault(action, AuthRoute(view["route_name"], method))
         return found
 
 
-def route_path(request: Any, route_name: str, /, **placed: Any) -> str:
+def routes_of(registry: Any) -> ExplorerRoutes:
+    return state_of(registry, ExplorerRoutes)
+
+
+def route_path(request: Any, route_name: str, /, **matchdict: Any) -> str:
     """Unlike `request.route_path`, this quotes the mount point too."""
-    placed = {**(request.matchdict or {}), **placed}  # a route prefix may have placeholders too
-    return request.route_url(route_name, **placed).removeprefix(request.host_url)
+    matchdict = {
+        **(request.matchdict or {}),
+        **matchdict,
+    }  # a route prefix may have placeholders too
+    url: str = request.route_url(route_name, **matchdict)
+    return url.removeprefix(request.host_url)
 
 
 def registered_views(registry: Any) -> list[Any]:

@@ -1,46 +1,45 @@
-"""An operation's parameters and body: what the framework knows, joined with what is declared."""
+"""An operation's parameters and request body: the built-in ones merged with those declared."""
 
 from typing import Any
 
 from nefertari._endpoints._describing import Endpoint
 from nefertari._http.body import WITH_BODY
 from nefertari._http.representations import JSON
-from nefertari._openapi import _values
-from nefertari._openapi._answers import list_of
+from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Json
-from nefertari._openapi._operation import Operation, Parts, model_schema
+from nefertari._openapi._operation import Builders, Operation, model_schema
+from nefertari._openapi._responses import list_of
 from nefertari._plugins import idempotency
 from nefertari.acl import CollectionACL
-from nefertari.fields import Kind
 from nefertari.view import ModelView
 
 _SEGMENT = {"type": "string", "minLength": 1}
 
 
-def parameters(parts: Parts, endpoint: Endpoint, operation: Operation) -> list[Json]:
+def parameters(builders: Builders, endpoint: Endpoint, operation: Operation) -> list[Json]:
     """Of two with one name, the declared one counts."""
     found = [_placeholder(endpoint, name) for name in endpoint.placeholders]
-    for name, location, is_required, schema in endpoint.parameters(parts.iso):
+    for name, location, is_required, schema in endpoint.parameters(builders.iso):
         if location == "path" and name not in endpoint.placeholders:
             continue  # a service may have other paths that do have it
         declared = {"name": name, "in": "query" if location == "querystring" else location}
         declared |= {"description": schema["description"]} if "description" in schema else {}
         is_required = is_required or location == "path"
         found.append(
-            {**declared, "required": is_required, "schema": parts.components.hoist(schema)}
+            {**declared, "required": is_required, "schema": builders.components.hoist(schema)}
         )
     by_name = {(each["name"], each["in"]): each for each in found}
-    for each in [*operation.parameters, *_idempotency_key(parts, endpoint)]:
-        resolved = parts.components.resolved(each)
+    for each in [*operation.parameters, *_idempotency_key(builders, endpoint)]:
+        resolved = builders.components.resolved(each)
         by_name.setdefault((resolved["name"], resolved["in"]), each)
     return list(by_name.values())
 
 
-def _idempotency_key(parts: Parts, endpoint: Endpoint) -> list[Json]:
+def _idempotency_key(builders: Builders, endpoint: Endpoint) -> list[Json]:
     is_replayable = getattr(endpoint.resource and endpoint.resource.view, "_is_replayable", True)
-    is_on = idempotency.LIFETIME(parts.settings) and parts.registry.nefertari.catalog.schemas
+    is_on = idempotency.LIFETIME(builders.settings) and builders.registry.nefertari.catalog.schemas
     is_taken = endpoint.method == "POST" and is_replayable and is_on
-    return [parts.parameters.header(idempotency.KEY)] if is_taken else []
+    return [builders.parameters.header(idempotency.KEY)] if is_taken else []
 
 
 def _placeholder(endpoint: Endpoint, name: str) -> Json:
@@ -52,8 +51,8 @@ def _placeholder(endpoint: Endpoint, name: str) -> Json:
         return parameter
     parameter["description"] = f"The key of the {owner.member_name}."
     schema = model_schema(owner)
-    if schema and schema.pk.kind is not Kind.TEXT and _takes_plain_keys(owner):
-        parameter["schema"] = _values.typed(schema.pk, iso=True)
+    if schema and not schema.pk.facts.is_text and _takes_plain_keys(owner):
+        parameter["schema"] = _field_schemas.type_schema(schema.pk, iso=True)
     return parameter
 
 
@@ -65,11 +64,11 @@ def _takes_plain_keys(resource: Any) -> bool:
     return translate is not None or getattr(resource.view, "get_key", None) is ModelView.get_key
 
 
-def request_body(parts: Parts, endpoint: Endpoint, operation: Operation) -> Json | None:
-    declared, schema = endpoint.body_schema(parts.iso), operation.body
+def request_body(builders: Builders, endpoint: Endpoint, operation: Operation) -> Json | None:
+    declared, schema = endpoint.body_schema(builders.iso), operation.body
     is_free = endpoint.service is not None or endpoint.custom_action is not None
     if declared is not None:
-        schema = _joined(parts, schema, parts.components.hoist(declared))
+        schema = _merged(builders, schema, builders.components.hoist(declared))
         arguments = endpoint.options.arguments
         if arguments and arguments.strict and not endpoint.options.schemas:
             schema["additionalProperties"] = False
@@ -77,10 +76,10 @@ def request_body(parts: Parts, endpoint: Endpoint, operation: Operation) -> Json
         schema = {}
     if schema is None:
         return None
-    is_required = not is_free or bool(parts.components.resolved(schema).get("required"))
+    is_required = not is_free or bool(builders.components.resolved(schema).get("required"))
     bodies = dict.fromkeys(_media_types(endpoint), schema)
-    if operation.most_bodies is not None and JSON in bodies:
-        bodies[JSON] = {"anyOf": [schema, {**list_of(schema), "maxItems": operation.most_bodies}]}
+    if operation.max_batch is not None and JSON in bodies:
+        bodies[JSON] = {"anyOf": [schema, {**list_of(schema), "maxItems": operation.max_batch}]}
     content = {name: {"schema": body} for name, body in bodies.items()}
     return {"required": is_required, "content": content}
 
@@ -91,10 +90,10 @@ def _media_types(endpoint: Endpoint) -> tuple[str, ...]:
     return (JSON,) if takes_json and not endpoint.options.content_type else endpoint.consumes
 
 
-def _joined(parts: Parts, known: Json | None, declared: Json) -> Json:
+def _merged(builders: Builders, known: Json | None, declared: Json) -> Json:
     if known is None:
         return declared
-    known, declared = parts.components.resolved(known), parts.components.resolved(declared)
+    known, declared = builders.components.resolved(known), builders.components.resolved(declared)
     required = [*known.get("required", ()), *declared.get("required", ())]
     return {
         **known,

@@ -1,12 +1,12 @@
-"""A model's documents and request bodies, with only the fields that the caller may use."""
+"""The JSON Schemas of a model's items and bodies, with only the caller's fields."""
 
 import inspect
 import re
 
-from nefertari._openapi import _values
-from nefertari._openapi._audience import Audience
+from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Components, Json
-from nefertari.fields import Field, ForeignKeyField, Kind, ListField, Reference, Relationship
+from nefertari._openapi._visibility import Visibility
+from nefertari.fields import Field, ForeignKeyField, ListField, Reference, Relationship
 from nefertari.schema import Schema
 
 _LIST_MERGE = 'Each entry is added to the list, and "-x" removes x. Null empties it.'
@@ -32,10 +32,12 @@ def docstring(owner: type) -> str:
     return inspect.cleandoc(vars(owner).get("__doc__") or "")
 
 
-class Models:
-    def __init__(self, audience: Audience, components: Components) -> None:
-        self.audience = audience
-        self.access = audience.access
+class ModelSchemas:
+    """Builds the schemas of items and request bodies, as references to components."""
+
+    def __init__(self, visibility: Visibility, components: Components) -> None:
+        self.visibility = visibility
+        self.access = visibility.access
         self.components = components
         self.iso = self.access.app.iso_dates
 
@@ -61,22 +63,22 @@ class Models:
         }
 
     def _output(self, field: Field) -> Json:
-        one = _values.typed(field, self.iso)
+        one = _field_schemas.type_schema(field, self.iso)
         if isinstance(field, Relationship) and self._is_embeddable(field):
             one = {"anyOf": [one, self.document(field.target)]}
-        value = _values.whole(field, one)
+        value = _field_schemas.value_or_array(field, one)
         # Even a required link is null where the row rules hide its target.
         is_link = isinstance(field, Reference) and not field.primary_key
-        if field.empty() is None and (is_link or _values.may_be_null(field)):
-            value = _values.or_null(value)
-        return {**value, **self._notes(field)}
+        if field.empty() is None and (is_link or _field_schemas.may_be_null(field)):
+            value = _field_schemas.or_null(value)
+        return {**value, **self._extensions(field)}
 
     def _is_embeddable(self, field: Reference) -> bool:
-        return field.name in field.schema.nested or self.audience.may_embed(field.target)
+        return field.name in field.schema.nested or self.visibility.may_embed(field.target)
 
-    def _notes(self, field: Field) -> Json:
-        notes = _values.notes(field)
-        if isinstance(field, Reference) and self.audience.may_embed(field.target):
+    def _extensions(self, field: Field) -> Json:
+        notes = _field_schemas.annotations(field)
+        if isinstance(field, Reference) and self.visibility.may_embed(field.target):
             notes["x-nefertari-target"] = field.target.name
         link = field.relationship if isinstance(field, ForeignKeyField) else None
         if link and link.name in self.access.readable(field.schema):
@@ -105,7 +107,7 @@ class Models:
     def update(self, schema: Schema) -> Json:
         def build() -> Json:
             fields = self._writable(schema)
-            dicts = (f.name for f in fields if f.kind is Kind.DICT and not f.many)
+            dicts = (f.name for f in fields if f.facts.is_object and not f.many)
             dotted: Json = {rf"^{re.escape(name)}\.": {} for name in dicts}
             body = _body({field.name: self._change(field) for field in fields}, [])
             return {**body, "patternProperties": dotted} if dotted else body
@@ -138,7 +140,7 @@ class Models:
         cleared = () if is_new else schema.model.get_null_values()
         names = []
         for field in {**schema.fields, **schema.foreign_keys}.values():
-            if _values.may_be_null(field) or field.empty() is not None:
+            if _field_schemas.may_be_null(field) or field.empty() is not None:
                 continue
             link = field.relationship if isinstance(field, ForeignKeyField) else None
             name = link.name if link and link.name in writable else field.name
@@ -148,25 +150,25 @@ class Models:
         return list(dict.fromkeys(names))
 
     def input(self, field: Field) -> Json:
-        return self._accepting(field, _values.checked(field, self.iso))
+        return self._accepting(field, _field_schemas.input_schema(field, self.iso))
 
     def _accepting(self, field: Field, one: Json) -> Json:
-        value = _values.whole(field, one)
-        value = _values.or_null(value) if _values.may_be_null(field) else value
+        value = _field_schemas.value_or_array(field, one)
+        value = _field_schemas.or_null(value) if _field_schemas.may_be_null(field) else value
         secret = {"writeOnly": True} if field.name in field.schema.hidden else {}
-        return {**value, **secret, **self._notes(field)}
+        return {**value, **secret, **self._extensions(field)}
 
     def _default(self, field: Field) -> Json:
         is_readable = field.name in self.access.readable(field.schema)
-        return _values.fixed_default(field, self.iso) if is_readable else {}
+        return _field_schemas.fixed_default(field, self.iso) if is_readable else {}
 
     def _change(self, field: Field) -> Json:
         if isinstance(field, ListField) and field.merges:
-            one = _values.checked(field, self.iso)
+            one = _field_schemas.input_schema(field, self.iso)
             is_any_text = one == {"type": "string"}
             value = self._accepting(field, one if is_any_text else {"anyOf": [one, _REMOVAL]})
             return _explained(value, _LIST_MERGE)
-        is_dict = field.kind is Kind.DICT and not field.many
+        is_dict = field.facts.is_object and field.merges
         return _explained(self.input(field), _DICT_MERGE) if is_dict else self.input(field)
 
 

@@ -1,4 +1,4 @@
-"""Which endpoints and models one caller is told about."""
+"""Filters endpoints and models by the caller's permissions."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,9 @@ class Grant(NamedTuple):
     is_conditional: bool = False
 
 
-class Audience:
+class Visibility:
+    """Decides which endpoints and models one caller's document lists."""
+
     def __init__(self, request: Any) -> None:
         self.request = request
         self.access = access_of(request)
@@ -53,27 +55,27 @@ class Audience:
         self, permission: str, factory: Any, placeholders: Sequence[str], is_item: bool
     ) -> Grant | None:
         try:
-            with self._own_url(placeholders):
+            with self._sample_matchdict(placeholders):
                 acl = factory(self.request) if factory else self.request.root
-                return self._ask(acl, permission, is_item)
+                return self._evaluate(acl, permission, is_item)
         except JHTTPServiceUnavailable:
             raise
         except Exception:  # an ACL that needs a real URL may fail in any way without one
             log.debug("The ACL factory %r needs a real URL", factory, exc_info=True)
             return Grant(is_conditional=True) if self.access.is_admin else None
 
-    def _ask(self, acl: Any, permission: str, is_item: bool) -> Grant | None:
+    def _evaluate(self, acl: Any, permission: str, is_item: bool) -> Grant | None:
         request = self.request
         if request.has_permission(permission, acl):
             is_public = self.access.is_anonymous or ACLHelper().permits(acl, [Everyone], permission)
             return Grant(is_public=bool(is_public))
         if self.access.is_anonymous or not is_item or not _varies_by_item(acl):
             return None
-        has_way_in = any(request.has_permission(each, acl) for each in ("view", "create"))
-        return Grant(is_conditional=True) if has_way_in else None
+        may_use_collection = any(request.has_permission(each, acl) for each in ("view", "create"))
+        return Grant(is_conditional=True) if may_use_collection else None
 
     @contextmanager
-    def _own_url(self, placeholders: Sequence[str]) -> Iterator[None]:
+    def _sample_matchdict(self, placeholders: Sequence[str]) -> Iterator[None]:
         """An ACL may read the URL. It gets the caller's own key, as in /users/<me>/profile."""
         request, user = self.request, self.access.user
         schema = getattr(user, "__schema__", None)
