@@ -90,7 +90,7 @@ class _ActionDescriber:
         self._add_item_parameters()
 
     def update(self) -> None:
-        self._accepts(self.builders.models.update)
+        self._accepts_patch()
         self._returns_changed_item()
 
     def replace(self) -> None:
@@ -112,7 +112,7 @@ class _ActionDescriber:
             self.operation.summary += ", replacing lists and dicts"
             self._accepts(self.builders.models.replacement, is_bulk=True)
         else:
-            self._accepts(self.builders.models.update)
+            self._accepts_patch()
         self._add_bulk()
 
     def delete_many(self) -> None:
@@ -126,6 +126,11 @@ class _ActionDescriber:
 
     def _accepts(self, body_of: Callable[..., Json], **options: Any) -> None:
         self.operation.body = body_of(self.schema, **options) if self.schema else _OBJECT
+
+    def _accepts_patch(self) -> None:
+        self._accepts(self.builders.models.update)
+        if self.schema and not self.endpoint.options.content_type:
+            self.operation.merge_patch = self.builders.models.merge_patch(self.schema)
 
     def _add_item_parameters(self, condition: str | None = None) -> None:
         parameters, schema = self.builders.parameters, self.schema

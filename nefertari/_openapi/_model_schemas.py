@@ -114,6 +114,13 @@ class ModelSchemas:
 
         return self.components.schema(f"{schema.name}Update", build)
 
+    def merge_patch(self, schema: Schema) -> Json:
+        def build() -> Json:
+            body = _body({field.name: self.input(field) for field in self._writable(schema)}, [])
+            return {**body, "description": "RFC 7396: lists are replaced, and null removes a key."}
+
+        return self.components.schema(f"{schema.name}MergePatch", build)
+
     def replacement(self, schema: Schema, is_bulk: bool) -> Json:
         """A PUT to a collection clears nothing, so it requires nothing."""
 

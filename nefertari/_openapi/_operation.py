@@ -34,6 +34,8 @@ class Operation:
     summary: str
     parameters: list[Json] = field(default_factory=list)
     body: Json | None = None
+    #: The body of a PATCH sent as a JSON merge patch (RFC 7396).
+    merge_patch: Json | None = None
     #: If the body may also be a list of bodies, the longest one.
     max_batch: int | None = None
     #: The successful responses, by status.

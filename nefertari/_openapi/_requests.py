@@ -3,7 +3,7 @@
 from typing import Any
 
 from nefertari._endpoints._describing import Endpoint
-from nefertari._http.body import WITH_BODY
+from nefertari._http.body import MERGE_PATCH, WITH_BODY
 from nefertari._http.representations import JSON
 from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Json
@@ -38,7 +38,7 @@ def parameters(builders: Builders, endpoint: Endpoint, operation: Operation) -> 
 def _idempotency_key(builders: Builders, endpoint: Endpoint) -> list[Json]:
     is_replayable = getattr(endpoint.resource and endpoint.resource.view, "_is_replayable", True)
     is_on = idempotency.LIFETIME(builders.settings) and builders.registry.nefertari.catalog.schemas
-    is_taken = endpoint.method == "POST" and is_replayable and is_on
+    is_taken = endpoint.method in idempotency.WRITES and is_replayable and is_on
     return [builders.parameters.header(idempotency.KEY)] if is_taken else []
 
 
@@ -80,6 +80,8 @@ def request_body(builders: Builders, endpoint: Endpoint, operation: Operation) -
     bodies = dict.fromkeys(_media_types(endpoint), schema)
     if operation.max_batch is not None and JSON in bodies:
         bodies[JSON] = {"anyOf": [schema, {**list_of(schema), "maxItems": operation.max_batch}]}
+    if operation.merge_patch is not None and declared is None and list(bodies) == [JSON]:
+        bodies[MERGE_PATCH] = operation.merge_patch
     content = {name: {"schema": body} for name, body in bodies.items()}
     return {"required": is_required, "content": content}
 

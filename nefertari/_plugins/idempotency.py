@@ -34,7 +34,7 @@ REPLAYED = "Idempotency-Replayed"
 POLICY = "Idempotency-Policy"
 
 _ENVIRON_KEY = "HTTP_IDEMPOTENCY_KEY"
-_WRITES = ("POST", "PUT", "PATCH", "DELETE")
+WRITES = ("POST", "PUT", "PATCH", "DELETE")
 _BARE_KEY = re.compile(r"[!-~]{1,255}")
 #: A string of RFC 8941, as the header's specification has it.
 _QUOTED_KEY = re.compile(r'"((?:[ !#-\[\]-~]|\\["\\]){0,255})"')
@@ -97,7 +97,7 @@ def _once(view: View, info: Any) -> View:
             return view(context, request)
         return _serve_once(request, lambda: view(context, request))
 
-    return once if _applies(info, *_WRITES) else view
+    return once if _applies(info, *WRITES) else view
 
 
 def _with_policy(view: View, info: Any) -> View:

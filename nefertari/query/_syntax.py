@@ -85,6 +85,8 @@ _QUOTED = r'"((?:\\.|[^"\\])*)"'
 _BARE = r'(?:\\.|[^\s()"\\])+'
 _FACTOR = r"\^(\d{1,6}(?:\.\d{1,6})?)"
 
+# Phones and word processors curl quotes. Within straight ones, or escaped, they are text.
+_CURLY_QUOTES = re.compile(rf"\\.|{_QUOTED}|[“„]([^\"“”„\\]*)[“”]", re.DOTALL)
 _SPACE = re.compile(r"\s*")
 _OR = re.compile(r'OR(?=[\s("]|$)|\|\|')
 _AND = re.compile(r'AND(?=[\s("]|$)|&&')
@@ -106,6 +108,10 @@ def _unescape(raw: str) -> str:
     return _ESCAPE.sub(r"\1", raw) if "\\" in raw else raw
 
 
+def _straighten(found: re.Match[str]) -> str:
+    return found[0] if found[2] is None else f'"{found[2]}"'
+
+
 def comparison(operator: str, bound: str) -> Between:
     if operator[0] == ">":
         return Between(bound, None, include_lower=operator == ">=")
@@ -114,6 +120,7 @@ def comparison(operator: str, bound: str) -> Between:
 
 def read(text: str, is_field: Callable[[str], bool], depth: Limit) -> Node:
     """NOT binds tightest, then AND, then standing side by side, then OR. Raises NotSyntax."""
+    text = _CURLY_QUOTES.sub(_straighten, text)
     reader = _Reader(text, is_field, depth)
     node = reader.alternatives(0)
     if reader.place < len(text):

@@ -77,3 +77,16 @@ def test_patterns_share_one_budget(make_library):
     nested = "&_aggs.a.terms.field=id&_aggs.a.aggs.b.terms.field=status"
     assert not is_refused("title=*a*" + nested)
     assert is_refused("title=" + " OR ".join(["*a*"] * 15) + nested)
+
+
+@pytest.mark.local
+def test_curly_quotes_make_a_phrase(api):
+    cases = {
+        "q=“old sea”": [1],
+        "q=“sea old”": [],
+        "q=„sea old“ OR zebra": [5],
+        "title=“the sea”~1": [1],
+        'q="the “old” sea"': [1],
+        "q=“sea old": [1],
+    }
+    check(api, cases)
