@@ -5,10 +5,13 @@ import pytest
 import transaction
 from pyramid.httpexceptions import HTTPConflict
 
+from nefertari.acl import authenticated_userid
 from tests.auth.support import (
     PASSWORD,
     admin,
+    bearer,
     caller,
+    claim,
     declare_user,
     log_in,
     model,
@@ -102,3 +105,20 @@ def test_a_large_body_is_refused_before_it_is_parsed(eng, secured):
             refusal = api.post(f"/auth/{route}", "{" * 101, content_type=content_type, status=413)
             assert "(auth.max_body_size)" in refusal.json["message"]
     api.post("/auth/login", "{" * 100, content_type="application/json", status=400)
+
+
+def test_a_row_rule_on_users_neither_hides_a_taken_name_nor_bars_a_login(eng, secured):
+    def only_oneself(cls, request, permission):
+        return {"username": authenticated_userid(request)}
+
+    declare_user(eng, row_rule=classmethod(only_oneself))
+    api = secured()
+    caller(api).post_json("/auth/register", account("ann", "ann@x.org"))
+    for name, email in (("ann", "eve@x.org"), ("eve", "ann@x.org")):
+        caller(api).post_json("/auth/register", account(name, email), status=409)
+    write_natively(api, "User", "bob", email="bob@x.org", password=old_hash(PASSWORD))
+
+    assert [who(log_in(api, name)) for name in ("ann", "bob")] == ["ann", "bob"]
+    client = bearer(api, claim(api, "ann"))
+    client.patch_json("/users/self", {"nickname": "Annie"})
+    assert who(client) == "ann"

@@ -68,12 +68,20 @@ def by_item_filter(Note):
     return acl_for(Note, item_filter=mine)
 
 
+def by_row_rule(Note):
+    def mine(cls, request, permission):
+        return {"owner": authenticated_userid(request)}
+
+    Note.row_rule = classmethod(mine)
+    return acl_for(Note)
+
+
 def by_item_acl(Note):
     entries = [(Allow, Authenticated, ("create", "update"))]
     return acl_for(Note, __acl__=entries, item_acl=lambda _, note: [(Allow, note.owner, "view")])
 
 
-@pytest.mark.parametrize("rule", [by_item_filter, by_item_acl])
+@pytest.mark.parametrize("rule", [by_row_rule, by_item_filter, by_item_acl])
 def test_a_replay_hides_a_row_that_has_changed_hands(Note, make_api, rule):
     class Notes(ModelView):
         Model = Note
