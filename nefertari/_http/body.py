@@ -50,7 +50,7 @@ def replace_body(request: Request, body: Any) -> None:
 
 def is_merge_patch(request: Request) -> bool:
     """Whether the request is a PATCH whose body is a JSON Merge Patch (RFC 7396)."""
-    return request.method == "PATCH" and request.content_type.strip().lower() == MERGE_PATCH
+    return request.method == "PATCH" and str(request.content_type).strip().lower() == MERGE_PATCH
 
 
 def _parse(request: Request) -> Any:
