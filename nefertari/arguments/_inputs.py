@@ -127,6 +127,8 @@ class FileField(TypedField[Upload]):
         **options: Unpack[FieldOptions],
     ) -> None:
         super().__init__(**options)
+        if isinstance(content_types, str):
+            content_types = [content_types]
         given = {"max_size": max_size, "content_types": content_types}
         self.options.update((name, value) for name, value in given.items() if value is not None)
 

@@ -22,8 +22,10 @@ def own_values(schema: Schema, values: Mapping[str, Any]) -> dict[str, Any]:
     fields = schema.fields
     own = {n: v for n, v in values.items() if n in fields or n not in METADATA_KEYS}
     for alias, name in schema.aliases.items():
-        if alias in own and (key := own.pop(alias)) is not None and own.get(name) is None:
-            own[name] = key
+        if alias in own:
+            key = own.pop(alias)
+            if own.get(name) is None:
+                own[name] = key
     return own
 
 

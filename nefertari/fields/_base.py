@@ -1,6 +1,7 @@
 """What every field type has in common."""
 
 import copy
+import json
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, overload
 
@@ -25,7 +26,13 @@ class Invalid(ValueError):
 
 def shown(value: Any) -> str:
     """A client's value as an error quotes it: short, and printable whatever it holds."""
-    text = repr(value)
+    if type(value).__name__.endswith("FieldStorage"):
+        return "a file"
+    is_json = value is None or isinstance(value, bool | list | dict)
+    try:
+        text = json.dumps(value) if is_json else repr(value)
+    except (TypeError, ValueError):  # from Python code
+        text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 

@@ -141,6 +141,7 @@ class ListField(NonNullField[list[Item]]):
         parsed = [self.item.parse(item) for item in items]
         for item in parsed if self.choices or self.options.get("validation") else ():
             self._check_options(item)
+        self.check(parsed)
         return parsed
 
     def to_json(self, value: list[Any], iso: bool) -> list[Any]:

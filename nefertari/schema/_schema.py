@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.cached_property import cached_property
-from nefertari.fields import Field, ForeignKeyField, Reference, Relationship
+from nefertari.fields import (
+    DictField,
+    Field,
+    ForeignKeyField,
+    ListField,
+    PickleField,
+    Reference,
+    Relationship,
+)
 from nefertari.schema._names import check_name
 
 if TYPE_CHECKING:
@@ -69,6 +77,11 @@ class Schema:
                 f"and has {len(keys)}"
             )
         self.pk: Field = keys[0]
+        if isinstance(self.pk, (ListField, DictField, PickleField if self.is_indexed else ())):
+            raise ConfigurationError(
+                f"{self.name}.{self.pk.name}: a {type(self.pk).__name__} cannot be the primary "
+                "key. Use text, a number, a date or an IdField"
+            )
         self.fields.setdefault(self.pk.name, self.pk)
         #: Models of which every new row of this one gets a row, with the field that points here.
         self.companions: list[tuple[Any, str]] = []

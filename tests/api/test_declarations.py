@@ -10,7 +10,7 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari.acl import DocumentACLMixin
 from nefertari.authentication.models import AuthUserMixin
-from nefertari.fields import IntegerField, Invalid, Kind, StringField
+from nefertari.fields import IntegerField, Invalid, Kind, ListField, StringField
 from nefertari.schema import schema_of
 
 V1_1 = {"nefertari.defaults": "1.1"}
@@ -40,12 +40,18 @@ class PercentField(IntegerField):
         return super().convert(value.removesuffix("%") if isinstance(value, str) else value)
 
 
+class PairField(ListField):
+    def check(self, value):
+        if len(value) > 2:
+            raise Invalid("may hold two at most")
+
+
 @pytest.mark.parametrize("base", ["BaseDocument", "ESBaseDocument"])
 def test_an_apps_own_field_type(eng, make_api, base):
     class Car(getattr(eng, base)):
         plate = PlateField(primary_key=True, prefix="B")
         spare = PlateField(prefix="M", max_length=8)
-        earlier = eng.ListField(item_type=PlateField)
+        earlier = PairField(item_type=PlateField)
         charge = PercentField(max_value=100)
         tows = eng.Relationship(document="Car", uselist=False)
 
@@ -65,6 +71,8 @@ def test_an_apps_own_field_type(eng, make_api, base):
         "must start with M",
         "must be at most 100",
     ]
+    refused = api.patch_json("/cars/B-AB-1", {"earlier": ["k 1", "k 2"]}, status=400).json
+    assert refused["message"] == "earlier: may hold two at most"
     described = api.get("/openapi.json").json["components"]["schemas"]["Car"]["properties"]
     assert described["spare"]["format"] == described["earlier"]["items"]["format"] == "plate"
 

@@ -118,3 +118,30 @@ def test_a_key_that_names_no_row(eng, make_api, defaults, message):
     api = serve(make_api, model, **{"nefertari.defaults": defaults})
     for url in ("/things", "/olds"):
         assert api.post_json(url, {"key": "a", "link": "z"}, status=400).json["message"] == message
+
+
+@pytest.mark.local
+@pytest.mark.parametrize("field", ["DictField", "ListField", "PickleField"])
+def test_a_key_must_be_one_plain_value(eng, field):
+    with pytest.raises(ConfigurationError, match=f"Thing.key: a {field} cannot be the primary key"):
+        declare(eng, [], "ESBaseDocument", key=getattr(eng, field)(primary_key=True))
+
+
+def test_a_null_foreign_key_unlinks(eng, make_api):
+    link = eng.Relationship("Thing", uselist=False, remote_side="Thing.key")
+    model = declare(eng, [], link=link, link_id=eng.ForeignKeyField(ref_document="Thing"))
+    api = serve(make_api, model)
+    api.post_json("/things", [{"key": "a", "link_id": None}, {"key": "b", "link_id": "a"}])
+
+    assert api.get("/things/b").json["link"] == "a"
+    assert api.patch_json("/things/b", {"link_id": None}).json["link"] is None
+
+
+@pytest.mark.local
+def test_errors_quote_values_as_the_client_wrote_them(eng, make_api):
+    api = serve(make_api, declare(eng, ["a"]))
+    for value, quoted in [(True, "true"), ({"b": None}, '{"b": null}')]:
+        refused = api.post_json("/things", {"key": "a", "a": value}, status=400)
+        assert refused.json["message"] == f"a: {quoted} is not a string"
+    refused = api.post("/things", {"key": "a"}, upload_files=[("a", "a.txt", b"x")], status=400)
+    assert refused.json["message"] == "a: a file is not a string"
