@@ -55,7 +55,7 @@ def includeme(config: Any) -> None:
 
 
 def deletion_tween_factory(handler: Handler, registry: Any) -> Handler:
-    """Replays a DELETE whose row is gone, and which an ACL's lookup so keeps from its view."""
+    """A tween that replays a DELETE when an ACL's lookup of the deleted row has raised a 404."""
 
     def deletion_tween(request: Any) -> Response:
         try:

@@ -6,12 +6,19 @@ from contextlib import suppress
 from typing import Any
 
 from nefertari._core.context import current_request
+from nefertari._core.settings import Setting, count
+from nefertari._http.body_limit import too_large_error
+from nefertari.acl._permissions import access_of
 from nefertari.acl._principals import imitates_principal
 from nefertari.authentication import _passwords
+from nefertari.authentication._users import remembered
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Invalid, StringField
 from nefertari.schema import schema_of
 
+_MAX_PASSWORDS = Setting("auth.max_passwords", 100, count)
+
+_SENT, _HASHED = "text sent", "passwords hashed"
 #: `self` is an alias in URLs; a stored ACL spells Pyramid's own principals as the other two.
 _RESERVED_NAMES = frozenset({"self", "everyone", "authenticated"})
 
@@ -34,6 +41,12 @@ def encrypt_password(**kwargs: Any) -> Any:
 
 
 def hash_in_event(event: Any) -> None:
+    request = event.view.request
+    known, settings = remembered(request), request.registry.settings
+    known[_HASHED] = known.get(_HASHED, 0) + 1
+    # A hash is slow on purpose, and an array of them holds the write transaction open.
+    if known[_HASHED] > _MAX_PASSWORDS(settings) and not access_of(request).is_admin:
+        raise too_large_error(_MAX_PASSWORDS, settings, "passwords")
     hash_in_view(event.view)
     event.fields["password"].new_value = event.view._json_params.get("password")
 
@@ -69,12 +82,19 @@ def _came_from_client(value: str) -> bool:
     request = current_request()
     if request is None:
         return False
+    known = remembered(request)
+    if _SENT not in known:  # once, for an array of many users
+        known[_SENT] = _sent_text(request)
+    return value.lower() in known[_SENT]
+
+
+def _sent_text(request: Any) -> str:
     sent: list[Any] = [request.matchdict, request.body.decode("utf-8", "replace")]
     with suppress(ValueError):
         sent.append(request.json_body)
     with suppress(ValueError, DeprecationWarning):  # WebOb raises that for a foreign charset
         sent.append(list(request.params.values()))
-    return any(value.lower() in text.lower() for text in _texts(sent))
+    return "\n".join(_texts(sent)).lower()
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -8,12 +8,14 @@ from pyramid.httpexceptions import HTTPConflict
 from nefertari.acl import authenticated_userid
 from tests.auth.support import (
     PASSWORD,
+    acl_for,
     admin,
     bearer,
     caller,
     claim,
     declare_user,
     log_in,
+    member,
     model,
     old_hash,
     records,
@@ -122,3 +124,18 @@ def test_a_row_rule_on_users_neither_hides_a_taken_name_nor_bars_a_login(eng, se
     client = bearer(api, claim(api, "ann"))
     client.patch_json("/users/self", {"nickname": "Annie"})
     assert who(client) == "ann"
+
+
+@pytest.mark.local
+def test_only_admins_may_have_many_passwords_hashed_at_once(eng, secured):
+    User = declare_user(eng, _auth_fields=["username", "email", "password"])
+    api = secured(
+        lambda config, root: root.add("user", "users", model=User, factory=acl_for(User)),
+        **{"auth.max_passwords": "2"},
+    )
+    users = [account(name, f"{name}@x.org") for name in "abcde"]
+    ann = member(api, "ann")
+
+    assert "(auth.max_passwords)" in ann.post_json("/users", users[:3], status=413).json["message"]
+    ann.post_json("/users", users[:2], status=201)
+    admin(api).post_json("/users", users[2:], status=201)
