@@ -1,4 +1,4 @@
-"""The limits on the size of one row, which bound the work of storing, indexing and serving it."""
+"""The limits on one row and on a bulk update, which bound the work of storing and indexing."""
 
 import sys
 from collections.abc import Callable, Collection, Mapping
@@ -13,10 +13,14 @@ from nefertari.schema import Schema
 
 MAX_ROW_SIZE = Setting("nefertari.max_row_size", 15 * 1024 * 1024, count)
 MAX_ROW_VALUES = Setting("nefertari.max_row_values", 250_000, count)
+MAX_BULK_SIZE = Setting("nefertari.max_bulk_size", 64 * 1024 * 1024, count)
 
 Row = Mapping[str, Any]
 
 _CONTAINERS = (dict, list, tuple, set)
+#: A change of this many bytes costs less than the row's update does, however many rows get it.
+_SMALL_CHANGE = 1024
+_BYTES_PER_LINK = 16
 
 
 def count_values(value: Any, most: int = sys.maxsize) -> int:
@@ -38,11 +42,12 @@ def _count_bytes(value: Any) -> int:
 
 
 class RowLimits:
-    """One app's limits. A check raises a 400 that names the field and the setting."""
+    """One app's limits. A check raises a 400 that names the setting."""
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self.size = MAX_ROW_SIZE(settings) or sys.maxsize
         self.values = MAX_ROW_VALUES(settings) or sys.maxsize
+        self.bulk_size = MAX_BULK_SIZE(settings) or sys.maxsize
 
     def check_sent(self, name: str, value: Any, current: Any = None) -> None:
         """Refuse a list or dict of too many values, before anything parses them."""
@@ -50,6 +55,22 @@ class RowLimits:
             held = count_values(current)
             if count_values(value, held) > held:
                 raise _too_large(name, self.values, MAX_ROW_VALUES)
+
+    def check_bulk(self, schema: Schema, changes: Row, rows: int) -> None:
+        """Refuse to copy a large change into more rows than one request has time and room for."""
+        size = sum(
+            _BYTES_PER_LINK * count_values(value)
+            if name in schema.relationships
+            else _count_bytes(value)
+            for name, value in changes.items()
+            if name in schema.fields
+        )
+        if size > _SMALL_CHANGE and size * rows > self.bulk_size:
+            reason = (
+                f"Writing {size} bytes to each of {rows} items makes more than {self.bulk_size} "
+                f"({MAX_BULK_SIZE.name}): change fewer at a time"
+            )
+            raise bad_request([Problem("body", None, reason)])
 
     def check(
         self, schema: Schema, row: Row, changed: Collection[str], before: Callable[[], Row] = dict

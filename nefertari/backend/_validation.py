@@ -3,7 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from nefertari.backend._app import App, current_app
+from nefertari._core.context import current_request
+from nefertari.backend._app import current_app
 from nefertari.backend._links import resolve_links
 from nefertari.backend._row_policy import RowPolicy, current_row_policy, current_rules
 from nefertari.errors import Problem, bad_request, conflict
@@ -34,7 +35,7 @@ def parse_values(
 ) -> tuple[dict[str, Any], list[Problem]]:
     """The good values parsed, and a problem for each of the others. A new row must be whole."""
     parsed: dict[str, Any] = {}
-    problems = []
+    problems: list[Problem] = []
     for name, value in values.items():
         field = schema.fields.get(name)
         if field is None:
@@ -93,8 +94,8 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     """
     schema = schema_of(model)
     for name, value in values.items():
-        if isinstance(value, list | dict) and name in schema.columns:
-            _check_sent(name, value)
+        if isinstance(value, list | dict) and current_request() is not None:
+            current_app().row_limits.check_sent(name, value)
     given = own_values(schema, values)
     filled = with_pinned(schema, given, current_row_policy(schema))
     parsed, problems = parse_values(schema, filled, is_new=True)
@@ -108,11 +109,6 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
         if name not in parsed and (field.has_default or not field.is_generated):
             parsed[name] = field.default()
     return parsed
-
-
-def _check_sent(name: str, value: Any) -> None:
-    if App.latest is not None:  # a document can be made before any app is
-        current_app().row_limits.check_sent(name, value)
 
 
 def with_pinned(schema: Schema, values: dict[str, Any], policy: RowPolicy | None) -> dict[str, Any]:

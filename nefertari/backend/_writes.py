@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from typing import Any
 
 from nefertari._core.batching import batched
+from nefertari._core.context import current_request
 from nefertari._core.overrides import overrides
 from nefertari.backend._app import current_app
 from nefertari.backend._links import resolve_links
@@ -20,7 +21,7 @@ from nefertari.backend._serialization import members
 from nefertari.backend._validation import check_size, own_values, parse_values, validation_error
 from nefertari.errors import Problem, not_found_error
 from nefertari.fields import Field, ForeignKeyField, Invalid, Relationship
-from nefertari.schema import Schema, schema_of
+from nefertari.schema import Key, Schema, schema_of
 
 _BATCH_SIZE = 1000
 
@@ -151,11 +152,11 @@ def _load_links(schema: Schema, rows: list[Mapping[str, Any]]) -> list[dict[str,
     return linked
 
 
-def _locked_batches(schema: Schema, items: Any, permission: str) -> Iterator[list[Any]]:
+def _locked_batches(schema: Schema, targets: list[Key], permission: str) -> Iterator[list[Any]]:
     """The documents to change. Keys are fixed first, since the change may affect what matches."""
     store, policy = current_app().store, current_row_policy(schema)
     # In key order, so that two bulk writes cannot deadlock.
-    for keys in batched(sorted(keys_in(schema, items)), _BATCH_SIZE):
+    for keys in batched(sorted(targets), _BATCH_SIZE):
         documents = store.lock(schema, keys)
         if rules := current_rules(schema, for_write=True):
             allowed = rules.allowed(schema, keys, permission)
@@ -167,8 +168,11 @@ def update_many(schema: Schema, items: Any, params: Mapping[str, Any], request: 
     values = own_values(schema, params)
     values.pop(schema.pk.name, None)
     _check_update(schema, values)
+    keys = keys_in(schema, items)
+    if current_request() is not None:
+        current_app().row_limits.check_bulk(schema, values, len(keys))
     count = 0
-    for documents in _locked_batches(schema, items, "update"):
+    for documents in _locked_batches(schema, keys, "update"):
         if overrides(schema.model, "update", "save"):
             for document in documents:
                 document.update(dict(values), request)
@@ -211,7 +215,7 @@ def delete(document: Any) -> None:
 
 def delete_many(schema: Schema, items: Any, request: Any) -> int:
     keys = []
-    for documents in _locked_batches(schema, items, "delete"):
+    for documents in _locked_batches(schema, keys_in(schema, items), "delete"):
         keys += [getattr(document, schema.pk.name) for document in documents]
         for document in documents if overrides(schema.model, "delete") else ():
             document.delete(request)

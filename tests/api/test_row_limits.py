@@ -134,3 +134,16 @@ def test_huge_numbers_and_countless_keys_get_a_short_400(serve):
             assert refusal(refused)[0] == name and len(refused.body) < 1000
     refused = api.post_json("/notes", {"key": "a", **dict.fromkeys(words(50_000))}, status=400)
     assert len(refused.json["errors"]) == 100
+
+
+def test_a_bulk_update_cannot_copy_a_large_body_into_many_rows(serve):
+    api = serve(**{"nefertari.max_bulk_size": "5000"})
+    api.post_json("/notes", [{"key": key} for key in words(80)])
+    for change in ({"body": "x" * 2000}, {"tags": words(300)}, {"links": words(80)}):
+        refused = api.patch_json("/notes?key__in=a1,a2,a3,a4", change, status=400)
+        assert "nefertari.max_bulk_size" in refused.json["message"]
+        api.patch_json("/notes?key__in=a1,a2", change)
+
+    assert api.get("/notes/a3").json["body"] is None
+    api.patch_json("/notes?key__startswith=a", {"title": "x" * 900})
+    assert api.get("/notes/a79").json["title"] == "x" * 900
