@@ -1,6 +1,7 @@
 """Parses a request's body, within limits."""
 
 import codecs
+import io
 import json
 from collections.abc import Mapping
 from typing import Any
@@ -55,7 +56,7 @@ def is_merge_patch(request: Request) -> bool:
 
 def _parse(request: Request) -> Any:
     media_type, _, parameters = request.environ.get("CONTENT_TYPE", "").partition(";")
-    media_type, raw = media_type.strip().lower(), request.body
+    media_type, raw = media_type.strip().lower(), _raw_body(request)
     if not raw.removeprefix(codecs.BOM_UTF8).lstrip():
         return None
     # Middleware that has decompressed a body may have left the header.
@@ -78,6 +79,16 @@ def _parse(request: Request) -> Any:
         return FormFields(request.POST.mixed())
     except (ValueError, LookupError, DeprecationWarning):  # WebOb raises the last for a charset
         raise bad_body("The form cannot be read: send it as UTF-8") from None
+
+
+def _raw_body(request: Request) -> bytes:
+    """`request.body`, without the 20 calls that WebOb makes even when it is in memory."""
+    environ = request.environ
+    if type(stream := environ.get("wsgi.input")) is io.BytesIO:
+        raw = stream.getvalue()
+        if environ.get("webob.is_body_seekable") and environ.get("CONTENT_LENGTH") == str(len(raw)):
+            return raw
+    return bytes(request.body)
 
 
 def _unsupported(header: str, reason: str) -> Exception:

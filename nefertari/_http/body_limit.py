@@ -91,6 +91,8 @@ def _receive(environ: Environ, largest: int, settings: Mapping[str, Any]) -> Exc
             reason = "is required, as this server does not pass on a chunked body"
             problems = [Problem("header", "Content-Length", reason)]
             return JHTTPLengthRequired(f"Content-Length {reason}", problems=problems)
+        elif not size and not environ.get("webob.is_body_seekable"):
+            _set_body(environ, io.BytesIO())  # saves each GET a dozen calls in WebOb
     except OSError:
         return bad_body("The request body is incomplete")
     return too_large_error(MAX_BODY_SIZE, settings, "bytes") if size > largest else None
@@ -151,9 +153,11 @@ def _check_query(environ: Environ, settings: Mapping[str, Any]) -> Exception | N
 
 def _check_form(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:
     """Any code may read `request.params`, and WebOb's parser has no limits of its own."""
+    if environ.get("CONTENT_LENGTH", "0") in ("", "0"):
+        return None
     content_type = environ.get("CONTENT_TYPE") or ""
     media_type = content_type.partition(";")[0].strip().lower()
-    if media_type not in ("", URLENCODED, MULTIPART) or not environ.get("CONTENT_LENGTH"):
+    if media_type not in ("", URLENCODED, MULTIPART):
         return None
     body = BaseRequest(environ).body
     if media_type == MULTIPART:
