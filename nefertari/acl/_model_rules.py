@@ -27,8 +27,9 @@ from nefertari.query import (
     leaves,
     rewrite,
 )
+from nefertari.query._nodes import Search
 from nefertari.query._selection import Selection
-from nefertari.schema import Key, Schema, schema_of
+from nefertari.schema import Key, Path, Schema, schema_of
 
 
 @contextmanager
@@ -90,13 +91,17 @@ class ModelRowRules(RowFilters):
     def narrow(self, schema: Schema, selection: Selection) -> Selection:
         def confine(leaf: Leaf) -> Condition:
             # Code may name a link to any row. Only a path reads what the other row holds.
-            return _related_rows.confine(self, schema, leaf) if "." in leaf.field else leaf
+            reads_links = "." in leaf.field or isinstance(leaf, Search)
+            return _related_rows.confine(self, schema, leaf) if reads_links else leaf
 
         query = selection.query
-        if any("." in leaf.field for leaf in leaves(query.where)):
+        if selection.matched or any("." in leaf.field for leaf in leaves(query.where)):
             selection = selection.with_where(rewrite(query.where, confine))
         _related_rows.check_sort(self, schema, [key for key in query.sort if "." in key.field])
         return narrowed(selection, self.row_rule(schema, "view"))
+
+    def visible_keys(self, path: Path) -> frozenset[Any] | None:
+        return _related_rows.visible_keys(self, path)
 
     def visible_members(self, field: Reference, documents: list[Any]) -> list[Any]:
         if not documents or not self.has_row_filter(field):

@@ -1,6 +1,6 @@
 """A related row that the caller may not read exists neither in their output nor their queries."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from nefertari.query import (
     WordCondition,
     all_of,
 )
+from nefertari.query._nodes import Search, SearchField
 from nefertari.schema import Path, Schema
 
 
@@ -47,6 +48,8 @@ def check_sort(rules: RowFilters, schema: Schema, sort: Iterable[Sort]) -> None:
 
 def confine(rules: RowFilters, schema: Schema, leaf: Leaf) -> Condition:
     """The same condition, met only through related rows that the caller may read."""
+    if isinstance(leaf, Search):
+        return replace(leaf, fields=tuple(_confined_fields(rules, schema, leaf.fields)))
     path = schema.paths[leaf.field]
     ruled = ruled_steps(rules, path)
     if not ruled:
@@ -70,6 +73,32 @@ def confine(rules: RowFilters, schema: Schema, leaf: Leaf) -> Condition:
     return all_of(
         [leaf, *(In(name, tuple(rules.visible_values(step, EVERYTHING))) for name, step in ruled)]
     )
+
+
+def _confined_fields(
+    rules: RowFilters, schema: Schema, fields: Iterable[SearchField]
+) -> Iterator[SearchField]:
+    """A search looks into rows that have a rule only when asked to, and only into visible ones."""
+    for field in fields:
+        path = schema.paths[field.name]
+        if not (ruled := ruled_steps(rules, path)):
+            yield field
+        elif field.is_named:
+            if path.many:
+                raise refuse(field.name, "search")
+            links = (
+                In(name, tuple(rules.visible_values(step, EVERYTHING))) for name, step in ruled
+            )
+            yield field._replace(within=all_of(links))
+
+
+def visible_keys(rules: RowFilters, path: Path) -> frozenset[Any] | None:
+    """The values that an aggregation or a facet may list, or None for any."""
+    if not (ruled := ruled_steps(rules, path)):
+        return None
+    if path.through:
+        raise refuse(path.name, "aggregate")
+    return frozenset(rules.visible_values(ruled[0][1], EVERYTHING))
 
 
 def mask(rules: RowFilters, field: Reference, rows: Iterable[SerializedRow]) -> None:

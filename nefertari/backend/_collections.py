@@ -1,7 +1,7 @@
 """Reads a collection, from the index or from the database."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import repeat
 from typing import Any
@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 
 from nefertari._core.context import current_request
 from nefertari.backend._app import App, current_app
+from nefertari.backend._facets import facet_parts
 from nefertari.backend._row_policy import RowPolicy, current_rules
 from nefertari.backend._serialization import SerializedRow, fetch_serialized, serialize_records
 from nefertari.backend._value_formats import format_values
@@ -40,6 +41,15 @@ class Page(list[Any]):
     searched: dict[str, Condition] | None = None
     #: Set if the hits are serialized rows of this model, which no other code has seen.
     untouched: Schema | None = None
+
+
+class Facets(dict[str, Any]):
+    """An envelope's `facets`: by name, a list of values with their counts, or a range."""
+
+    def cap_counts(self, most: int) -> None:
+        for facet in self.values():
+            if isinstance(facet, list):
+                facet[:] = [{**entry, "count": min(entry["count"], most)} for entry in facet[:most]]
 
 
 class CollectionReader:
@@ -95,9 +105,12 @@ class CollectionReader:
         if policy and policy.is_bulk:
             page = self._page_of_keys(schema, policy.targets(selection))
         elif selection.count_only:
-            return self.count(schema, selection.query.where, use_index)
+            total = self.count(schema, selection.query.where, use_index)
+            if selection.matched and not total:
+                return self.count(schema, selection.with_some_words().query.where, use_index)
+            return total
         else:
-            page = self.read_page(schema, selection, params, use_index)
+            page = self.read_page(schema, selection, params, use_index, policy)
         if bare:
             page.untouched = schema
         else:
@@ -117,21 +130,25 @@ class CollectionReader:
         return self.find(schema, Selection(Query(where, limit=0)), use_index)[0]
 
     def read_page(
-        self, schema: Schema, selection: Selection, params: Mapping[str, Any], use_index: bool
+        self,
+        schema: Schema,
+        selection: Selection,
+        params: Mapping[str, Any],
+        use_index: bool,
+        policy: RowPolicy | None = None,
     ) -> Page:
-        """A page of serialized rows."""
+        """A page of serialized rows. `policy` is the one under which they were selected."""
         started = time.perf_counter()
-        query = selection.query
-        if selection.after is None or not query.limit:
-            total, found = self.find(schema, selection, use_index)
-            has_more = False
-        else:
-            one_more = selection._replace(query=replace(query, limit=query.limit + 1))
-            total, found = self.find(schema, one_more, use_index)
-            has_more = len(found) > query.limit
-            del found[query.limit :]
+        total, found, has_more = self._find_page(schema, selection, use_index)
+        if selection.matched and not total:
+            selection = selection.with_some_words()
+            total, found, has_more = self._find_page(schema, selection, use_index)
+        query, more = selection.query, {}
+        if selection.matched or selection.facets:
+            more = self.search_meta([(schema, params, policy, selection)], selection.facets)
         page = Page()
         meta = envelope_meta(total, query.start, params, started if use_index else None)
+        meta.update(more)
         page._nefertari_meta = meta
         if selection.after is not None:
             meta["next"] = self.next_url(schema, selection, found if has_more else [])
@@ -139,6 +156,42 @@ class CollectionReader:
             page.searched = {schema.name: query.where}
         page.extend(self.project(schema, selection, found))
         return page
+
+    def _find_page(
+        self, schema: Schema, selection: Selection, use_index: bool
+    ) -> tuple[int, list[SerializedRow], bool]:
+        """What `find` gives, and whether a cursor's page has more rows after it."""
+        query = selection.query
+        if selection.after is None or not query.limit:
+            return *self.find(schema, selection, use_index), False
+        one_more = selection._replace(query=replace(query, limit=query.limit + 1))
+        total, found = self.find(schema, one_more, use_index)
+        return total, found[: query.limit], len(found) > query.limit
+
+    def search_meta(
+        self,
+        members: Sequence[tuple[Schema, Mapping[str, Any], RowPolicy | None, Selection]],
+        facet_names: Sequence[str],
+    ) -> dict[str, Any]:
+        """The envelope's `matched` and `facets`, where the request asks for them."""
+        meta: dict[str, Any] = {}
+        if matched := next((each.matched for *_, each in members if each.matched), None):
+            meta["matched"] = matched
+        if facet_names and all(selection.needs_total for *_, selection in members):
+            shares = [facet_parts(self, *member) for member in members]
+            facets, lag = self.app.search.facets(
+                {name: [each[name] for each in shares if name in each] for name in facet_names}
+            )
+            self.report_lag(lag)
+            meta["facets"] = Facets(facets)
+        return meta
+
+    def decided(self, selections: Sequence[tuple[Schema, Selection]]) -> list[Selection]:
+        """The selections, with their searches relaxed if no row of any has all the words."""
+        is_kept = not any(selection.matched for _, selection in selections) or any(
+            self.count(schema, selection.query.where, True) for schema, selection in selections
+        )
+        return [each if is_kept else each.with_some_words() for _, each in selections]
 
     def project(
         self, schema: Schema, selection: Selection, rows: list[SerializedRow]
@@ -213,7 +266,11 @@ class CollectionReader:
 
     def matching_keys(self, schema: Schema, query: Query) -> list[Key]:
         """Exactly the rows that match now: the database's answer where it has one."""
-        if needs_index(query.where) or any("." in key.field for key in query.sort):
+        if (
+            query.alphabetical
+            or needs_index(query.where)
+            or any("." in key.field for key in query.sort)
+        ):
             where = self.for_index(schema, query.where)
             return self.app.search.keys(schema, replace(query, where=where))
         return self.app.store.keys(schema, query)

@@ -35,6 +35,12 @@ class RowPolicy(Protocol):
     ) -> Selection:
         """Parse the parameters, and narrow the result to the permitted rows."""
 
+    def is_from_client(self, name: str, given: Any) -> bool:
+        """Whether a parameter is as the client sent it, and not one that view code has set."""
+
+    def visible_keys(self, path: Path) -> frozenset[Any] | None:
+        """The values of a link that the caller may learn of, or None for any. May raise a 403."""
+
     def targets(self, selection: Selection) -> list[Key]:
         """The keys of the rows that a bulk write changes."""
 
@@ -62,6 +68,9 @@ class ModelRules(Protocol):
 
     def narrow(self, schema: Schema, selection: Selection) -> Selection:
         """The selection, limited to the rows that the caller may view."""
+
+    def visible_keys(self, path: Path) -> frozenset[Any] | None:
+        """The values of a link that the caller may learn of, or None for any. May raise a 403."""
 
     def allowed(self, schema: Schema, keys: Collection[Key], permission: str) -> set[Key]:
         """Those of the keys on whose rows the caller has `permission`."""

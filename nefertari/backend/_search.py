@@ -1,6 +1,6 @@
 """What collection reads ask of an app's search service, which lives in the layer above."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from nefertari.query import Condition, Query
@@ -15,6 +15,17 @@ class Found(NamedTuple):
     scores: list[float] | None
     #: Seconds by which the answer may be behind, when the wait for the indexer ran out.
     lag: float | None = None
+
+
+class FacetPart(NamedTuple):
+    """One model's share of a facet."""
+
+    schema: Schema
+    #: The name of a path, or `_type`.
+    path: str
+    where: Condition
+    #: The only values that the caller may learn of, or None for any.
+    visible: frozenset[Any] | None = None
 
 
 class SearchService(Protocol):
@@ -39,6 +50,11 @@ class SearchService(Protocol):
         allowed_values: dict[tuple[str, str], set[Any]] | None = None,
     ) -> tuple[dict[str, Any], float | None]:
         """The aggregations' results over these rows, and the index's lag."""
+
+    def facets(
+        self, facets: Mapping[str, Sequence[FacetPart]]
+    ) -> tuple[dict[str, Any], float | None]:
+        """Each facet as a response has it, and the index's lag."""
 
     def wait(self, schemas: Iterable[Schema] | None = None) -> None:
         """Return once every committed change of these models is searchable."""

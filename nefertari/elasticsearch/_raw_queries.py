@@ -82,7 +82,7 @@ def fetch(wanted: Sequence[tuple[Schema, Key]], params: Mapping[str, Any]) -> Pa
     for schema in dict.fromkeys(schema for schema, _ in wanted):
         among = In(schema.pk.name, tuple(key for owner, key in wanted if owner is schema))
         selection = reader.select(schema, params, True, current_row_policy(schema))
-        selection = _collections.narrowed(selection, among)
+        [selection] = reader.decided([(schema, _collections.narrowed(selection, among))])
         query = selection.query
         _, found = reader.find(schema, Selection(Query(query.where)), use_index=False)
         for document in reader.project(schema, selection, found):
@@ -161,8 +161,9 @@ def aggregate(
             list(selections), dict(spec), lambda path: path.is_indexed, app.parser.max_buckets
         )
         targets = [
-            (*index.index_of(schema), IndexLayout.of(schema).lower_condition(selection.query.where))
+            (generation, layout, layout.lower_condition(selection.query.where))
             for schema, selection in selections.items()
+            for generation, layout in [index.index_of(schema)]
         ]
         return run_aggregations(aggregations, targets, app.iso_dates, None)
 
@@ -193,7 +194,7 @@ def put_mapping(index_name: str, schema: Schema, body: Mapping[str, Any]) -> Non
 
 def _selections(members: Sequence[_multi_model.CollectionQuery]) -> dict[Schema, Selection]:
     reader, selections = CollectionReader.current(), {}
-    selected = _multi_model.selections_of(reader, members)
+    selected = _multi_model.decided_selections(reader, members)
     for (schema, *_), selection in zip(members, selected, strict=True):
         if selection.after is not None:
             reason = "does not work with a raw body or another index: use _start"

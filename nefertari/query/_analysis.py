@@ -60,6 +60,8 @@ _TOKEN = re.compile(
     f"|[{_UNSPACED}][\u3099\u309a]?"  # with its voicing mark
 )
 
+_HAS_UNSPACED = re.compile(f"[{_UNSPACED}\uac00-\ud7a3]")
+
 _compose = partial(unicodedata.normalize, "NFC")
 
 
@@ -124,6 +126,16 @@ def tokens(text: str) -> list[str]:
     if folded.isascii() and len(folded) <= MAX_TOKEN_LENGTH:
         return folded.split()
     return list(map(_compose, _TOKEN.findall(folded)))
+
+
+def has_unspaced(text: str) -> bool:
+    """Whether the text has a character of a script that puts no spaces between words."""
+    return not text.isascii() and _HAS_UNSPACED.search(text) is not None
+
+
+def alphabetical_form(text: str) -> str:
+    """What a text sorts by, before its code points: its words without case or accents."""
+    return " ".join(tokens(text))
 
 
 def spans(text: str) -> list[tuple[str, int, int]]:

@@ -8,6 +8,7 @@ from nefertari._core.settings import Setting, count
 from nefertari.query._nodes import Condition, Contains, Fuzzy, Phrase, Wildcard, leaves
 
 MAX_LIMIT = Setting("nefertari.max_limit", 10_000, count)
+MAX_FACET_VALUES = Setting("search.max_facet_values", 100, count)
 MAX_BUCKETS = Setting("search.max_buckets", 10_000, count)
 # Elasticsearch refuses 1,024, and row rules and cursors add a few of their own.
 MAX_CLAUSES = Setting("search.max_clauses", 900, count)

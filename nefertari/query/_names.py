@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeAlias
 
 from nefertari.query._operators import OPERATORS
+from nefertari.schema import per_schema
 
 if TYPE_CHECKING:
     from nefertari.schema import Path, Schema
@@ -26,23 +27,18 @@ def is_readable(path: "Path", may_read: Permit | None) -> bool:
     return path.field.name in path.field.schema.shown and (may_read is None or may_read(path))
 
 
+@per_schema
 def unreadable_names(schema: "Schema", may_read: Permit | None) -> frozenset[str]:
     """Every spelling of those fields. It is kept for each `may_read`, so pass a lasting one."""
-    key = (unreadable_names, may_read)
-    if key not in schema.cache:
-        paths = {name: find_path(schema, name) for name in (*schema.paths, *schema.aliases, "_pk")}
-        schema.cache[key] = frozenset(
-            name for name, path in paths.items() if path and not is_readable(path, may_read)
-        )
-    return schema.cache[key]
+    paths = {name: find_path(schema, name) for name in (*schema.paths, *schema.aliases, "_pk")}
+    return frozenset(
+        name for name, path in paths.items() if path and not is_readable(path, may_read)
+    )
 
 
+@per_schema
 def worded_paths(schema: "Schema") -> list["Path"]:
-    """The fields in which `q` looks, before privacy."""
-    if worded_paths not in schema.cache:
-        schema.cache[worded_paths] = [
-            path
-            for path in schema.paths.values()
-            if path.field.has_words and is_readable(path, None)
-        ]
-    return schema.cache[worded_paths]
+    """The fields in which `q` and `_search` look, before privacy."""
+    return [
+        path for path in schema.paths.values() if path.field.has_words and is_readable(path, None)
+    ]

@@ -8,7 +8,10 @@ Python type of the field's kind. Text is compared by code point, whatever a serv
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+if TYPE_CHECKING:
+    from nefertari.query._languages import Language
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,13 +107,69 @@ class Fuzzy:
     boost: float = 1.0
 
 
-#: Conditions on words, which only an index can answer. They alone affect relevance.
-WordCondition: TypeAlias = Phrase | Wildcard | Fuzzy
-Leaf: TypeAlias = In | Range | Exists | StartsWith | Contains | WordCondition
-Condition: TypeAlias = And | Or | Not | Leaf
-
 EVERYTHING = And(())
 NOTHING = Or(())
+
+
+@dataclass(frozen=True, slots=True)
+class SearchWord:
+    """One word of a `Search`, with the other forms in which it matches.
+
+    A quoted phrase counts as one word, and so does a run of a script that has no spaces.
+    """
+
+    tokens: tuple[str, ...]
+    #: Each token as it was typed, in lower case.
+    written: tuple[str, ...]
+    is_quoted: bool = False
+    #: The tokens in other spellings.
+    respellings: tuple[tuple[str, ...], ...] = ()
+    synonyms: tuple["SearchWord", ...] = ()
+    #: The word and its neighbours, written as one.
+    joins: tuple[str, ...] = ()
+    #: What a longer word may begin with.
+    beginnings: tuple[str, ...] = ()
+    typos: int = 0
+    #: The contraction that it is part of, such as "don't".
+    contraction: str | None = None
+    #: Whether it matches only folded or stemmed, because the text is too long for more.
+    is_exact: bool = False
+
+
+class SearchField(NamedTuple):
+    """A field in which a `Search` looks."""
+
+    name: str
+    weight: float
+    language: "Language | None"
+    #: Whether `_search_fields` named it.
+    is_named: bool = False
+    #: The rows in which the field may be read.
+    within: "Condition" = EVERYTHING
+
+
+@dataclass(frozen=True, slots=True)
+class Search:
+    """`_search`: each of the words, or with `needs_all` false any of them, is in some field.
+
+    It is the whole condition of a query, or a part of its outermost `And`.
+    """
+
+    #: The primary key, since every leaf names a field.
+    field: str
+    words: tuple[SearchWord, ...]
+    fields: tuple[SearchField, ...]
+    #: A short text without its spaces and punctuation.
+    whole: str | None
+    #: The field whose larger values come first among equally good matches.
+    rank_by: str | None
+    needs_all: bool = True
+
+
+#: Conditions on words, which only an index can answer. They alone affect relevance.
+WordCondition: TypeAlias = Phrase | Wildcard | Fuzzy | Search
+Leaf: TypeAlias = In | Range | Exists | StartsWith | Contains | WordCondition
+Condition: TypeAlias = And | Or | Not | Leaf
 
 
 class Sort(NamedTuple):
@@ -133,6 +192,8 @@ class Query:
     start: int = 0
     #: None means every match.
     limit: int | None = None
+    #: Whether `sort` orders text by its folded form first. Only an index does that.
+    alphabetical: bool = False
 
 
 def all_of(parts: Iterable[Condition]) -> Condition:

@@ -1,6 +1,7 @@
 """One pass over a query's parameters, which notes every problem that it meets."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 import nefertari
@@ -11,6 +12,7 @@ from nefertari.fields._base import Invalid
 from nefertari.fields._text import check_text
 from nefertari.query._cursor import CursorSource, rows_after
 from nefertari.query._dates import DateParser
+from nefertari.query._languages import language_of
 from nefertari.query._limits import Limits, OverLimit, PatternCost
 from nefertari.query._names import (
     PRESENCE,
@@ -19,7 +21,17 @@ from nefertari.query._names import (
     is_readable,
     worded_paths,
 )
-from nefertari.query._nodes import EVERYTHING, Condition, Exists, Not, Query, Sort, all_of, any_of
+from nefertari.query._nodes import (
+    EVERYTHING,
+    Condition,
+    Exists,
+    Not,
+    Query,
+    SearchField,
+    Sort,
+    all_of,
+    any_of,
+)
 from nefertari.query._operators import operator_for, split_suffix, url_filter
 from nefertari.query._param_syntax import (
     FARTHEST,
@@ -35,6 +47,7 @@ from nefertari.query._param_syntax import (
     unsigned,
     whole_number,
 )
+from nefertari.query._search_text import rank_field, read_search
 from nefertari.query._selection import Selection
 from nefertari.query._text_query import Scope, Searcher, count_clauses
 from nefertari.query._values import comma_list, either, equals, repeats
@@ -44,7 +57,9 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_ONLY_FOR_READS = ("_count", "_cursor", "_")
+_ONLY_FOR_READS = ("_count", "_cursor", "_", "_search", "_facets")
+#: The least and the greatest weight of a field, within which scores stay exact.
+_WEIGHTS = (0.01, 1000.0)
 _EVERY_FIELD: tuple[frozenset[str] | None, frozenset[str]] = (None, frozenset())
 
 
@@ -55,6 +70,7 @@ class ParserOptions(Protocol):
     limits: Limits
     needs_every_word: bool
     defaults: Version
+    language: str | None
 
 
 class ParamParser:
@@ -80,6 +96,7 @@ class ParamParser:
         self.lenient = lenient and not for_write
         self.from_client = from_client
         self.problems: list[Problem] = []
+        self.matched: str | None = None
         self.dates = DateParser(requested_zone(params), whole_days=parser.defaults >= V1_1)
 
     def selection(self) -> Selection:
@@ -90,10 +107,19 @@ class ParamParser:
         start = self._option("_page", lambda given: self._page_start(given, limit), start)
         only, without = self._option("_fields", self._fields, _EVERY_FIELD)
         after = self._option("_cursor", lambda given: self._cursor(given, sort), None)
+        alphabetical = bool(sort) and self._is_alphabetical(sort)
         if after is not None and not sort:
             sort = (Sort(self.schema.pk.name),)  # scores shift with every write, keys do not
         count_only = self.params.get("_count", False) is not False
-        return Selection(Query(where, sort, start, limit), only, without, count_only, after)
+        query = Query(where, sort, start, limit, alphabetical)
+        facets: tuple[str, ...] = self._option("_facets", self._facets, ())
+        return Selection(query, only, without, count_only, after, True, True, self.matched, facets)
+
+    def _is_alphabetical(self, sort: tuple[Sort, ...]) -> bool:
+        paths = [self.schema.paths[key.field] for key in sort]
+        is_indexed = self.words and all(path.is_indexed for path in paths)
+        has_text = any(path.field.facts.is_text for path in paths)
+        return is_indexed and has_text and self.parser.defaults >= V1_1
 
     def _option(self, name: str, read: Callable[[Any], T], default: T) -> T:
         if (given := self.params.get(name)) is not None:
@@ -139,7 +165,52 @@ class ParamParser:
             except OverLimit as error:
                 self.problems.append(problem(name, error))
                 break
+        if "_search" in self.params and not self.for_write:
+            left = limits.clauses.most - clauses
+            read = partial(self._typed_search, scope=scope, clauses=left)
+            conditions.append(self._option("_search", read, None) or EVERYTHING)
         return all_of(conditions)
+
+    def _needs_index(self) -> None:
+        if self.schema.is_indexed:
+            raise Invalid("needs the search index, and this view reads from the database")
+        raise Invalid(f"needs a search index, and {self.schema.name} has none; filter by field")
+
+    def _typed_search(self, given: Any, scope: Scope | None, clauses: int) -> Condition:
+        if not self.words:
+            if not self.lenient:
+                self._needs_index()
+            return EVERYTHING
+        text = str(single(given))
+        self.parser.limits.length.check(len(text))
+        fields = [
+            SearchField(
+                path.name,
+                min(
+                    max(boost * path.field.text_options.get("weight", 1), _WEIGHTS[0]), _WEIGHTS[1]
+                ),
+                language_of(path.field, self.parser.language),
+                is_named=scope is not None,
+            )
+            for path, boost in (scope or self._default_scope()).fields
+            if path.field.has_words
+        ]
+        ranked = rank_field(self.schema)
+        rank_by = ranked.name if ranked and is_readable(ranked, self.may_read) else None
+        self.matched = "all"
+        return read_search(self.schema, text, fields, rank_by, clauses)
+
+    def _facets(self, given: Any) -> tuple[str, ...]:
+        names = dict.fromkeys(comma_list(given))
+        if names and not self.words:
+            if not self.lenient:
+                self._needs_index()
+            return ()
+        return tuple(
+            name
+            for name in names
+            if name == "_type" or self._queryable("_facets", name, readable=True)
+        )
 
     def _check_ignorable(self, name: str, given: Any) -> None:
         if name not in nefertari.RESERVED_PARAMS or name in _ONLY_FOR_READS:
@@ -204,20 +275,22 @@ class ParamParser:
             if self.for_write:
                 raise Invalid("a bulk write does not take an empty filter")
             return EVERYTHING
-        if scope is None:
-            paths = worded_paths(self.schema)
-            for permit in filter(None, (self.may_read, self.may_search)):
-                paths = [path for path in paths if permit(path)]
-            scope = Scope([(path, 1.0) for path in paths])
+        scope = scope or self._default_scope()
         return any_of(self._searcher.search(text, scope) for text in texts)
+
+    def _default_scope(self) -> Scope:
+        paths = worded_paths(self.schema)
+        for permit in filter(None, (self.may_read, self.may_search)):
+            paths = [path for path in paths if permit(path)]
+        return Scope([(path, 1.0) for path in paths])
 
     def _search_fields(self, given: Any) -> Scope | None:
         if not (items := comma_list(given)):
             if self.for_write:
                 raise Invalid("needs the name of a field")
             return None
-        if not has_filters(self.params):
-            raise Invalid("needs q")
+        if "_search" not in self.params and not has_filters(self.params):
+            raise Invalid("needs q or _search")
         fields = {}
         for place, item in enumerate(items):
             name, boost = split_boost(item)

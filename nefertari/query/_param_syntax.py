@@ -21,7 +21,7 @@ METADATA = frozenset({"_pk", "_type", "_self", "_score", "_highlight"})
 #: Beyond any collection, and within every back end's integers.
 FARTHEST = 2**31 - 1
 
-_NAME_LISTS = ("_sort", "_fields", "_search_fields", *PRESENCE)
+_NAME_LISTS = ("_sort", "_fields", "_search_fields", "_facets", *PRESENCE)
 _BOOSTED_NAME = re.compile(r"(.*?)(?:\^(\d{1,6}(?:\.\d{1,6})?))?", re.ASCII | re.DOTALL)
 
 
@@ -69,7 +69,7 @@ def field_names(schema: "Schema", params: Mapping[str, Any]) -> Iterator[str]:
                 continue
             for item in comma_list(given):
                 field_name = split_boost(unsigned(item))[0]
-                if name != "_fields" or field_name not in METADATA:
+                if name not in ("_fields", "_facets") or field_name not in METADATA:
                     yield field_name
         elif is_filter(name) and not is_dropped(name, given):
             yield split_suffix(schema, name)[0]

@@ -9,6 +9,7 @@ from nefertari.errors import bad_request
 from nefertari.fields._base import Invalid
 from nefertari.fields._text import check_text
 from nefertari.query._cursor import CursorSource
+from nefertari.query._languages import LANGUAGE
 from nefertari.query._limits import MAX_BUCKETS, MAX_LIMIT, Limits
 from nefertari.query._names import Permit, is_readable, unreadable_names
 from nefertari.query._param_parser import ParamParser
@@ -36,6 +37,7 @@ class QueryParser:
         self.max_limit = MAX_LIMIT(settings)
         self.max_buckets = MAX_BUCKETS(settings)
         self.limits = Limits(settings)
+        self.language = LANGUAGE(settings)
         self.defaults = DEFAULTS(settings)
         self.needs_every_word = DEFAULT_OPERATOR(settings) == "and"
 
@@ -87,7 +89,8 @@ class QueryParser:
     def _check_parameter(
         self, schema: "Schema", name: str, given: Any, may_read: Permit | None
     ) -> None:
-        for text in (name, *repeats(given)):
+        # Any text may be searched for: what no store can hold is only not a word.
+        for text in (name, *repeats(given)) if name != "_search" else ():
             if isinstance(text, str):
                 check_text(text)
         if name in _INTERNAL_OPTIONS:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from nefertari.query._nodes import Condition, Query
+from nefertari.query._search_text import with_some_words
 
 
 class Selection(NamedTuple):
@@ -18,7 +19,17 @@ class Selection(NamedTuple):
     needs_total: bool = True
     #: Whether hits get a `_score`.
     needs_scores: bool = True
+    #: With `_search`: whether rows need "all" of its words, or "some".
+    matched: str | None = None
+    #: `_facets`: each a field's name, or `_type`.
+    facets: tuple[str, ...] = ()
 
     def with_where(self, where: Condition) -> "Selection":
         query = self.query
-        return Selection(Query(where, query.sort, query.start, query.limit), *self[1:])
+        return Selection(
+            Query(where, query.sort, query.start, query.limit, query.alphabetical), *self[1:]
+        )
+
+    def with_some_words(self) -> "Selection":
+        """The selection with its search relaxed, for when no row has all the words."""
+        return self.with_where(with_some_words(self.query.where))._replace(matched="some")

@@ -83,7 +83,7 @@ class IndexAdmin(ABC):
     def drop(self, schema: Schema) -> None:
         """Delete the model's index. The app's own is built again when it is next needed."""
         with as_unavailable():
-            self.location.backend.prune(IndexLayout.of(schema), [])
+            self.location.backend.prune(self.location.layout(schema), [])
             self.runtime.generations.current(schema, recheck=True)
 
     def reindex(self, schema: Schema, keys: Iterable[Key]) -> int:
@@ -104,14 +104,14 @@ class IndexAdmin(ABC):
         try:
             with self.location.write_lock():
                 runtime.indexer.write_keys(
-                    IndexLayout.of(schema), index, chunks, self.location.version()
+                    self.location.layout(schema), index, chunks, self.location.version()
                 )
         except IndexDamaged:
             # Unless a rebuild has just replaced it, the second try fails too.
             with self.location.write_lock():
                 index = self._generation(schema) or index
                 runtime.indexer.write_keys(
-                    IndexLayout.of(schema), index, chunks, self.location.version()
+                    self.location.layout(schema), index, chunks, self.location.version()
                 )
         runtime.maintenance.notify()
 
@@ -127,7 +127,7 @@ class IndexAdmin(ABC):
         self, schema: Schema, query: Query, force: bool, progress: Progress = no_progress
     ) -> int:
         """Index the matching rows that have no document, or with `force` all of them."""
-        layout = IndexLayout.of(schema)
+        layout = self.location.layout(schema)
 
         def texts() -> Iterator[str]:
             for keys in self._pages(schema, query):
@@ -185,7 +185,7 @@ class SideIndex(IndexAdmin):
 
     def _generation(self, schema: Schema) -> Index | None:
         try:
-            index = self._location.backend.live(IndexLayout.of(schema))
+            index = self._location.backend.live(self.location.layout(schema))
         except IndexDamaged:
             return None
         return index if index and index.stamp == self.runtime.plan.stamps[schema] else None
@@ -195,7 +195,7 @@ class SideIndex(IndexAdmin):
         with as_unavailable():
             if (index := self._generation(schema)) is None:
                 raise IndexUnavailable(f"{self._location.label} was deleted")
-        return index, IndexLayout.of(schema)
+        return index, self.location.layout(schema)
 
     def rebuild(
         self, schema: Schema, force: bool = False, progress: Progress = no_progress
@@ -209,7 +209,7 @@ class SideIndex(IndexAdmin):
         self._make(schema, False, lambda index: None)
 
     def _make(self, schema: Schema, force: bool, fill: Callable[[Index], object]) -> None:
-        layout, backend = IndexLayout.of(schema), self._location.backend
+        layout, backend = self.location.layout(schema), self._location.backend
         with as_unavailable(), self._location.lock(f"rebuild-{schema.name}", _LOCK_WAIT) as held:
             if not held:
                 raise ConfigurationError(f"Another process is rebuilding {schema.name}: try later")

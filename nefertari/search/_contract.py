@@ -138,7 +138,7 @@ class Index(ABC):
     def search(self, query: Query) -> Hits:
         """One page, at any depth, from one consistent view.
 
-        An empty sort means relevance, then `IndexLayout.key_column`.
+        An empty sort means relevance, then `IndexLayout.key_column` or a `RankedQuery`'s ties.
         """
 
     def page(self, query: Query) -> list[dict[str, Any]]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from nefertari.schema import Schema
 from nefertari.search._contract import Index, IndexDamaged
+from nefertari.search._layout import READABLE_FORMATS
 from nefertari.search._location import IndexLocation
 from nefertari.search._plan import IndexPlan
 from nefertari.search._process_registry import ProcessInfo, ProcessRegistry
@@ -86,7 +87,8 @@ class Generations:
             subscription
             for subscription in self._complete_subscriptions(schema)
             if subscription.stamp != stamp
-            and subscription.stamp._replace(fingerprint=stamp.fingerprint) == stamp
+            and subscription.stamp.format in READABLE_FORMATS
+            and subscription.stamp.database == stamp.database
         ]
         return self._open_newest(schema, subscriptions, self._promoted(schema))
 

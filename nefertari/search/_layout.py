@@ -3,12 +3,13 @@
 import dataclasses
 import math
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from typing_extensions import assert_never
 
 from nefertari import errors
+from nefertari._core.defaults import DEFAULTS, V1_1
 from nefertari.backend._serialization import SerializedRow, dump_source, members
 from nefertari.fields import Relationship
 from nefertari.query import (
@@ -29,9 +30,14 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
     WordCondition,
+    _forms,
     rewrite,
 )
-from nefertari.query._analysis import tokens
+from nefertari.query._analysis import alphabetical_form, tokens
+from nefertari.query._html import visible_text
+from nefertari.query._languages import LANGUAGE, Language, language_of
+from nefertari.query._nodes import Search
+from nefertari.query._search_text import split_search
 from nefertari.schema import Path, Record, Schema, per_schema
 from nefertari.search._layout_fingerprint import fingerprint
 from nefertari.search._layout_values import (
@@ -43,8 +49,11 @@ from nefertari.search._layout_values import (
     ValueCodec,
     chunks,
     encode_float,
+    encode_text,
     is_long,
 )
+from nefertari.search._ranking import Ranking, TextColumns
+from nefertari.search._scoring import RankedQuery, Scoring, condition_of
 
 __all__ = [
     "FORMAT",
@@ -54,11 +63,14 @@ __all__ = [
     "IndexDocument",
     "IndexLayout",
     "IndexedField",
+    "LayoutOptions",
     "is_ranked",
 ]
 
 #: Raise it whenever the same record would be stored differently, here or in a back end.
-FORMAT = 1
+FORMAT = 2
+#: Format 2 only added columns, so a generation of these can serve while its successor is built.
+READABLE_FORMATS = (1, 2)
 
 #: A back end keeps more positions than this between the values of a WORDS column.
 MAX_SLOP = 20
@@ -68,6 +80,9 @@ _MAX_ARRANGEMENTS = 2000
 #: Among a row's chunks whenever it has any. It contains no needle.
 _HAS_CHUNKS = ""
 _UNSAFE = re.compile("[^A-Za-z0-9_]")
+
+
+Postings: TypeAlias = Literal["documents", "frequencies", "positions"]
 
 
 class IndexColumn(NamedTuple):
@@ -80,6 +95,24 @@ class IndexColumn(NamedTuple):
     many: bool
     #: Whether sorts, aggregations, `Range` and `Exists` may name it (doc values, a fast field).
     has_values: bool
+    #: What a WORDS column records of each token. Phrases need positions, and BM25 frequencies.
+    postings: Postings = "positions"
+
+
+class LayoutOptions(NamedTuple):
+    """What an app's settings add to its models' layouts."""
+
+    #: `search.language`.
+    language: str | None = None
+    #: Whether text has a column for sorting it alphabetically.
+    alphabetical: bool = False
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "LayoutOptions":
+        return cls(LANGUAGE(settings), DEFAULTS(settings) >= V1_1)
+
+
+_PLAIN_OPTIONS = LayoutOptions()
 
 
 class IndexDocument(NamedTuple):
@@ -105,17 +138,26 @@ class IndexedField(NamedTuple):
     words: str | None
     #: Only in rows with a long text: all their values in overlapping pieces.
     chunks: str | None
+    #: The words' other forms, and their stems if the field has a language.
+    forms: str | None = None
+    stems: str | None = None
+    #: The folded text, for an alphabetical sort.
+    order: str | None = None
+    language: Language | None = None
+    is_html: bool = False
 
 
 class IndexLayout:
-    """The columns of one model's index. Get it with `IndexLayout.of(schema)`.
+    """The columns of one model's index. Get it with `IndexLayout.of`.
 
     A lowered condition names columns and holds encoded values. `StartsWith` and `Contains` name a
-    KEYWORD column and have some text; word conditions name a WORDS column.
+    KEYWORD column and have some text; word conditions name a WORDS column. So may `In`,
+    if each of the column's values is one token.
     """
 
-    def __init__(self, schema: Schema) -> None:
+    def __init__(self, schema: Schema, options: LayoutOptions) -> None:
         self.schema = schema
+        self._options = options
         self.columns: dict[str, IndexColumn] = {}
         #: By path name.
         self.fields = {
@@ -123,19 +165,26 @@ class IndexLayout:
             for name, path in schema.paths.items()
             if path.is_indexed or name == schema.pk.name
         }
-        #: The same, by the column of their exact values.
+        #: The same, by the column of their exact values, and by that of their order.
         self.by_column = {indexed.value: indexed for indexed in self.fields.values()}
+        self.by_column.update((each.order, each) for each in self.fields.values() if each.order)
+        self._text_columns = {
+            name: TextColumns(indexed.words, indexed.forms, indexed.stems)
+            for name, indexed in self.fields.items()
+            if indexed.words and indexed.forms
+        }
         #: The column of the primary key, which every document has.
         self.key_column = self.fields[schema.pk.name].value
         described = [
-            (name, indexed.path.field.kind.value, indexed.path.many, indexed.words)
-            for name, indexed in self.fields.items()
+            (name, each.path.field.kind.value, each.path.many, each.words, each.order, each.is_html)
+            for name, each in self.fields.items()
         ]
+        languages = {name: f.language.version for name, f in self.fields.items() if f.language}
         has_words = any(indexed.words for indexed in self.fields.values())
-        self.fingerprint = fingerprint(schema, described, has_words)
+        self.fingerprint = fingerprint(schema, described, has_words, languages)
         # Most fields hold one value of their own, and a rebuild spends its time on those.
         self._plain = [
-            (name, indexed.value, indexed.codec.encode, indexed.words, indexed)
+            (name, indexed.value, indexed.codec.encode, indexed.chunks, indexed)
             for name, indexed in self.fields.items()
             if _is_plain(indexed)
         ]
@@ -146,15 +195,15 @@ class IndexLayout:
         ]
 
     @staticmethod
-    def of(schema: Schema) -> "IndexLayout":
-        return _layout_of(schema)
+    def of(schema: Schema, options: LayoutOptions = _PLAIN_OPTIONS) -> "IndexLayout":
+        return _layout_of(schema, options)
 
     def _add_field(self, path: Path) -> IndexedField:
         stem = _UNSAFE.sub(lambda found: f"-{ord(found[0]):x}-", path.name)
 
-        def add(role: str, column_type: ColumnType, many: bool, has_values: bool) -> str:
+        def add(role: str, column_type: ColumnType, *traits: Any) -> str:
             name = f"{role}_{stem}"
-            self.columns[name] = IndexColumn(name, column_type, many, has_values)
+            self.columns[name] = IndexColumn(name, column_type, *traits)
             return name
 
         codec, many = CODECS[path.field.kind], path.many
@@ -166,7 +215,18 @@ class IndexLayout:
         pieces = (
             add("c", ColumnType.KEYWORD, True, False) if codec.category is Category.TEXT else None
         )
-        return IndexedField(path, codec, value, number, words, pieces)
+        indexed = IndexedField(path, codec, value, number, words, pieces)
+        if pieces and self._options.alphabetical and not many:
+            indexed = indexed._replace(order=add("o", ColumnType.KEYWORD, False, True))
+        if words is None or path.field.name not in path.field.schema.shown:
+            return indexed
+        language = language_of(path.field, self._options.language)
+        return indexed._replace(
+            forms=add("f", ColumnType.WORDS, True, False, "documents"),
+            stems=add("s", ColumnType.WORDS, False, False, "frequencies") if language else None,
+            language=language,
+            is_html=path.field.text_options.get("html", False),
+        )
 
     def document(self, record: Record, serialized: SerializedRow) -> IndexDocument:
         """The index document of a record, once `serialize_records` has embedded its nested rows."""
@@ -175,31 +235,83 @@ class IndexLayout:
     def values(self, record: Record) -> dict[str, Any]:
         """A record's encoded values, by column."""
         values: dict[str, Any] = {}
-        for name, column, encode, words, indexed in self._plain:
+        for name, column, encode, is_text, indexed in self._plain:
             if (value := record[name]) is None or (encoded := encode(value)) is None:
                 continue
-            values[column] = encoded
-            if words:
-                values[words] = " ".join(tokens(value))
-            if encoded is not value and indexed.chunks:
+            if is_text and encoded is not value:
                 _add_values(values, indexed, [value])
+                continue
+            values[column] = encoded
+            if is_text:
+                _add_text(values, indexed, [value])
         for read, indexed in self._others:
             if found := read(record):
                 _add_values(values, indexed, found)
         return values
 
-    def lower(self, query: Query) -> Query:
-        """The query in columns. Its sort ends with the key, or is empty for relevance then key."""
+    def lower(self, query: Query, popular: Condition | None = None) -> Query:
+        """The query in columns. Its sort ends with the key, or is empty for relevance then key.
+
+        A search without a sort becomes a `RankedQuery`. `popular` is `Ranking`'s.
+        """
+        search, rest = (None, query.where) if query.sort else split_search(query.where)
+        if search is not None:
+            where = self.lower_condition(rest)
+            ties = self._lower_sort([Sort(search.rank_by, True)] if search.rank_by else [], False)
+            if not search.words:
+                return Query(where, ties, query.start, query.limit)
+            scoring = self._scoring(search, popular and self.lower_condition(popular))
+            return RankedQuery(where, (), query.start, query.limit, scoring=scoring, ties=ties)
         where = self.lower_condition(query.where)
         if not query.sort and is_ranked(where):
             return Query(where, (), query.start, query.limit)
+        sorts = self._lower_sort(query.sort, query.alphabetical)
+        return Query(where, sorts, query.start, query.limit)
+
+    def sort_columns(self, keys: Sequence[Sort], alphabetical: bool) -> tuple[Sort, ...]:
+        """The sort keys in columns, up to the primary key if that is among them."""
         sorts: dict[str, Sort] = {}
-        for name, descending in (*query.sort, Sort(self.schema.pk.name)):
-            column = self.fields[name].value
-            sorts.setdefault(column, Sort(column, descending))
-            if column == self.key_column:
+        for name, descending in keys:
+            indexed = self.fields[name]
+            if alphabetical and indexed.order:
+                sorts.setdefault(indexed.order, Sort(indexed.order, descending))
+            sorts.setdefault(indexed.value, Sort(indexed.value, descending))
+            if indexed.value == self.key_column:
                 break
-        return Query(where, tuple(sorts.values()), query.start, query.limit)
+        return tuple(sorts.values())
+
+    def sort_value(self, column: str, value: Any) -> Any:
+        """What a field's value, which may be None, sorts by in one of the field's columns."""
+        if value is None:
+            return None
+        indexed = self.by_column[column]
+        return _order_value(value) if column == indexed.order else indexed.codec.encode(value)
+
+    def _lower_sort(self, keys: Sequence[Sort], alphabetical: bool) -> tuple[Sort, ...]:
+        sorts = self.sort_columns(keys, alphabetical)
+        is_total = sorts and sorts[-1].field == self.key_column
+        return sorts if is_total else (*sorts, Sort(self.key_column))
+
+    def _scoring(self, search: Search, popular: Condition | None = None) -> Scoring:
+        return Ranking(search, self._text_columns, self.lower_condition, popular).scoring()
+
+    def lower_after(self, query: Query, after: Condition) -> Condition:
+        """A cursor's condition in columns, comparing text in the query's own order."""
+        names = {key.field for key in query.sort} if query.alphabetical else ()
+
+        def lower(leaf: Leaf) -> Condition:
+            order = self.fields[leaf.field].order if leaf.field in names else None
+            if order and isinstance(leaf, StartsWith):
+                start = alphabetical_form(leaf.text)[:MAX_NEEDLE]
+                return StartsWith(order, start) if start else Exists(order)
+            if not order or not isinstance(leaf, Range):
+                return self._lower_leaf(leaf)
+            ends = [None if end is None else _order_value(end) for end in (leaf.lower, leaf.upper)]
+            tied = In(order, tuple(end for end in ends if end is not None))
+            beyond = Range(order, ends[0], ends[1], False, False)
+            return Or((beyond, And((tied, self._lower_leaf(leaf)))))
+
+        return rewrite(after, lower)
 
     def lower_condition(self, where: Condition) -> Condition:
         return rewrite(where, self._lower_leaf)
@@ -223,13 +335,15 @@ class IndexLayout:
                 return _lower_phrase(indexed.words, leaf) if indexed.words else NOTHING
             case Wildcard() | Fuzzy():
                 return dataclasses.replace(leaf, field=indexed.words) if indexed.words else NOTHING
+            case Search():
+                return condition_of(self._scoring(leaf))
             case _:
                 assert_never(leaf)
 
 
 @per_schema
-def _layout_of(schema: Schema) -> IndexLayout:
-    return IndexLayout(schema)
+def _layout_of(schema: Schema, options: LayoutOptions) -> IndexLayout:
+    return IndexLayout(schema, options)
 
 
 def _is_plain(indexed: IndexedField) -> bool:
@@ -261,13 +375,36 @@ def _add_values(values: dict[str, Any], indexed: IndexedField, found: list[Any])
     if indexed.number and indexed.number != indexed.value:
         numbers = found if indexed.codec.arithmetic is Arithmetic.DECIMAL else encoded
         columns[indexed.number] = [n for n in map(encode_float, numbers) if n is not None]
-    if indexed.words:
-        columns[indexed.words] = [" ".join(tokens(text)) for text in found]
+    if indexed.chunks:
+        _add_text(values, indexed, found)
     for column, items in columns.items():
         if items:
             values[column] = items if indexed.path.many else items[0]
     if indexed.chunks and any(map(is_long, found)):
         values[indexed.chunks] = [_HAS_CHUNKS, *(piece for text in found for piece in chunks(text))]
+
+
+def _add_text(values: dict[str, Any], indexed: IndexedField, texts: list[str]) -> None:
+    path, _, _, _, words, _, forms, stems, order, language, is_html = indexed
+    shown = [visible_text(text) for text in texts] if is_html else texts
+    if words:
+        if path.many:
+            values[words] = [" ".join(tokens(text)) for text in shown]
+        else:
+            values[words] = " ".join(tokens(shown[0]))
+    if order:
+        values[order] = (
+            encode_text(values[words]) if words and not is_html else _order_value(texts[0])
+        )
+    if forms and (found := _forms.forms(shown)):
+        values[forms] = found
+    if stems and language:
+        values[stems] = " ".join([stem for text in shown for stem in _forms.stems(text, language)])
+
+
+def _order_value(text: str) -> str:
+    """A text's value in the column of its alphabetical order."""
+    return encode_text(alphabetical_form(text))
 
 
 def _lower_substring(indexed: IndexedField, leaf: StartsWith | Contains) -> Condition:

@@ -4,22 +4,29 @@ import ast
 import hashlib
 import inspect
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import CodeType
 from typing import Any
 
 from nefertari._core.overrides import is_default_impl
 from nefertari.backend._serialization import has_custom_serializer
-from nefertari.query import _analysis
+from nefertari.query import _analysis, _forms
 from nefertari.schema import Schema
 
 
-def fingerprint(schema: Schema, columns: Iterable[tuple[Any, ...]], has_words: bool) -> str:
+def fingerprint(
+    schema: Schema,
+    columns: Iterable[tuple[Any, ...]],
+    has_words: bool,
+    languages: Mapping[str, str],
+) -> str:
     """Equal in every process, until the models or the analyser would index a row differently."""
     parts = (
         _shape(schema, schema.nesting_depth),
         sorted(columns),
         _analysis.VERSION if has_words else None,
+        _forms.VERSION,
+        sorted(languages.items()),
         _custom_serializer(schema),
     )
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]

@@ -12,7 +12,9 @@ from typing import Any
 
 from nefertari._core.file_lock import file_lock
 from nefertari.backend import Store
+from nefertari.schema import Schema
 from nefertari.search._contract import Backend, IndexUnavailable
+from nefertari.search._layout import IndexLayout, LayoutOptions
 from nefertari.search._settings import (
     INDEX_NAME,
     SEARCH_PATH,
@@ -73,6 +75,10 @@ class IndexLocation(ABC):
         #: What `Stamp.database` has to be.
         self.database = store.identity()
         self.backend = open_backend(settings, store.file, self.database)
+        self._layout_options = LayoutOptions.of(settings)
+
+    def layout(self, schema: Schema) -> IndexLayout:
+        return IndexLayout.of(schema, self._layout_options)
 
     @abstractmethod
     def lock(self, name: str, timeout: float) -> AbstractContextManager[bool]:

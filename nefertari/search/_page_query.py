@@ -4,14 +4,13 @@ The index answers for the rows that have not changed. The changed ones are match
 memory. That gives the result of an index that has caught up, and saves the reader a commit.
 """
 
-import operator
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cmp_to_key
 from typing import Any, NamedTuple
 
 import orjson
-from typing_extensions import assert_never
 
 from nefertari.backend._serialization import (
     SerializedRow,
@@ -23,27 +22,29 @@ from nefertari.query import (
     EVERYTHING,
     And,
     Condition,
-    Contains,
-    Exists,
     Fuzzy,
-    In,
     Leaf,
     Not,
     Or,
     Phrase,
     Query,
-    Range,
     Sort,
-    StartsWith,
     Wildcard,
     all_of,
     leaves,
 )
 from nefertari.query._cursor import sort_value
+from nefertari.query._highlight import fits
+from nefertari.query._nodes import Search
+from nefertari.query._predicates import value_predicate
 from nefertari.schema import Record
 from nefertari.search._contract import Hits, Index
-from nefertari.search._layout import IndexedField, IndexLayout
+from nefertari.search._layout import IndexLayout
 from nefertari.search._pending import CannotMerge, PendingChanges
+from nefertari.search._scoring import matches_of
+
+#: Trying a pattern on each token of a longer text takes more time than a commit.
+_LONGEST_FOR_PATTERNS = 500
 
 
 class PageQuery(NamedTuple):
@@ -54,11 +55,18 @@ class PageQuery(NamedTuple):
     counted: Condition | None
 
     @classmethod
-    def of(cls, layout: IndexLayout, query: Query, after: Condition | None) -> "PageQuery":
+    def of(
+        cls,
+        layout: IndexLayout,
+        query: Query,
+        after: Condition | None,
+        popular: Condition | None = None,
+    ) -> "PageQuery":
+        whole = layout.lower(query, popular)
         if after is None or after == EVERYTHING:
-            return cls(layout.lower(query), None)
-        page = Query(all_of([query.where, after]), query.sort, query.start, query.limit)
-        return cls(layout.lower(page), layout.lower_condition(query.where))
+            return cls(whole, None)
+        rest = all_of([whole.where, layout.lower_after(query, after)])
+        return cls(replace(whole, where=rest), matches_of(whole))
 
     def run(self, index: Index, pending: PendingChanges | None = None) -> Hits:
         """The page's hits. Raises CannotMerge if the pending rows cannot be merged in."""
@@ -74,7 +82,7 @@ class PageQuery(NamedTuple):
 
     def _merged(self, index: Index, pending: PendingChanges) -> Hits:
         page, counted = self
-        matches = matching(page.where, pending.values)
+        matches = matching(matches_of(page), pending.values)
         more = len(matches if counted is None else matching(counted, pending.values))
         inserted = [] if page.limit == 0 else [pending.records[n] for n in matches]
         # Only the index knows relevance, and a model's own `to_dict` must not run as a caller.
@@ -83,8 +91,9 @@ class PageQuery(NamedTuple):
         # Each inserted row may push one of the index's from before the page onto it.
         early = min(len(inserted), page.start)
         limit = None if page.limit is None else page.limit + early
+        current = all_of([page.where, pending.others])
         unchanged = PageQuery(
-            Query(all_of([page.where, pending.others]), page.sort, page.start - early, limit),
+            replace(page, where=current, start=page.start - early, limit=limit),
             None if counted is None else all_of([counted, pending.others]),
         )
         total, documents, scores = unchanged.run(index)
@@ -111,7 +120,18 @@ def _insert(
 
 def _sort_key(layout: IndexLayout, sorts: Sequence[Sort]) -> Callable[[SerializedRow], Any]:
     """A sort key that orders documents as an index does."""
-    fields = [layout.by_column[column] for column, _ in sorts]
+
+    def encoded(document: SerializedRow, column: str) -> Any:
+        path = layout.by_column[column].path
+        value = sort_value(path, document)
+        return None if value is None else layout.sort_value(column, path.field.convert(value))
+
+    order = row_order(sorts)
+    return lambda document: order([encoded(document, column) for column, _ in sorts])
+
+
+def row_order(sorts: Sequence[Sort]) -> Callable[[list[Any]], Any]:
+    """A sort key for lists of encoded values, one for each of `sorts`."""
 
     def compare(left: list[Any], right: list[Any]) -> int:
         for one, other, (_, descending) in zip(left, right, sorts, strict=True):
@@ -120,12 +140,7 @@ def _sort_key(layout: IndexLayout, sorts: Sequence[Sort]) -> Callable[[Serialize
                 return -1 if is_first else 1
         return 0
 
-    def encoded(document: SerializedRow, indexed: IndexedField) -> Any:
-        value = sort_value(indexed.path, document)
-        return None if value is None else indexed.codec.encode(indexed.path.field.convert(value))
-
-    comparable = cmp_to_key(compare)
-    return lambda document: comparable([encoded(document, indexed) for indexed in fields])
+    return cmp_to_key(compare)
 
 
 #: The values of each row's columns, as `IndexLayout.values` gives them.
@@ -135,7 +150,7 @@ Rows = dict[int, dict[str, Any]]
 def matching(condition: Condition, rows: Rows) -> Rows:
     """The rows that meet a lowered condition, exactly as an index would answer.
 
-    Raises CannotMerge if the result depends on a wildcard or fuzzy match.
+    Raises CannotMerge if the result depends on a pattern that is costly to match.
     """
     if not rows:
         return rows
@@ -165,30 +180,21 @@ def _predicate(leaf: Leaf) -> Callable[[Any], bool]:
     match leaf:
         case Phrase(tokens=tokens, slop=slop):
             return lambda text: tokens[0] in text and _has_phrase(text.split(" "), tokens, slop)
-        case In(values=values):
-            return frozenset(values).__contains__
-        case Range():
-            return _within(leaf)
-        case Exists():
-            return lambda value: True
-        case StartsWith(text=start):
-            return lambda value: value.startswith(start)
-        case Contains(text=part):
-            return lambda value: part in value
         case Wildcard() | Fuzzy():
             # Python's regular expressions can take exponential time over a client's pattern.
+            if isinstance(leaf, Wildcard) and "*" in leaf.pattern[:-1]:
+                raise CannotMerge
+            return lambda text: any(fits(token, leaf) for token in _few_tokens(text))
+        case Search():
             raise CannotMerge
         case _:
-            assert_never(leaf)
+            return value_predicate(leaf)
 
 
-def _within(span: Range) -> Callable[[Any], bool]:
-    above = operator.ge if span.include_lower else operator.gt
-    below = operator.le if span.include_upper else operator.lt
-    return lambda value: (
-        (span.lower is None or above(value, span.lower))
-        and (span.upper is None or below(value, span.upper))
-    )
+def _few_tokens(text: str) -> set[str]:
+    if len(text) > _LONGEST_FOR_PATTERNS:
+        raise CannotMerge
+    return set(text.split(" "))
 
 
 def _has_phrase(words: list[str], tokens: tuple[str, ...], slop: int) -> bool:

@@ -9,6 +9,7 @@ from nefertari.query import In, Not
 from nefertari.schema import Key, Record, Schema
 from nefertari.search._generations import Generation
 from nefertari.search._layout import IndexLayout
+from nefertari.search._plan import IndexPlan
 from nefertari.search._rows import keys_of
 
 #: Seconds for which rows are reused. A repair changes the index and leaves the outbox alone.
@@ -42,8 +43,9 @@ class _CachedChanges(NamedTuple):
 class PendingCache:
     """Loads `PendingChanges`, and reuses them while the outbox is unchanged."""
 
-    def __init__(self, store: Store, limit: int) -> None:
+    def __init__(self, store: Store, plan: IndexPlan, limit: int) -> None:
         self._store = store
+        self._layouts = plan.layouts
         self._limit = limit
         self._known: dict[Schema, _CachedChanges] = {}
 
@@ -75,6 +77,6 @@ class PendingCache:
             with self._store.committed() as reader:
                 records = reader.fetch(schema, keys)
                 embed(reader, schema, records)
-            return PendingChanges(IndexLayout.of(schema), keys, records)
+            return PendingChanges(self._layouts[schema], keys, records)
         except Exception as error:  # the indexer will park a row that cannot be read
             raise CannotMerge from error

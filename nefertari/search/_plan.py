@@ -4,17 +4,17 @@ from collections.abc import Iterable
 
 from nefertari.schema import Catalog, Schema
 from nefertari.search._contract import Stamp
-from nefertari.search._layout import FORMAT, IndexLayout
+from nefertari.search._layout import FORMAT, IndexLayout, LayoutOptions
 
 
 class IndexPlan:
     """A snapshot of a catalog, so that background threads never see models half declared."""
 
-    def __init__(self, catalog: Catalog, database: str) -> None:
+    def __init__(self, catalog: Catalog, database: str, options: LayoutOptions) -> None:
         self.revision = catalog.revision
         self.schemas = dict(catalog.schemas)
         self.indexed = [schema for schema in self.schemas.values() if schema.is_indexed]
-        self.layouts = {schema: IndexLayout.of(schema) for schema in self.indexed}
+        self.layouts = {schema: IndexLayout.of(schema, options) for schema in self.indexed}
         self.stamps = {
             schema: Stamp(FORMAT, layout.fingerprint, database)
             for schema, layout in self.layouts.items()

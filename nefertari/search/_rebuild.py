@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator
 from nefertari.schema import Schema
 from nefertari.search import _rows, _subscriptions
 from nefertari.search._contract import Index, IndexUnavailable
-from nefertari.search._fallback import column_signatures
 from nefertari.search._generations import Generation, Generations
 from nefertari.search._indexer import BATCH, Indexer
 from nefertari.search._location import IndexLocation
 from nefertari.search._plan import IndexPlan
 from nefertari.search._process_registry import ProcessInfo, ProcessRegistry
+from nefertari.search._signatures import column_signatures
 
 log = logging.getLogger("nefertari.search")
 

@@ -42,7 +42,7 @@ class IndexerRuntime:
         self._failures = FailureTracker()
         self.registry = ProcessRegistry(location, plan)
         self.generations = Generations(location, plan, self.registry)
-        self.pending_cache = PendingCache(self.store, options.merge_limit)
+        self.pending_cache = PendingCache(self.store, plan, options.merge_limit)
         self.indexer = Indexer(location, plan, self.generations, options.chunk_size)
         parts = (plan, self.registry, self.generations, self.indexer)
         self.rebuilder = Rebuilder(location, *parts)

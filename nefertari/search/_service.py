@@ -3,23 +3,25 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 from nefertari import errors
 from nefertari.backend._app import App
-from nefertari.backend._search import Found
-from nefertari.query import Condition, Query, all_of
+from nefertari.backend._search import FacetPart, Found
+from nefertari.query import And, Condition, Query, Sort
+from nefertari.query._limits import MAX_FACET_VALUES
 from nefertari.schema import Key, Schema
 from nefertari.search import _fallback
 from nefertari.search._admin import IndexAdmin, SideIndex
+from nefertari.search._checks import check_search_options
 from nefertari.search._contract import Backend, Index, IndexDamaged, IndexUnavailable
-from nefertari.search._layout import IndexLayout
+from nefertari.search._layout import IndexLayout, LayoutOptions
 from nefertari.search._location import IndexLocation, open_location
 from nefertari.search._page_query import PageQuery
 from nefertari.search._pending import CannotMerge
 from nefertari.search._plan import IndexPlan
+from nefertari.search._popularity import Popularity
 from nefertari.search._runtime import IndexerRuntime, pause_before_forks
 from nefertari.search._settings import SearchOptions
 from nefertari.search._snapshot import (
@@ -27,7 +29,6 @@ from nefertari.search._snapshot import (
     IndexSnapshot,
     is_built_within,
     is_damaged,
-    lag_of,
     take_snapshot,
 )
 
@@ -49,6 +50,9 @@ class Search(IndexAdmin):
         self.options = SearchOptions.of(app.settings)
         if app.is_command:
             self.options = self.options._replace(indexes_in_background=False)
+        self._layout_options = LayoutOptions.of(app.settings)
+        self._facet_size = MAX_FACET_VALUES(app.settings)
+        self._popularity = Popularity()
         self._location: IndexLocation | None = None
         self._runtime: IndexerRuntime | None = None
         self._pid = os.getpid()
@@ -58,6 +62,7 @@ class Search(IndexAdmin):
 
     def start(self) -> None:
         """Start indexing. A command starts when it first uses the index."""
+        check_search_options(self._app.catalog.schemas.values(), self._app.settings)
         if not self._app.is_command:
             self._launch(prepare=True)
 
@@ -96,7 +101,7 @@ class Search(IndexAdmin):
             if old is not None:
                 old.stop()
             self._location = self._location or open_location(self._app.settings, store)
-            plan = IndexPlan(self._app.catalog, self._location.database)
+            plan = IndexPlan(self._app.catalog, self._location.database, self._layout_options)
             runtime = IndexerRuntime(self._location, plan, self.options)
             if prepare:
                 runtime.prepare()
@@ -137,39 +142,24 @@ class Search(IndexAdmin):
         """The app's index, or a side index of that name, which the outbox does not update."""
         return SideIndex.unless_own(self, self._app.settings, index_name)
 
+    def _layout(self, schema: Schema) -> IndexLayout:
+        return IndexLayout.of(schema, self._layout_options)
+
     def find(self, schema: Schema, query: Query, *, after: Condition | None = None) -> Found:
         """One page. `after` narrows the page but not the total."""
-        page = query if after is None else replace(query, where=all_of([query.where, after]))
-        page_query = PageQuery.of(IndexLayout.of(schema), query, after)
+        layout = self._layout(schema)
 
         def read(snapshots: list[IndexSnapshot]) -> Found:
             generation, lag, pending = snapshots[0]
+            popular = self._popularity.rows(generation.index, layout, query)
+            page_query = PageQuery.of(layout, query, after, popular)
             return Found(*page_query.run(generation.index, pending), lag)
 
         def from_database() -> Found | None:
-            if not _fallback.database_can_answer(schema, page):
-                return None
-            store = self._app.store
-            with store.committed() as reader:
-                total, keys = reader.count(schema, query.where), reader.keys(schema, page)
-            return Found(total, _fallback.stored_documents(store, schema, keys), None)
+            return _fallback.from_database(self._app.store, layout, query, after)
 
-        def from_outdated() -> Found | None:
-            runtime = self.runtime
-            old = runtime.generations.outdated(schema)
-            if old is None or not _fallback.outdated_can_answer(
-                IndexLayout.of(schema), old.subscription, page
-            ):
-                return None
-            lag = lag_of(runtime, old)
-            total, stale, scores = page_query.run(old.index)
-            texts = [document["_pk"] for document in stale]
-            keys = [schema.pk.convert(text) for text in texts]
-            fresh = _fallback.stored_documents(runtime.store, schema, keys)
-            if scores is not None:
-                score_of = dict(zip(texts, scores, strict=True))
-                scores = [score_of[document["_pk"]] for document in fresh]
-            return Found(total - len(stale) + len(fresh), fresh, scores, lag)
+        def from_outdated(may_lag: bool) -> Found | None:
+            return _fallback.from_outdated(self.runtime, layout, query, after, may_lag)
 
         arguments = ([schema], self.options.is_strong, read, from_database, from_outdated)
         try:
@@ -181,16 +171,19 @@ class Search(IndexAdmin):
         """The keys for a bulk write, which never come from a lagging index."""
 
         def read(snapshots: list[IndexSnapshot]) -> list[Key]:
-            texts = _caught_up(snapshots)[0].keys(IndexLayout.of(schema).lower(query))
+            texts = _caught_up(snapshots)[0].keys(self._layout(schema).lower(query))
             return [schema.pk.convert(text) for text in texts]
 
         def from_database() -> list[Key] | None:
             if not _fallback.database_can_answer(schema, query):
                 return None
-            with self._app.store.committed() as reader:
-                return reader.keys(schema, query)
+            return _fallback.database_keys(self._app.store, self._layout(schema), query)
 
-        return self._read([schema], True, read, from_database)
+        def from_outdated(may_lag: bool) -> list[Key] | None:
+            old = _fallback.outdated_snapshot(self.runtime, self._layout(schema), query, False)
+            return old and read([old])
+
+        return self._read([schema], True, read, from_database, from_outdated)
 
     def aggregate(
         self,
@@ -204,18 +197,60 @@ class Search(IndexAdmin):
             lowered = [
                 (
                     snapshot.generation.index,
-                    IndexLayout.of(schema),
-                    IndexLayout.of(schema).lower_condition(where),
+                    self._layout(schema),
+                    self._layout(schema).lower_condition(where),
                 )
                 for snapshot, (schema, where) in zip(snapshots, targets, strict=True)
             ]
             iso, most = self._app.iso_dates, self._app.parser.limits.pattern_cost.most
             result = run_aggregations(aggregations, lowered, iso, allowed_values, most)
-            return result, max(
-                (snapshot.lag for snapshot in snapshots if snapshot.lag is not None), default=None
-            )
+            return result, _longest_lag(snapshots)
 
-        return self._read([schema for schema, _ in targets], self.options.is_strong, read)
+        uses = aggregations.paths
+        queries = [
+            (schema, _using(where, [path.name for _, path in uses.get(schema, ())]))
+            for schema, where in targets
+        ]
+        return self._read_groups(queries, read)
+
+    def facets(
+        self, facets: Mapping[str, Sequence[FacetPart]]
+    ) -> tuple[dict[str, Any], float | None]:
+        from nefertari.search._facets import Facets
+
+        parts = [part for shares in facets.values() for part in shares]
+
+        def read(snapshots: list[IndexSnapshot]) -> tuple[dict[str, Any], float | None]:
+            indexes = {
+                generation.schema: (generation.index, self._layout(generation.schema))
+                for generation, _, _ in snapshots
+            }
+            result = Facets(indexes, self._facet_size, self._app.iso_dates).run(facets)
+            return result, _longest_lag(snapshots)
+
+        queries = []
+        for schema in dict.fromkeys(part.schema for part in parts):
+            own = [part for part in parts if part.schema is schema]
+            names = [part.path for part in own if part.path in schema.paths]
+            queries.append((schema, _using(And(tuple(part.where for part in own)), names)))
+        return self._read_groups(queries, read)
+
+    def _read_groups(
+        self, queries: Sequence[tuple[Schema, Query]], read: Callable[[list[IndexSnapshot]], T]
+    ) -> T:
+        """Run `read`, which needs of each model's index the fields that its query names."""
+
+        def from_outdated(may_lag: bool) -> T | None:
+            runtime, snapshots = self.runtime, []
+            for schema, query in queries:
+                old = _fallback.outdated_snapshot(runtime, self._layout(schema), query, may_lag)
+                if old is None:
+                    return None
+                snapshots.append(old)
+            return read(snapshots)
+
+        schemas = [schema for schema, _ in queries]
+        return self._read(schemas, self.options.is_strong, read, None, from_outdated)
 
     def wait(self, schemas: Iterable[Schema] | None = None) -> None:
         """Return once every committed change of these models is searchable, or raise a 503."""
@@ -229,7 +264,7 @@ class Search(IndexAdmin):
         index = self._read(
             [schema], self.options.is_strong, lambda snapshots: snapshots[0].generation.index
         )
-        return index, IndexLayout.of(schema)
+        return index, self._layout(schema)
 
     def _read(
         self,
@@ -237,13 +272,13 @@ class Search(IndexAdmin):
         is_strong: bool,
         read: Callable[[list[IndexSnapshot]], T],
         fallback: Callable[[], T | None] | None = None,
-        stale_fallback: Callable[[], T | None] | None = None,
+        stale_fallback: Callable[[bool], T | None] | None = None,
         can_merge: bool = False,
     ) -> T:
         """Run `read` on a snapshot of each model's index.
 
-        If an index is not built, it tries `fallback`, then waits for the rebuild, then tries
-        `stale_fallback`. Either returns None when it cannot answer.
+        If an index is not built, it tries `fallback` and `stale_fallback`, then waits for the
+        rebuild, then lets `stale_fallback` lag. Either returns None when it cannot answer.
         """
         deadline = time.monotonic() + self.options.wait
         try:
@@ -257,9 +292,11 @@ class Search(IndexAdmin):
                 except IndexNotBuilt as missing:
                     if fallback and (answer := fallback()) is not None:
                         return answer
+                    if stale_fallback and (answer := stale_fallback(False)) is not None:
+                        return answer
                     if self._is_built_soon(runtime, missing.args[0], deadline):
                         continue
-                    if stale_fallback and (answer := stale_fallback()) is not None:
+                    if stale_fallback and (answer := stale_fallback(True)) is not None:
                         return answer
                     break
                 if self._missing_since:
@@ -283,6 +320,15 @@ class Search(IndexAdmin):
 def search_of(app: App) -> Search:
     """The app's search service, with the `IndexAdmin` methods that `App.search` leaves out."""
     return cast(Search, app.search)
+
+
+def _using(where: Condition, names: Iterable[str]) -> Query:
+    """A query that names these fields and those of a condition."""
+    return Query(where, tuple(map(Sort, names)))
+
+
+def _longest_lag(snapshots: list[IndexSnapshot]) -> float | None:
+    return max((each.lag for each in snapshots if each.lag is not None), default=None)
 
 
 def _caught_up(snapshots: list[IndexSnapshot]) -> list[Index]:

@@ -170,6 +170,8 @@ class BaseView(OptionsViewMixin):
         is_bulk = self._action == "update_many"
         if is_bulk and request.environ.get(TUNNELLED):
             query = {name: value for name, value in query.items() if name in RESERVED_PARAMS}
+        if "_facets" in query:
+            query = {name: _privacy.as_sent(value) for name, value in query.items()}
         sent = dict(query)
         if request.method in WITH_BODY and not is_bulk:
             query.update(body if isinstance(body, FormFields) else ())

@@ -3,25 +3,27 @@
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from nefertari._core.defaults import V1_1
 from nefertari.acl import _related_rows
-from nefertari.acl._permissions import Access
 from nefertari.backend import _collections
 from nefertari.backend._collections import CollectionReader, Page
-from nefertari.backend._row_policy import RowPolicy
+from nefertari.backend._row_policy import RowPolicy, current_rules
 from nefertari.backend._serialization import SerializedRow
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest
-from nefertari.query import EVERYTHING, NOTHING, And, In, Query, Sort
+from nefertari.query import NOTHING, And, In, Query, Sort
+from nefertari.query._analysis import alphabetical_form
 from nefertari.query._limits import OverLimit, PatternCost
 from nefertari.query._param_syntax import requested_zone
+from nefertari.query._search_text import split_search
 from nefertari.query._selection import Selection
 from nefertari.schema import Schema
 from nefertari.utils import DataProxy, split_strip
 
-_NAME_LISTS = ("_sort", "_fields", "_search_fields")
+_NAME_LISTS = ("_sort", "_fields", "_search_fields", "_facets")
 
 
 class CollectionQuery(NamedTuple):
@@ -40,12 +42,7 @@ def selections_of(reader: CollectionReader, members: Sequence[CollectionQuery]) 
     _check_name_lists(members)
     selections, refusals = [], []
     for member in members:
-        params = dict(member.params)
-        for option in _NAME_LISTS:
-            if listed := split_strip(params.pop(option, "")):
-                params[option] = ",".join(name for name in listed if _knows(member, name))
-        if params.get("_fields") == "" and not str(member.params["_fields"]).startswith("-"):
-            params["_fields"] = "_pk"
+        params = _own_params(member)
         try:
             if member.policy:
                 member.policy.check_params(params)
@@ -64,6 +61,25 @@ def selections_of(reader: CollectionReader, members: Sequence[CollectionQuery]) 
     except OverLimit as error:
         raise bad_request([Problem("querystring", None, f"The query {error}")]) from None
     return selections
+
+
+def decided_selections(
+    reader: CollectionReader, members: Sequence[CollectionQuery]
+) -> list[Selection]:
+    """`selections_of`, once it is known whether `_search` matches all of its words or some."""
+    selections = zip(members, selections_of(reader, members), strict=True)
+    return reader.decided([(member.schema, selection) for member, selection in selections])
+
+
+def _own_params(member: CollectionQuery) -> dict[str, Any]:
+    """The parameters without the names of other models' fields."""
+    params = dict(member.params)
+    for option in _NAME_LISTS:
+        if listed := split_strip(params.pop(option, "")):
+            params[option] = ",".join(name for name in listed if _knows(member, name))
+    if params.get("_fields") == "" and not str(member.params["_fields"]).startswith("-"):
+        params["_fields"] = "_pk"
+    return params
 
 
 def _knows(member: CollectionQuery, listed: str) -> bool:
@@ -91,7 +107,7 @@ def _check_name_lists(members: Sequence[CollectionQuery]) -> None:
 def read_many(reader: CollectionReader, members: Sequence[CollectionQuery]) -> Page | int:
     """One page of several indexed models. Ties go by the order of the models, then by key."""
     started = time.perf_counter()
-    selections = selections_of(reader, members)
+    selections = decided_selections(reader, members)
     if any(selection.count_only for selection in selections):
         return sum(
             reader.count(member.schema, selection.query.where, True)
@@ -117,29 +133,54 @@ def read_many(reader: CollectionReader, members: Sequence[CollectionQuery]) -> P
     page = Page()
     for schema, selection, hit in rows[start:end]:
         page += map(DataProxy, reader.project(schema, selection, [hit]))
-    page._nefertari_meta = _collections.envelope_meta(total, start, params, started)
+    more = reader.search_meta(
+        [
+            (member.schema, _own_params(member), member.policy, selection)
+            for member, selection in zip(members, selections, strict=True)
+        ],
+        list(dict.fromkeys(split_strip(params.get("_facets", "")))),
+    )
+    page._nefertari_meta = {**_collections.envelope_meta(total, start, params, started), **more}
     if _collections.wants_highlights(params):
         page.searched = {schema.name: selection.query.where for schema, selection, _ in rows}
     return page
 
 
 def order_rows(rows: list[tuple[Schema, Selection, SerializedRow]], sort: list[Sort]) -> None:
+    """Merge the ordered rows of several models, as one index would have ordered them."""
     if not sort:
+        _sort_by(rows, [_rank_value(*row) for row in rows], descending=True)
         rows.sort(key=lambda row: -(row[2]["_score"] or 0))
     for key in reversed(sort):
-        values = [(_sort_value(*row, key.field), row) for row in rows]
-        present = [pair for pair in values if pair[0] is not None]
-        present.sort(key=lambda pair: pair[0] or (), reverse=key.descending)
-        rows[:] = [row for _, row in present] + [row for value, row in values if value is None]
+        _sort_by(rows, [_sort_value(*row, key.field) for row in rows], key.descending)
+
+
+def _sort_by(rows: list[Any], values: list[Any], descending: bool) -> None:
+    """A stable sort by one value for each row, with None last."""
+    pairs = list(zip(values, rows, strict=True))
+    present = sorted((p for p in pairs if p[0] is not None), key=itemgetter(0), reverse=descending)
+    rows[:] = [row for _, row in present] + [row for value, row in pairs if value is None]
+
+
+def _rank_value(schema: Schema, selection: Selection, hit: SerializedRow) -> tuple[str, Any] | None:
+    search, _ = split_search(selection.query.where)
+    return _comparable(schema, hit, search.rank_by) if search and search.rank_by else None
 
 
 def _sort_value(
     schema: Schema, selection: Selection, hit: SerializedRow, name: str
 ) -> tuple[str, Any] | None:
-    """The value with the name of its type, since two models may give one field two types."""
     name = schema.pk.name if name == "_pk" else name
     if all(key.field != name for key in selection.query.sort):
         return None
+    value = _comparable(schema, hit, name)
+    if value and selection.query.alphabetical and schema.paths[name].field.facts.is_text:
+        return "text", (alphabetical_form(value[1]), value[1])
+    return value
+
+
+def _comparable(schema: Schema, hit: SerializedRow, name: str) -> tuple[str, Any] | None:
+    """The value with the name of its type, since two models may give one field two types."""
     value: Any = hit
     for step in name.split("."):
         value = value.get(step) if isinstance(value, dict) else None
@@ -170,7 +211,7 @@ def aggregate_collections(
         zoned = {"_time_zone": aggregations.time_zone}
         members = [member._replace(params={**zoned, **member.params}) for member in members]
     targets = []
-    for schema, selection in zip(schemas, selections_of(reader, members), strict=True):
+    for schema, selection in zip(schemas, decided_selections(reader, members), strict=True):
         where = reader.for_index(schema, selection.query.where)
         if most_rows is not None:
             first = Query(where, (Sort(schema.pk.name),), limit=most_rows)
@@ -178,20 +219,23 @@ def aggregate_collections(
             where = In(schema.pk.name, tuple(schema.pk.convert(hit["_pk"]) for hit in found))
             most_rows -= len(found)
         targets.append((schema, where))
-    allowed = _allowed_values(access, aggregations.paths) if access else None
+    allowed = _allowed_values(members, aggregations.paths)
     result, lag = app.search.aggregate(targets, aggregations, allowed or None)
     reader.report_lag(lag)
     return result
 
 
-def _allowed_values(access: Access, paths: Any) -> dict[tuple[str, str], set[Any]]:
+def _allowed_values(
+    members: Sequence[CollectionQuery], paths: Any
+) -> dict[tuple[str, str], set[Any]]:
     """The buckets of a relationship are the related rows that the caller may read."""
     allowed = {}
-    for schema, uses in paths.items():
-        for kind, path in uses:
-            if not _related_rows.ruled_steps(access, path):
+    for schema, _, policy in members:
+        rules = policy or current_rules(schema)
+        for kind, path in paths.get(schema, ()):
+            if rules is None or (visible := rules.visible_keys(path)) is None:
                 continue
-            if kind != "terms" or path.through:
+            if kind != "terms":
                 raise _related_rows.refuse(path.name, "aggregate")
-            allowed[schema.name, path.name] = set(access.visible_values(path.field, EVERYTHING))
+            allowed[schema.name, path.name] = set(visible)
     return allowed

@@ -12,11 +12,11 @@ from nefertari.acl._permissions import Access
 from nefertari.acl._rule import link_names, named_fields, pinned_values
 from nefertari.backend._collections import CollectionReader, narrowed, needs_index
 from nefertari.backend._row_policy import current_rules, exempt_from_rules
-from nefertari.errors import Problem, not_found_error
+from nefertari.errors import Problem, bad_request, not_found_error
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
 from nefertari.query._selection import Selection
-from nefertari.schema import Key, Record, Schema, per_schema
+from nefertari.schema import Key, Path, Record, Schema, per_schema
 from nefertari.view import _parents
 
 _BULK_PERMISSIONS = {"update_many": "update", "delete_many": "delete"}
@@ -124,6 +124,9 @@ class ViewPolicy:
         """Refuse the client's own parameters where they name what the client may not read."""
         if params is not self.client_params:
             params = {n: value for n, value in params.items() if n in self.client_params}
+        if self.is_bulk and "_search" in params:  # here too, since view code may drop it
+            reason = "a bulk write does not guess: choose its rows with filters or q"
+            raise bad_request([Problem("querystring", "_search", reason)])
         self.access.app.parser.check_client(self.schema, params, self.access.field_privacy.may_read)
 
     def select(
@@ -148,6 +151,12 @@ class ViewPolicy:
         if not self.needs_total:
             selection = selection._replace(needs_total=False)
         return narrowed(selection, self.effective_filter)
+
+    def is_from_client(self, name: str, given: Any) -> bool:
+        return name in self.client_params and given is self.client_params[name]
+
+    def visible_keys(self, path: Path) -> frozenset[Any] | None:
+        return _related_rows.visible_keys(self.access, path)
 
     def _confined(
         self, selection: Selection, params: Mapping[str, Any], use_index: bool

@@ -6,12 +6,25 @@ from typing import Any
 from nefertari._core import json_codec
 from nefertari._rendering.presenter import Envelope, Presenter
 from nefertari.acl._permissions import Access
+from nefertari.backend._collections import Facets
 from nefertari.errors import Problem, bad_request, forbidden
 from nefertari.fields import Invalid
 from nefertari.query._param_syntax import whole_number
 from nefertari.schema import Schema, schema_of
 
 _PAGING = ("_limit", "_start", "_page")
+
+
+class _SentText(str):
+    __slots__ = ()
+
+
+def as_sent(value: Any) -> Any:
+    """A parameter's value as an object of its own, which no equal value of a view's can be.
+
+    Facets ignore the client's filters and not a view's, and Python shares short strings.
+    """
+    return _SentText(value) if isinstance(value, str) else value
 
 
 def unwritable(
@@ -70,6 +83,8 @@ def cap_totals(response: Any, most: int) -> None:
         return
     if isinstance(response.get("total"), int):
         response["total"] = min(response["total"], most)
+    if isinstance(facets := response.get("facets"), Facets):
+        facets.cap_counts(most)
     if "next" in response:
         response["next"] = None
     data = response["data"]

@@ -11,7 +11,7 @@ from typing import Any
 import orjson
 
 from nefertari.backend._es_mapping import properties
-from nefertari.search._layout import ColumnType, IndexColumn, IndexDocument, IndexLayout
+from nefertari.search._layout import ColumnType, IndexColumn, IndexDocument, IndexLayout, Postings
 
 OWN = "_nefertari"
 KEY = "_pk"
@@ -29,6 +29,11 @@ _TYPES = {
     ColumnType.DOUBLE: "double",
 }
 _WORDS = {"type": "text", "analyzer": "whitespace"}
+_POSTINGS: dict[Postings, dict[str, Any]] = {
+    "documents": {"index_options": "docs", "norms": False},
+    "frequencies": {"index_options": "freqs"},
+    "positions": {},
+}
 _MARKER_TYPE = "byte"
 _EXTREMES = (-(2**63), 2**63 - 1)
 _MAX_ID_BYTES = 512
@@ -66,7 +71,7 @@ def mapping(layout: IndexLayout) -> dict[str, Any]:
     }
     for column in layout.columns.values():
         if column.type is ColumnType.WORDS:
-            own[column.name] = _WORDS
+            own[column.name] = {**_WORDS, **_POSTINGS[column.postings]}
         else:
             own[column.name] = {"type": _TYPES[column.type], "doc_values": column.has_values}
         if marker := extreme_marker(column):

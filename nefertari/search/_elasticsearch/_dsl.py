@@ -22,10 +22,11 @@ from nefertari.query import (
     Sort,
     StartsWith,
     Wildcard,
-    WordCondition,
 )
+from nefertari.query._nodes import Search
 from nefertari.search._elasticsearch._documents import IS_TOMBSTONE, extreme_marker, field_of
 from nefertari.search._layout import IndexLayout, is_ranked
+from nefertari.search._scoring import Best, Constant, RankedQuery, Scoring, Sum
 
 Clause: TypeAlias = dict[str, Any]
 
@@ -39,6 +40,29 @@ def rows(where: Condition, ranked: bool = False) -> Clause:
     occurrences = _conjunction((where,), ranked)
     occurrences.setdefault("must_not", []).append(IS_TOMBSTONE)
     return {"bool": occurrences}
+
+
+def ranked_rows(query: RankedQuery) -> Clause:
+    """The rows of a ranked query, with their scores."""
+    return {"bool": {**rows(query.where)["bool"], "must": [_scoring(query.scoring)]}}
+
+
+def _scoring(scoring: Scoring) -> Clause:
+    match scoring:
+        case Constant(where, score):
+            return {"constant_score": {"filter": clause(where), "boost": score}}
+        case Phrase():
+            return _leaf(scoring)
+        case Best(parts):
+            queries = [*map(_scoring, parts)]
+            return {"dis_max": {"queries": queries}} if len(queries) > 1 else either(queries)
+        case Sum(required, optional):
+            should = [*map(_scoring, optional)]
+            if not required:
+                return either(should)
+            return {"bool": {"must": [*map(_scoring, required)], "should": should}}
+        case _:
+            assert_never(scoring)
 
 
 def clause(where: Condition, ranked: bool = False) -> Clause:
@@ -76,6 +100,8 @@ def _leaf(leaf: Leaf) -> Clause:
             # The default rewrite keeps only the 50 closest terms.
             near = {"fuzziness": distance, "transpositions": True, "rewrite": "constant_score"}
             return {"fuzzy": {field: {"value": token, **near, **_boost(leaf)}}}
+        case Search():
+            raise TypeError("The condition is not lowered")
         case _:
             assert_never(leaf)
 
@@ -133,7 +159,7 @@ def _in(field: str, values: tuple[Any, ...]) -> Clause:
     return either([{"terms": {field: part}} for part in batched(values, _MAX_TERMS)])
 
 
-def _boost(leaf: WordCondition) -> Clause:
+def _boost(leaf: Phrase | Wildcard | Fuzzy) -> Clause:
     return {} if leaf.boost == 1 else {"boost": leaf.boost}
 
 

@@ -25,6 +25,7 @@ from nefertari.search._elasticsearch._documents import DELETED_AT, KEY
 from nefertari.search._elasticsearch._failures import ErrorResponse, log, require_complete
 from nefertari.search._elasticsearch._paging import DOCUMENTS, SEARCH, WINDOW, Json, hits_of, page
 from nefertari.search._layout import IndexDocument, IndexLayout
+from nefertari.search._scoring import RankedQuery
 
 _SCAN_BATCH = 1_000
 _SWEEP_BATCH = WINDOW
@@ -141,6 +142,9 @@ class ElasticsearchIndex(Index):
         due[model] = now + (_SWEEP_INTERVAL if len(hits) < _SWEEP_BATCH else _SWEEP_PAUSE)
 
     def _body(self, query: Query) -> Json:
+        if isinstance(query, RankedQuery):
+            sort = [{"_score": {"order": "desc"}}, *_dsl.order(self.layout, query.ties)]
+            return {"query": _dsl.ranked_rows(query), "sort": sort, "track_total_hits": True}
         return {
             "query": _dsl.rows(query.where, ranked=not query.sort),
             "sort": _dsl.order(self.layout, query.sort),

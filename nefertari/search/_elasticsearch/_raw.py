@@ -63,8 +63,7 @@ class RawSearch:
         # Each model's query has only those sort keys that are its own fields.
         keys: dict[str, Json] = {}
         for index, query in sorted(self._targets, key=lambda target: -len(target[1].sort)):
-            fields = index.layout.fields
-            sorts = tuple(sort._replace(field=fields[sort.field].value) for sort in query.sort)
+            sorts = index.layout.sort_columns(query.sort, query.alphabetical)
             for key in _dsl.order(index.layout, sorts) if sorts else ():
                 [(field, options)] = key.items()
                 keys.setdefault(field, {**options, "unmapped_type": type_of(index.layout, field)})

@@ -16,6 +16,7 @@ SERIAL = "serial"
 SERIALS = 2**63
 
 _WORDS = "words"
+_INDEX_OPTIONS = {"documents": "basic", "frequencies": "freq", "positions": "position"}
 # The analyser drops these and keeps their positions, so that no phrase spans two values.
 _FILLER = "|"
 _VALUE_GAP = f" {_FILLER}" * (MAX_SLOP + 1) + " "
@@ -43,9 +44,10 @@ def build_schema(columns: Iterable[IndexColumn], key_column: str) -> tantivy.Sch
     builder.add_text_field(KEY, stored=True, tokenizer_name="raw", index_option="basic")
     builder.add_bytes_field(SOURCE, stored=True)
     builder.add_integer_field(SERIAL, fast=True)
-    for name, column_type, _, has_values in columns:
+    for name, column_type, _, has_values, postings in columns:
         if column_type is ColumnType.WORDS:
-            builder.add_text_field(name, tokenizer_name=_WORDS)
+            tokenizer = _WORDS if postings == "positions" else "whitespace"
+            builder.add_text_field(name, False, False, tokenizer, _INDEX_OPTIONS[postings])
         elif column_type is ColumnType.KEYWORD:
             builder.add_text_field(name, name == key_column, has_values, "raw", "basic")
         elif column_type is ColumnType.INTEGER:
@@ -94,7 +96,8 @@ def _adder(column: IndexColumn) -> Any:
     if not column.many:
         return add
     if column.type is ColumnType.WORDS:
-        return lambda document, name, values: add(document, name, _VALUE_GAP.join(values))
+        gap = _VALUE_GAP if column.postings == "positions" else " "
+        return lambda document, name, values: add(document, name, gap.join(values))
 
     def add_each(document: tantivy.Document, name: str, values: list[Any]) -> None:
         for value in values:

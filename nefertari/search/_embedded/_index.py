@@ -38,8 +38,11 @@ class EmbeddedIndex(Index):
                 raise ValueError("another version of Nefertari made it")
             self.stamp = Stamp(**saved["stamp"])
             self._key_column: str = saved["key_column"]
+            postings = saved.get("postings", {})
             self._columns = {
-                name: IndexColumn(name, ColumnType(column_type), many, has_values)
+                name: IndexColumn(
+                    name, ColumnType(column_type), many, has_values, postings.get(name, "positions")
+                )
                 for name, column_type, many, has_values in saved["columns"]
             }
         except (KeyError, OSError, TypeError, ValueError) as error:
@@ -57,7 +60,9 @@ class EmbeddedIndex(Index):
             "version": _STAMP_VERSION,
             "stamp": stamp._asdict(),
             "key_column": layout.key_column,
-            "columns": [list(column) for column in layout.columns.values()],
+            "columns": [list(column[:4]) for column in layout.columns.values()],
+            # Apart, since 1.0 would take longer entries for damage, and delete the generation.
+            "postings": {column.name: column.postings for column in layout.columns.values()},
         }
         _files.replace(folder / _files.STAMP, orjson.dumps(saved))
         return cls(folder)

@@ -8,13 +8,16 @@ from typing import Any
 import tantivy
 from tantivy import DocAddress
 
-from nefertari.query import Condition, Exists, In, Not, Range, Sort
+from nefertari.query import EVERYTHING, Condition, Exists, In, Not, Range, Sort, all_of, any_of
 from nefertari.search._embedded._fields import to_value
 from nefertari.search._embedded._queries import both, unscored
 from nefertari.search._embedded._view import CommitView
 
 #: Hits fetched beyond a page's ends, so that a small tie there needs no second search.
 _MARGIN = 12
+#: The same for a ranking by a column, whose ties are larger and not stored in order.
+_RANKED_MARGIN = 100
+_GUESS_FACTOR = 4
 #: Tantivy may add the parts of a score in another order next time, which changes its last digit.
 _SCORE_DECIMALS = 3
 
@@ -66,10 +69,12 @@ def sorted_page(
 
 
 def ranked_page(
-    view: CommitView, query: tantivy.Query, start: int, end: int
+    view: CommitView, query: tantivy.Query, ties: Sequence[Sort], start: int, end: int
 ) -> tuple[int, list[DocAddress], list[float]]:
-    """The number of matches, those from `start` up to `end` by score and key, and their scores."""
-    size = end + _MARGIN
+    """The number of matches, those from `start` up to `end` by score and `ties`, and the scores."""
+    if start >= end:
+        return view.count(query), [], []
+    size = end + (_RANKED_MARGIN if len(ties) > 1 else _MARGIN)
     total, hits = _by_score(view, query, size)
     end = min(end, total)
     if start >= end:
@@ -79,10 +84,11 @@ def ranked_page(
     del hits[high:]
     if high == len(scores) < total:
         tie_start = scores.index(scores[-1])
-        hits[tie_start:] = _lowest_keys(view, query, hits[tie_start:], end - tie_start, size)
+        tied, wanted = hits[tie_start:], end - tie_start
+        hits[tie_start:] = _first_of_tie(view, query, ties, tied, wanted, size, total)
     scores, addresses = _unzip(hits[low:])
     page = slice(start - low, end - low)
-    return total, _break_ties(view, scores, addresses, [Sort(view.key_column)])[page], scores[page]
+    return total, _break_ties(view, scores, addresses, ties)[page], scores[page]
 
 
 def _unzip(hits: list[Hit]) -> tuple[list[Any], list[DocAddress]]:
@@ -94,23 +100,54 @@ def _by_score(view: CommitView, query: tantivy.Query, size: int) -> tuple[int, l
     return found.count, [(round(score, _SCORE_DECIMALS), address) for score, address in found.hits]
 
 
-def _lowest_keys(
-    view: CommitView, query: tantivy.Query, tied: list[Hit], wanted: int, size: int
+def _first_of_tie(
+    view: CommitView,
+    query: tantivy.Query,
+    ties: Sequence[Sort],
+    tied: list[Hit],
+    wanted: int,
+    size: int,
+    total: int,
 ) -> list[Hit]:
-    """Given part of a tie in score, a part that has the tie's `wanted` lowest keys.
+    """Given part of a tie in score, a part that has the tie's first `wanted` rows by `ties`.
 
-    No query selects by score. But keys above those already in hand cannot matter, and rows are
-    stored roughly in key order, so leaving those keys out soon makes the whole tie fit.
+    No query selects by score. But rows that sort after those already in hand cannot matter, and
+    leaving them out soon makes the whole tie fit.
     """
     score = tied[0][0]
+    guess = _likely_first(view, ties[0], wanted, total) if len(ties) > 1 else None
     while True:
-        keys = sorted(view.terms(view.key_column, [address for _, address in tied]))
-        limit = Range(view.key_column, upper=to_value(keys[min(wanted, len(keys)) - 1]))
+        limit = guess or _up_to(view, ties, [address for _, address in tied], wanted)
         size *= 3
         total, hits = _by_score(view, both(query, unscored(view.compile(limit))), size)
-        tied = [hit for hit in hits if hit[0] == score] or tied
-        if len(hits) == total or hits[-1][0] < score:
-            return tied
+        found = [hit for hit in hits if hit[0] == score]
+        is_guess_short, guess = guess is not None and len(found) < wanted, None
+        if not is_guess_short:
+            tied = found or tied
+            if len(hits) == total or hits[-1][0] < score:
+                return tied
+
+
+def _likely_first(view: CommitView, sort: Sort, wanted: int, total: int) -> Condition | None:
+    """The values that a few times `wanted` of `total` matches can be expected to have."""
+    sample = view.sample(sort.field)
+    place = _GUESS_FACTOR * wanted * len(sample) // total + 1
+    if place >= len(sample) // 2:
+        return None
+    return _before(sort, sample[-place - 1 if sort.descending else place])
+
+
+def _up_to(
+    view: CommitView, sorts: Sequence[Sort], addresses: list[DocAddress], wanted: int
+) -> Condition:
+    """The rows that sort no later than the `wanted`th of these."""
+    ordered = _break_ties(view, [None] * len(addresses), addresses, sorts)
+    last = [ordered[min(wanted, len(ordered)) - 1]]
+    rows: Condition = EVERYTHING
+    for sort in reversed(sorts):
+        [term] = view.terms(sort.field, last)
+        rows = any_of([_before(sort, term), all_of([_equal(sort.field, term), rows])])
+    return rows
 
 
 def _break_ties(

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import tantivy
 from tantivy import DocAddress, FieldType
 
-from nefertari.query import EVERYTHING, And, Condition, Exists, In, Not, Or, Query, Range
+from nefertari.query import EVERYTHING, And, Condition, Exists, In, Not, Or, Query, Range, Sort
 from nefertari.search._embedded._fields import to_value
 from nefertari.search._embedded._ordering import ranked_page, sorted_page
 from nefertari.search._embedded._queries import both, either
 from nefertari.search._embedded._view import CommitView
 from nefertari.search._layout import ColumnType
+from nefertari.search._scoring import RankedQuery
 
 _SCAN_BATCH = 20_000
 
@@ -31,12 +32,15 @@ class PageAddresses(NamedTuple):
 def find(view: CommitView, query: Query, needs_total: bool) -> PageAddresses:
     size, start = view.searcher.num_docs, query.start
     end = size if query.limit is None else min(start + query.limit, size)
+    if isinstance(query, RankedQuery):
+        return PageAddresses(*ranked_page(view, view.compile.ranked(query), query.ties, start, end))
     is_unfiltered = query.where == EVERYTHING
     if start >= end:
         total = size if is_unfiltered else view.count(view.compile(query.where))
         return PageAddresses(total, [], None if query.sort else [])
     if not query.sort:
-        return PageAddresses(*ranked_page(view, view.compile(query.where, scored=True), start, end))
+        scored = view.compile(query.where, scored=True)
+        return PageAddresses(*ranked_page(view, scored, [Sort(view.key_column)], start, end))
     if (is_unfiltered or not needs_total) and (nearby := next_keys(view, query, end)):
         return PageAddresses(size, nearby[start:])
     if not needs_total and (nearby := after_number(view, query, end)):

@@ -1,0 +1,185 @@
+"""The forms of a text beside its tokens: as written, respelled, joined and stemmed.
+
+`_search` finds them in an index. Documents and queries get them from the same functions.
+"""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+from nefertari.query._analysis import MAX_TOKEN_LENGTH, has_unspaced, spans, tokens
+from nefertari.query._languages import Language
+
+#: Raise it whenever a text's forms or stems could change.
+VERSION = 1
+
+# A field's forms share one column, and a prefix tells their kinds apart. Those with a prefix of
+# one character also match by their beginning.
+WHOLE = "="  # a short value without its spaces and punctuation
+COMPOUND = "_"  # wi-fi as wifi
+RESPELLED = "~"  # münster as muenster
+PAIR = "++"  # two neighbouring words as one
+WRITTEN = "''"  # a word that folding changed: c#, đường
+NEVER_PLAIN = "!!"  # such a word's token, unless the row also has it as it is
+INITIAL = "^^"  # so that a one-letter beginning is one term, and not thousands
+
+#: A shorter beginning is sought only among the words, since any number of forms would have it.
+SHORTEST_BEGINNING = 3
+#: A value of more tokens is prose, which nobody types whole.
+MAX_WHOLE_TOKENS = 12
+#: Forms come from this many characters of a value, which bounds the work for a huge one.
+MAX_ANALYSED = 100_000
+
+#: What people write for a letter that their keyboard lacks, where that is not the bare letter.
+_RESPELLINGS = str.maketrans(
+    {
+        "ä": "ae",
+        "ö": "oe",
+        "ü": "ue",
+        "ő": "oe",
+        "ű": "ue",
+        "å": "aa",
+        "ø": "oe",
+        "đ": "dj",
+        "ð": "dh",
+        "ĉ": "cx",
+        "ĝ": "gx",
+        "ĥ": "hx",
+        "ĵ": "jx",
+        "ŝ": "sx",
+        "ŭ": "ux",
+        "ъ": "ь",
+        "ѣ": "е",
+        "ђ": "дј",
+        "ة": "ه",
+        "ۀ": "ه",
+        "ہ": "ه",
+        "\u093c": "",
+        "\u0901": "\u0902",  # Devanagari's nukta and candrabindu
+    }
+)
+_SIGNS = re.compile(r"(?:\+{1,2}|[#♯])(?![\w+#])")
+#: A separator before exactly three digits may group thousands.
+_DECIMAL_POINT = re.compile(r"(?<=\d)[.,](?=\d)(?!\d{3}(?!\d))")
+_LONGEST_CACHED = 40
+
+
+class Segment(NamedTuple):
+    """A stretch of text between spaces."""
+
+    tokens: tuple[str, ...]
+    #: Each token in lower case, with its accents, its signs (c++) or its whole number (2.5).
+    written: tuple[str, ...]
+    #: The tokens as one word. A decimal point stays, or 2.5 would pass for 25.
+    joined: str
+
+
+def segments(text: str) -> list[Segment]:
+    """The text's segments that have a token. Together they have exactly `tokens(text)`."""
+    found = (
+        _cached_segment(part) if len(part) <= _LONGEST_CACHED else _segment(part)
+        for part in text.split()
+    )
+    return [segment for segment in found if segment.tokens]
+
+
+def _segment(text: str) -> Segment:
+    if text.isalnum():
+        folded = (text.lower(),) if text.isascii() else tuple(tokens(text))
+        if len(folded) == 1 and len(text) <= MAX_TOKEN_LENGTH:
+            return Segment(folded, folded if text.isascii() else (_lower(text),), folded[0])
+    found = spans(text)
+    folded = tuple(token for token, _, _ in found)
+    written, joined = [], list(folded)
+    for token, start, end in found:
+        signs = _SIGNS.match(text, end) if token.isalpha() else None
+        written.append(_lower(text[start:end]) + (signs[0].replace("♯", "#") if signs else ""))
+    for place, (_, _, end) in enumerate(found[:-1]):
+        if _DECIMAL_POINT.match(text, end):
+            joined[place] += "."
+            written[place] = written[place + 1] = f"{folded[place]}.{folded[place + 1]}"
+    return Segment(folded, tuple(written), "".join(joined))
+
+
+_cached_segment = functools.lru_cache(50_000)(_segment)
+
+
+def _lower(text: str) -> str:
+    return unicodedata.normalize("NFC", text.replace("İ", "i").lower())
+
+
+def respelled(token: str, written: str) -> str | None:
+    """The token with the usual other spellings of its letters, if it has any."""
+    if written.isascii() or (other := written.translate(_RESPELLINGS)) == written:
+        return None
+    return other if (other := "".join(tokens(other))) != token else None
+
+
+def pair(left: str, right: str) -> str | None:
+    """Two neighbouring tokens as one word. Two numbers stay apart."""
+    if (left[-1].isdigit() and right[0].isdigit()) or has_unspaced(left + right):
+        return None
+    return left + right
+
+
+def whole(found: Sequence[Segment]) -> str | None:
+    """A short text as one word."""
+    if sum(len(segment.tokens) for segment in found) > MAX_WHOLE_TOKENS:
+        return None
+    return "".join(segment.joined for segment in found) or None
+
+
+def stem(language: Language, token: str, written: str) -> str:
+    """A word's stem. A word with digits is a code or a number, and is its own stem."""
+    if not token.isalpha() and any(map(str.isdigit, token)):
+        return token
+    return language.stem(written.rstrip("+#")) or token
+
+
+def stems(text: str, language: Language) -> list[str]:
+    """The stem of each word that is not a stop word."""
+    is_stop_word = language.is_stop_word
+    return [
+        stem(language, token, written)
+        for segment in segments(text[:MAX_ANALYSED])
+        for token, written in zip(segment.tokens, segment.written, strict=True)
+        if not is_stop_word(written)
+    ]
+
+
+def forms(texts: Sequence[str]) -> list[str]:
+    """The forms of one row's values in one field, each with the prefix of its kind."""
+    if len(texts) == 1 and (text := texts[0]).isascii() and text.isalnum() and len(text) < 100:
+        word = text.lower()  # most codes, tags and names, on which a rebuild spends its time
+        return [WHOLE + word, INITIAL + word[0]]
+    found: set[str] = set()
+    changed: set[str] = set()
+    plain: set[str] = set()
+    for text in texts:
+        parts = segments(text[:MAX_ANALYSED])
+        words: list[str] = []
+        for folded, written, joined in parts:
+            words += folded
+            if len(folded) > 1 and len(parts) > 1 and not has_unspaced(joined):
+                found.add(COMPOUND + joined)
+            if written == folded:
+                plain.update(folded)
+                continue
+            for token, spelling in zip(folded, written, strict=True):
+                (plain if spelling == token else changed).add(token)
+                if spelling != token:
+                    found.add(WRITTEN + spelling)
+                if other := respelled(token, spelling):
+                    found.add(RESPELLED + other)
+        if parts:
+            is_short = len(words) <= MAX_WHOLE_TOKENS
+            if is_short or len(parts) == 1:
+                found.add((WHOLE if is_short else COMPOUND) + "".join([p.joined for p in parts]))
+            if len(words) > 2:  # the only pair of two words is their whole
+                found.update([PAIR + both for two in pairwise(words) if (both := pair(*two))])
+            found.update([INITIAL + word[0] for word in words])
+    found.update([NEVER_PLAIN + token for token in changed - plain])
+    return sorted([form for form in found if len(form) <= MAX_TOKEN_LENGTH])

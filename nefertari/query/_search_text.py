@@ -1,0 +1,279 @@
+"""`_search`: what a person typed, as words with the other forms that each may take."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import accumulate, groupby, pairwise
+from typing import TYPE_CHECKING
+
+from nefertari.query import _forms
+from nefertari.query._analysis import has_unspaced
+from nefertari.query._forms import Segment
+from nefertari.query._languages import Language
+from nefertari.query._nodes import And, Condition, Search, SearchField, SearchWord, all_of
+from nefertari.schema import per_schema
+
+if TYPE_CHECKING:
+    from nefertari.schema import Path, Schema
+
+# A quote that follows a letter or digit is inches or seconds, and opens nothing.
+_QUOTED = re.compile(r'(?<![A-Za-z0-9])["“”„]([^"“”„]*)["“”]')
+#: The fewest letters for one typo and for two, and the most for any.
+_ONE_TYPO, _TWO_TYPOS, _LONGEST_WITH_TYPOS = 5, 9, 40
+#: A longer run of an unspaced script is a sentence, and is sought in pieces.
+_LONGEST_RUN = 16
+_TO_KATAKANA = {code: code + 0x60 for code in range(0x3041, 0x3097)}
+_TO_HIRAGANA = {katakana: hiragana for hiragana, katakana in _TO_KATAKANA.items()}
+#: Clauses that a search has in each field whatever its words: bonuses, and the last word's.
+_FIELD_CLAUSES = 8
+
+
+def read_search(
+    schema: "Schema", text: str, fields: Sequence[SearchField], rank_by: str | None, clauses: int
+) -> Search:
+    """The search for a text in these fields, made to fit into that many clauses."""
+    words: list[SearchWord] = []
+    found: list[Segment] = []
+    for place, piece in enumerate(_QUOTED.split(text)):
+        parts = _forms.segments(piece)
+        found += parts
+        if place % 2 and parts:
+            words.append(_phrase(parts))
+        elif parts:
+            words += _words(parts, _contractions(piece))
+    whole = _forms.whole(found)
+    if words and not words[-1].is_quoted:
+        words[-1] = replace(words[-1], beginnings=_beginnings(words[-1]))
+        # Earlier parts of a compound are spelt out by its beginning too: wi-f is wifi.
+        if len(found[-1].tokens) > 1 and words[-1].beginnings and len(words) > 1:
+            count, begun = len(found[-1].tokens), found[-1].joined
+            if not has_unspaced(begun):
+                words[-count:] = [
+                    replace(word, beginnings=(*word.beginnings, begun)) for word in words[-count:]
+                ]
+    if whole and len(words) > 1 and not any(word.is_quoted for word in words):
+        words = [_with_join(word, whole) for word in words]
+    languages = dict.fromkeys([None, *(field.language for field in fields)])
+    words = _with_synonyms(schema, words, languages)
+    fitted = _fitted(words, clauses // max(len(fields), 1) - _FIELD_CLAUSES)
+    return Search(schema.pk.name, tuple(fitted), tuple(fields), whole, rank_by)
+
+
+def _contractions(text: str) -> dict[tuple[str, ...], str]:
+    """Contractions such as "don't" by their tokens, since stop lists have them whole."""
+    return {
+        segment.tokens: "'".join(segment.written)
+        for part in text.replace("’", "'").split()
+        if "'" in part
+        for segment in _forms.segments(part)
+    }
+
+
+def _phrase(parts: Sequence[Segment]) -> SearchWord:
+    return SearchWord(
+        tuple(token for part in parts for token in part.tokens),
+        tuple(spelling for part in parts for spelling in part.written),
+        is_quoted=True,
+    )
+
+
+def _words(parts: Sequence[Segment], contractions: dict[tuple[str, ...], str]) -> list[SearchWord]:
+    words: list[SearchWord] = []
+    for part in parts:
+        is_compound = len(part.tokens) > 1 and not has_unspaced(part.joined)
+        both = zip(part.tokens, part.written, strict=True)
+        for is_unspaced, group in groupby(both, lambda two: has_unspaced(two[0])):
+            if is_unspaced:
+                words += _runs(list(group))
+                continue
+            for token, written in group:
+                other = _forms.respelled(token, written)
+                word = SearchWord(
+                    (token,),
+                    (written,),
+                    respellings=((other,),) if other else (),
+                    joins=(part.joined,) if is_compound else (),
+                    typos=_typos(token),
+                    contraction=contractions.get(part.tokens),
+                )
+                words.append(word)
+    for place, (left, right) in enumerate(pairwise(list(words))):
+        if joined := _forms.pair(left.tokens[-1], right.tokens[0]):
+            words[place : place + 2] = [_with_join(w, joined) for w in words[place : place + 2]]
+    return words
+
+
+def _runs(characters: list[tuple[str, str]]) -> Iterator[SearchWord]:
+    """Characters of a script without spaces, as phrases. Either kana stands for the other."""
+    for start in range(0, len(characters), _LONGEST_RUN):
+        run, written = zip(*characters[start : start + _LONGEST_RUN], strict=True)
+        others = (
+            tuple(token.translate(table) for token in run) for table in (_TO_HIRAGANA, _TO_KATAKANA)
+        )
+        yield SearchWord(run, written, respellings=tuple(other for other in others if other != run))
+
+
+def _typos(token: str) -> int:
+    if any(map(str.isdigit, token)) or not _ONE_TYPO <= len(token) <= _LONGEST_WITH_TYPOS:
+        return 0
+    return 1 if len(token) < _TWO_TYPOS else 2
+
+
+def _beginnings(word: SearchWord) -> tuple[str, ...]:
+    if has_unspaced(word.tokens[0]) or word.written[0].endswith(("+", "#")):
+        return ()
+    return (word.tokens[0], *(other[0] for other in word.respellings))
+
+
+def _with_join(word: SearchWord, joined: str) -> SearchWord:
+    if joined in word.joins or has_unspaced(joined):
+        return word
+    return replace(word, joins=(*word.joins, joined))
+
+
+@per_schema
+def rank_field(schema: "Schema") -> "Path | None":
+    """The field that the model's `_rank_by` names, if it can rank rows."""
+    name = getattr(schema.model, "_rank_by", None)
+    if not isinstance(name, str) or name not in schema.shown or name in schema.references:
+        return None
+    path = schema.paths[name]
+    facts = path.field.facts
+    is_ordered = facts.is_number or facts.has_date or facts.has_time or facts.is_boolean
+    return path if is_ordered and not path.many else None
+
+
+@per_schema
+def synonym_groups(schema: "Schema") -> Sequence[Iterable[str]]:
+    """The model's `_synonyms`, or nothing if they are malformed."""
+    groups = getattr(schema.model, "_synonyms", None)
+    is_sound = isinstance(groups, list | tuple) and all(
+        isinstance(group, list | tuple | set) and all(isinstance(text, str) for text in group)
+        for group in groups
+    )
+    return groups if groups and is_sound else ()
+
+
+def _synonym_key(language: Language | None, words: Iterable[SearchWord]) -> tuple[str, ...]:
+    return tuple(
+        written
+        if written.endswith(("+", "#"))
+        else _forms.stem(language, token, written)
+        if language
+        else token
+        for word in words
+        for token, written in zip(word.tokens, word.written, strict=True)
+    )
+
+
+@per_schema
+def _synonyms(
+    schema: "Schema", language: Language | None
+) -> dict[tuple[str, ...], list[SearchWord]]:
+    """For each word or phrase in the model's `_synonyms`, the others of its groups."""
+    table: dict[tuple[str, ...], list[SearchWord]] = {}
+    for group in synonym_groups(schema):
+        members = [_phrase(parts) for text in group if (parts := _forms.segments(text))]
+        for member in members:
+            others = (other for other in members if other != member)
+            table.setdefault(_synonym_key(language, [member]), []).extend(others)
+    return table
+
+
+def _with_synonyms(
+    schema: "Schema", words: list[SearchWord], languages: Iterable[Language | None]
+) -> list[SearchWord]:
+    if not synonym_groups(schema):
+        return words
+    found: list[dict[SearchWord, None]] = [{} for _ in words]
+    for language in languages:
+        table = _synonyms(schema, language)
+        longest = max(map(len, table), default=0)
+        keys = [("",) if word.is_quoted else _synonym_key(language, [word]) for word in words]
+        for start in range(len(words)):
+            for count, key in enumerate(accumulate(keys[start : start + longest]), 1):
+                for synonyms in found[start : start + count] if key in table else ():
+                    synonyms.update(dict.fromkeys(table[key]))
+    return [
+        replace(word, synonyms=tuple(synonyms)) if synonyms else word
+        for word, synonyms in zip(words, found, strict=True)
+    ]
+
+
+def _clauses(word: SearchWord) -> int:
+    """The most clauses that a word takes in one field."""
+    count = len(word.tokens)
+    basic = 3 if count == 1 else 1 if word.is_quoted else count
+    if word.is_exact:
+        return basic
+    others = len(word.joins) + 2 * len(word.synonyms) + 3 * len(word.beginnings) + word.typos
+    return basic + count + 5 + len(word.respellings) + others
+
+
+def _fitted(words: list[SearchWord], clauses: int) -> list[SearchWord]:
+    """The words within a number of clauses: the last ones lose their other forms, then go."""
+    costs = [_clauses(word) for word in words]
+    if (total := sum(costs)) <= clauses:
+        return words
+    words = list(words)
+    for place in reversed(range(len(words))):
+        word = words[place]
+        words[place] = SearchWord(
+            word.tokens, word.written, word.is_quoted, contraction=word.contraction, is_exact=True
+        )
+        total += _clauses(words[place]) - costs[place]
+        if total <= clauses:
+            return words
+    spent = accumulate(map(_clauses, words))
+    return words[: max(sum(used <= clauses for used in spent), 1)]
+
+
+def searched_fields(search: Search, word: SearchWord) -> Sequence[SearchField]:
+    """Where a word is sought. When some words will do, stop words count only if all are such."""
+    if search.needs_all:
+        return search.fields
+    fields = _meaningful_in(search, word)
+    if fields or any(_meaningful_in(search, other) for other in search.words):
+        return fields
+    return search.fields
+
+
+def _meaningful_in(search: Search, word: SearchWord) -> list[SearchField]:
+    stopping = {
+        field.language
+        for field in search.fields
+        if field.language and _is_stop_word(field.language, word)
+    }
+    if not stopping:
+        return list(search.fields)
+    # A field without a language follows the others, or "the" would match its every row.
+    return [field for field in search.fields if field.language not in (None, *stopping)]
+
+
+def _is_stop_word(language: Language, word: SearchWord) -> bool:
+    if word.is_quoted or len(word.tokens) > 1:
+        return False
+    return any(map(language.is_stop_word, filter(None, (word.written[0], word.contraction))))
+
+
+def stems_of(language: Language | None, word: SearchWord) -> tuple[str, ...]:
+    """The stems by which a word matches: as it was written, and without its accents."""
+    if language is None or len(word.tokens) > 1 or language.is_stop_word(word.written[0]):
+        return ()
+    token = word.tokens[0]
+    return tuple({_forms.stem(language, token, text): None for text in (word.written[0], token)})
+
+
+def split_search(where: Condition) -> tuple[Search | None, Condition]:
+    """A selection's `_search`, and the rest of its condition."""
+    parts = where.parts if isinstance(where, And) else (where,)
+    for part in parts:
+        if isinstance(part, Search):
+            return part, all_of(other for other in parts if other is not part)
+    return None, where
+
+
+def with_some_words(where: Condition) -> Condition:
+    """The condition with its search relaxed, so that any of the words will do."""
+    search, rest = split_search(where)
+    return where if search is None else all_of([replace(search, needs_all=False), rest])
