@@ -67,7 +67,7 @@ def test_changes_during_recreate_are_there_after_the_switch(start, nefertari):
 def test_after_a_model_change_the_app_serves_while_it_rebuilds(start, monkeypatch):
     add_books(start(), "one", "two", "last", blurb="gripping", year=1900)
     titles(start())
-    monkeypatch.setattr(_runtime, "_SMALL", 0)
+    monkeypatch.setattr(_runtime, "_SMALL_TABLE", 0)
     with Gate("nefertari-rebuild") as gate:
         api = start("hooked", **{"search.wait": "0.1"})
         assert gate.reached.wait(60)

@@ -67,7 +67,7 @@ MARKED = {
     "rio de jan": "<mark>Rio de Janeiro</mark>",
     "janiero": "Rio de <mark>Janeiro</mark>",
     "resetmy": "how do I <mark>reset my</mark> password",
-    "usa tour": "<mark>U.S.A</mark>. <mark>tour</mark>",
+    "usa tour": "<mark>U.S.A. tour</mark>",
     "たわー": "東京<mark>タワー</mark>",
 }
 
