@@ -1,18 +1,22 @@
 """Exceptions of an app's own code as error responses."""
 
 from collections.abc import Callable, Mapping
+from json import JSONDecodeError
 from types import TracebackType
 from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 from pyramid.httpexceptions import HTTPException
 
+from nefertari._core.defaults import V1_1
 from nefertari._core.state import state_of
 from nefertari._http.body import bad_body
 from nefertari._http.exception_views import describe
 from nefertari.errors import Problem, ResourceNotFound, ValidationError, bad_request
 from nefertari.errors._http_exceptions import STATUS_MAP, JHTTPNotFound
 from nefertari.errors._json_body import log
+from nefertari.fields import Invalid
+from nefertari.utils._functions import InputError
 
 
 class _MappedExceptions:
@@ -54,7 +58,10 @@ def is_mapped(error: BaseException | None, request: Any) -> bool:
 
 
 class translate_input_errors:
-    """As in 0.7, a KeyError or ValueError in an app's own code means that the input was bad."""
+    """Turns the exceptions of an app's own code that mean bad input into 400s and 404s.
+
+    Under the 1.0 defaults that is every KeyError and ValueError, as in 0.7.
+    """
 
     def __init__(self, request: Any) -> None:
         self._request = request
@@ -73,6 +80,8 @@ class translate_input_errors:
             raise JHTTPNotFound(str(error)) from error
         if isinstance(error, ValidationError):
             raise bad_body(str(error)) from error
+        if self._request.registry.nefertari.defaults >= V1_1 and not self._is_about_input(error):
+            return
         if isinstance(error, KeyError):
             name = str(error.args[0]) if error.args else ""
             problem = Problem("body", name, "is bad or missing")
@@ -80,3 +89,10 @@ class translate_input_errors:
         if isinstance(error, ValueError):
             problem = Problem("body", None, str(error))
             raise bad_request([problem], f"Bad or missing value '{error}'") from error
+
+    def _is_about_input(self, error: BaseException) -> bool:
+        if isinstance(error, JSONDecodeError):  # from `request.json`
+            return bool(error.doc == self._request.body.decode(errors="replace"))
+        if isinstance(error, UnicodeDecodeError):
+            return bool(error.object == self._request.body)
+        return isinstance(error, InputError | Invalid)

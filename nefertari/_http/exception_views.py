@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 from pyramid.config import Configurator
+from pyramid.exceptions import PredicateMismatch
 from pyramid.httpexceptions import HTTPException, default_exceptionresponse_view
 from pyramid.interfaces import (
     IExceptionResponse,
@@ -20,6 +21,7 @@ from transaction.interfaces import NoTransaction
 from webob.exc import WSGIHTTPException
 from zope.interface import implementedBy
 
+from nefertari._http.routes import wrong_method_error
 from nefertari.errors import Problem, TransientError, bad_request
 from nefertari.errors._http_exceptions import JHTTPInternalServerError
 from nefertari.errors._json_body import JsonStatus, log, needs_rendering, render_error, request_url
@@ -51,6 +53,8 @@ def _add_fallback_view(registry: Any, view: Any, context: Any) -> None:
 def _http_exception_view(status: HTTPException, request: Request) -> Response:
     if status.status_code < 400 or _is_for_cornice(status, request):
         return status
+    if isinstance(status, PredicateMismatch):
+        status = wrong_method_error(request) or status
     if status.status_code >= 500:
         if _is_transient(status, request) and not is_last_attempt(request):
             log.info("%s will be tried again: %r", describe(request), str(status))

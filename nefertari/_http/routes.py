@@ -22,9 +22,23 @@ def allowed_methods(registry: Registry) -> dict[str, tuple[str, ...]]:
 
 def refuse_method(request: Request) -> NoReturn:
     """Raise a 405 that lists the methods of the request's route."""
+    raise _not_allowed(request, _methods_of(request))
+
+
+def wrong_method_error(request: Request) -> Exception | None:
+    """The 405 for a request that no view took, if its route is ours and lacks its method."""
+    allowed = _methods_of(request)
+    return _not_allowed(request, allowed) if allowed and request.method not in allowed else None
+
+
+def _methods_of(request: Request) -> tuple[str, ...]:
     route = request.matched_route.name if request.matched_route else ""
-    allowed = ", ".join(allowed_methods(request.registry).get(route, ()))
-    raise JHTTPMethodNotAllowed(f"{request.method} is not allowed here", headers={"Allow": allowed})
+    return allowed_methods(request.registry).get(route, ())
+
+
+def _not_allowed(request: Request, allowed: tuple[str, ...]) -> Exception:
+    headers = {"Allow": ", ".join(allowed)}
+    return JHTTPMethodNotAllowed(f"{request.method} is not allowed here", headers=headers)
 
 
 def options_response(request: Request) -> Response:

@@ -1,9 +1,12 @@
 """`_expand=a,b.c`: embeds related rows that the caller could have read from their own URLs."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from nefertari._core import json_codec
+from nefertari._core.batching import batched
+from nefertari._core.settings import Setting, count
 from nefertari.acl import CollectionACL
 from nefertari.acl._permissions import Access
 from nefertari.acl._related_rows import linked
@@ -13,7 +16,10 @@ from nefertari.fields import Relationship
 from nefertari.fields._base import shown
 from nefertari.schema import Key, Schema
 
+MAX_EXPAND_SIZE = Setting("nefertari.max_expand_size", 32 * 2**20, count)
+
 _DEEPEST = 3
+_BATCH_SIZE = 200
 
 #: Gives the rows of some keys, as the caller may see them.
 Fetch = Callable[[Schema, list[Key]], list[SerializedRow]]
@@ -45,13 +51,16 @@ def _leads(access: Access, schema: Schema, name: str) -> bool:
 
 
 class Expander:
-    """Expands one response, which may embed at most `most` rows."""
+    """Expands one response, within a limit on its embedded rows and one on their size."""
 
-    def __init__(self, access: Access, fetch: Fetch, most: int) -> None:
+    def __init__(self, access: Access, fetch: Fetch, row_limit: Setting[int]) -> None:
         self.access = access
         self.fetch = fetch
-        self.most = most
+        self.row_limit = row_limit
+        self.most = row_limit(access.app.settings)
         self.embedded = 0
+        self.size = 0
+        self.most_bytes = MAX_EXPAND_SIZE(access.app.settings)
 
     def expand(self, schema: Schema, rows: list[SerializedRow], names: Sequence[str]) -> None:
         below: dict[str, list[str]] = defaultdict(list)
@@ -71,7 +80,11 @@ class Expander:
             return nested
         self._count(len(held) if field.many else 0)
         keys = self._permitted(field, list({key for key, _ in held}))
-        by_key = {field.convert(found["_pk"]): found for found in self.fetch(field.target, keys)}
+        by_key, uses = {}, Counter(key for key, _ in held)
+        for batch in batched(keys, _BATCH_SIZE):  # so that a refusal comes before all are read
+            for row in self.fetch(field.target, batch):
+                by_key[key := field.convert(row["_pk"])] = row
+                self._spend(len(json_codec.dumps(row, iso=True)) * uses[key])
         embedded = []
         for holder, pairs in zip(holders, links, strict=True):
             found = [dict(by_key[key]) for key, _ in pairs if key in by_key]
@@ -82,8 +95,12 @@ class Expander:
     def _count(self, more: int) -> None:
         self.embedded += more
         if self.embedded > self.most:
-            reason = f"may embed at most {self.most} rows of lists: ask for a smaller page"
-            raise bad_request([Problem("querystring", "_expand", reason)])
+            raise _too_much(f"{self.most} rows of lists", self.row_limit)
+
+    def _spend(self, size: int) -> None:
+        self.size += size
+        if 0 < self.most_bytes < self.size:
+            raise _too_much(f"{self.most_bytes} bytes", MAX_EXPAND_SIZE)
 
     def _permitted(self, field: Relationship, keys: list[Key]) -> list[Key]:
         """Row rules have been applied to the keys already; ACLs have not."""
@@ -106,3 +123,8 @@ class Expander:
 def _refusal(field: Relationship) -> Exception:
     problem = Problem("querystring", "_expand", f"you may not view {field.target.name}")
     return forbidden(f"Not enough permissions to expand fields: {field.name}", [problem])
+
+
+def _too_much(amount: str, setting: Setting[int]) -> Exception:
+    reason = f"may embed at most {amount} ({setting.name}): ask for a smaller page"
+    return bad_request([Problem("querystring", "_expand", reason)])

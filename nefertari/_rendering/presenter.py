@@ -25,6 +25,7 @@ from nefertari.backend._serialization import (
 from nefertari.backend._value_formats import format_values
 from nefertari.errors import not_found_error
 from nefertari.fields import Relationship
+from nefertari.query._parameters import MAX_LIMIT
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import DataProxy, split_strip
 
@@ -93,7 +94,7 @@ class Presenter:
         expander = Expander(
             self.access,
             lambda schema, keys: self.apply_privacy(schema, self._fetch(schema, keys)),
-            PUBLIC_MAX_LIMIT(self.app.settings) if is_public else self.app.parser.max_limit,
+            PUBLIC_MAX_LIMIT if is_public else MAX_LIMIT,
         )
         for schema, rows in groups.items():
             expander.expand(schema, rows, names)

@@ -108,7 +108,7 @@ class BinaryField(TypedField[bytes, R]):
         if isinstance(value, bytes | bytearray | memoryview):
             return bytes(value)
         try:
-            return base64.b64decode(value, validate=True)
+            return base64.b64decode(value, altchars="-_", validate=True)  # as a key's URL has it
         except (TypeError, ValueError):
             raise Invalid(f"{shown(value)} is not base64") from None
 

@@ -12,6 +12,7 @@ from typing_extensions import Unpack
 from nefertari._endpoints._declarations import check_declarations
 from nefertari.acl import CollectionACL, RootACL
 from nefertari.resource import _routes
+from nefertari.resource._checks import check_item_filters
 from nefertari.resource._routes import ACTIONS, PERMISSIONS, add_resource_routes
 from nefertari.utils import snake2camel
 from nefertari.view import BaseView, ModelView
@@ -87,6 +88,7 @@ class Resource:
         self.collection_route = ""
         self.path = ""
         self.placeholders: tuple[str, ...] = ()
+        self._is_unfiltered = False
         self._keywords: dict[str, Any] = {}
 
     def __repr__(self) -> str:
@@ -142,6 +144,7 @@ class Resource:
         id_name: str = "",
         prefix: str = "",
         parent_field: str | None = None,
+        unfiltered: bool = False,
         view_args: Mapping[str, Any] | None = None,
         http_cache: Any = _FROM_ROOT,
         **view_options: Unpack[_ViewOptions],
@@ -157,6 +160,8 @@ class Resource:
           Pyramid's option. They default to the root's `default_factory`, `auth` and `http_cache`.
         - `id_name`: the placeholder of the item's URL. `prefix`: a segment before the plural.
         - `parent_field`: the field that links rows to the parent's, where several could.
+        - `unfiltered`: says that this resource is meant to lack the `item_filter` that the model
+          has at another. The model's `row_rule` holds regardless.
         - `view_args`: attributes to set on the view. Other keywords go to Pyramid's `add_view`.
 
         Raises ValueError for an unknown parent or a repeated uid, and ConfigurationError if the
@@ -179,6 +184,7 @@ class Resource:
         child.auth = bool(root.auth if auth is _FROM_ROOT else auth)
         child.http_cache = root.http_cache if http_cache is _FROM_ROOT else http_cache
         child.parent_field = parent_field
+        child._is_unfiltered = unfiltered
         child._keywords = dict(
             view_options,
             model=model,
@@ -187,6 +193,7 @@ class Resource:
             id_name=id_name,
             prefix=prefix,
             parent_field=parent_field,
+            unfiltered=unfiltered,
             view_args=view_args,
             http_cache=http_cache,
         )
@@ -310,6 +317,7 @@ def _check_tree(event: Any) -> None:
         check_declarations(registry, resource.view, ACTIONS)
         if resource.view._check_parent:
             resource.parent_link  # noqa: B018 - an unclear link must stop start-up
+    check_item_filters(registry)
 
 
 def includeme(config: Any) -> None:

@@ -5,7 +5,7 @@ from datetime import datetime, timezone
 from typing import Any, TypeVar, cast
 
 from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
-from nefertari.utils._functions import process_fields, split_strip
+from nefertari.utils._functions import InputError, process_fields, split_strip
 
 T = TypeVar("T")
 
@@ -147,7 +147,7 @@ class dictset(dict[str, Any]):
         try:
             value = None if raw is None else convert(raw)
         except (TypeError, ValueError, OverflowError):
-            raise ValueError(f"{name} must be {expected}") from None
+            raise InputError(f"{name} must be {expected}") from None
         if store:
             self[name] = value
         return cast(T, value)  # None only if the caller gave None as the default

@@ -11,6 +11,10 @@ import nefertari
 from nefertari._core import json_codec
 
 
+class InputError(ValueError):
+    """A client's value could not be read. Unlike other ValueErrors, it is always a 400."""
+
+
 def split_strip(value: Any, on: str = ",", remove_empty: bool = True) -> list[Any]:
     """Split text and trim the parts. A list is trimmed only."""
     parts = value.split(on) if isinstance(value, str) else value
@@ -37,7 +41,7 @@ def process_fields(fields: str | Iterable[str] | None) -> tuple[list[str], list[
 def process_limit(start: Any, page: Any, limit: Any) -> tuple[int, int]:
     """The offset and limit of `_start` or a zero-based `_page`; ValueError if they are bad."""
     if start is not None and page is not None:
-        raise ValueError("_start and _page cannot be used together")
+        raise InputError("_start and _page cannot be used together")
     size = _whole_number("_limit", limit)
     if page is not None:
         return _whole_number("_page", page) * size, size
@@ -46,7 +50,7 @@ def process_limit(start: Any, page: Any, limit: Any) -> tuple[int, int]:
 
 def _whole_number(name: str, raw: Any) -> int:
     if not str(raw).strip().isdecimal():
-        raise ValueError(f"{name} must be a whole number of zero or more")
+        raise InputError(f"{name} must be a whole number of zero or more")
     return int(raw)
 
 

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 from zope.interface import implementedBy
 
 from nefertari._core.request import Request
+from nefertari._endpoints._exceptions import is_mapped
 from nefertari._rendering.presenter import Envelope
 from nefertari.utils import FieldData
+from nefertari.utils._functions import InputError
 
 T = TypeVar("T")
 E = TypeVar("E", bound="RequestEvent")
@@ -257,7 +259,7 @@ def add_field_processors(
     """Pass the field's value through each processor whenever a request sets it.
 
     A processor takes the keywords `new_value`, `instance`, `field`, `request`, `model` and
-    `event`, and returns the value to use.
+    `event`. It returns the value to use, or raises ValueError for a 400.
     """
     chain = list(processors)
 
@@ -265,14 +267,19 @@ def add_field_processors(
         data = event.fields[field]
         value = event.view._json_params.get(field, data.new_value)
         for processor in chain:
-            value = processor(
-                new_value=value,
-                instance=event.instance,
-                field=data,
-                request=event.request,
-                model=event.model,
-                event=event,
-            )
+            try:
+                value = processor(
+                    new_value=value,
+                    instance=event.instance,
+                    field=data,
+                    request=event.request,
+                    model=event.model,
+                    event=event,
+                )
+            except ValueError as error:  # how a processor refuses a value
+                if is_mapped(error, event.request):
+                    raise
+                raise InputError(str(error)) from error
         event.set_field_value(field, value)
 
     for event in (BeforeCreate, BeforeUpdate, BeforeReplace, BeforeUpdateMany, BeforeRegister):
@@ -302,7 +309,7 @@ def _event_class(view: Any, events: dict[str, type[E]]) -> type[E] | None:
     request = view.request
     method = getattr(view, request.action, None)
     marks = getattr(method, "__dict__", {})  # a failed `getattr` on a method is slow
-    event = events.get(marks.get("_event_action", request.action))
+    event: Any = events.get(marks.get("_event_action", request.action))
     if event is None or not request.registry.adapters.subscriptions(_provided(event), None):
         return None
     return None if marks.get("_silent") or getattr(view, "_silent", False) else event

@@ -13,10 +13,12 @@ from nefertari._http.body import is_merge_patch
 from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import data_response
 from nefertari.backend import DocumentMixin
+from nefertari.backend._collections import keep_fields
 from nefertari.backend._merging import MergePatch, WholeDict, mark_body
 from nefertari.backend._row_policy import set_row_policy
+from nefertari.backend._serialization import has_custom_serializer
 from nefertari.errors._http_exceptions import JHTTPOk
-from nefertari.utils import DataProxy
+from nefertari.utils import DataProxy, extend_list, process_fields
 from nefertari.view import _events, _preconditions
 from nefertari.view._base import BaseView
 from nefertari.view._endpoint_options import WithOptions
@@ -74,8 +76,22 @@ class Pipeline:
         data = self.present(None if request.action == "delete" else result)
         if view._action in _ITEM_RESULTS and type(data) is dict and "_pk" in data:
             self._state_tag = _preconditions.state_tag(view._access.app, data)
+            if view._action == "show" and "_fields" in view._query_params:
+                data = self._chosen_fields(data)
         self.after(data)
         return None
+
+    def _chosen_fields(self, item: dict[str, Any]) -> dict[str, Any]:
+        """The item with the fields that `_fields` names. Its ETag still covers them all."""
+        access, given = self.view._access, self.view._query_params["_fields"]
+        schema = access.app.catalog.schemas.get(item.get("_type", ""))
+        if schema is not None and not has_custom_serializer(schema):  # which adds names of its own
+            access.app.parser.parse(
+                schema, {"_fields": given}, words=False, may_read=access.may_read
+            )
+        only, without = process_fields(extend_list(given))
+        kept = frozenset({"_self", *(name.partition(".")[0] for name in only)}) if only else None
+        return keep_fields([item], kept, frozenset(without))[0]
 
     def before(self) -> None:
         """Run the before-calls and the Before event."""

@@ -50,7 +50,22 @@ def add_etag(request: Any, response: Any, state: str, is_read: bool) -> None:
 
 
 def is_conditional(request: Any) -> bool:
-    return request.environ.get("HTTP_IF_MATCH", "").strip() not in ("", "*")
+    """Whether a header makes a change depend on the item's state."""
+    return _if_match(request) is not None or _if_none_match(request) is not None
+
+
+def _if_match(request: Any) -> set[str] | None:
+    held = request.environ.get("HTTP_IF_MATCH", "").strip()
+    return None if held in ("", "*") else _states(held)
+
+
+def _if_none_match(request: Any) -> set[str] | None:
+    held = request.environ.get("HTTP_IF_NONE_MATCH")
+    return _states(held) if held and request.method not in ("GET", "HEAD") else None
+
+
+def _states(header: str) -> set[str]:
+    return {tag.partition(".")[0] for tag in _TAG.findall(header)}
 
 
 def check(access: Access, item: Any) -> None:
@@ -58,17 +73,23 @@ def check(access: Access, item: Any) -> None:
 
     The item is locked first, so that nothing can change it between the check and the write.
     """
+    wanted, unwanted = _if_match(access.request), _if_none_match(access.request) or set()
+    if "*" in unwanted:
+        raise _failure("If-None-Match", "is *, and this exists already")
     if item is None:
-        raise _failure("works only on the URL of one item")
+        if wanted is not None:
+            raise _failure("If-Match", "works only on the URL of one item")
+        return
     schema = schema_of(item)
     locked = access.app.store.lock(schema, [getattr(item, schema.pk.name)])
-    held = access.request.environ["HTTP_IF_MATCH"]
-    states = {tag.partition(".")[0] for tag in _TAG.findall(held)}
-    if not locked or state_tag(access.app, Presenter(access).convert(locked[0])) not in states:
-        raise _failure("does not match: the item has changed since you read it")
+    shown = Presenter(access).convert(locked[0]) if locked else None
+    state = shown and state_tag(access.app, shown)
+    if wanted is not None and state not in wanted:
+        raise _failure("If-Match", "does not match: the item has changed since you read it")
+    if state in unwanted:
+        raise _failure("If-None-Match", "matches the item as it is now")
 
 
-def _failure(reason: str) -> Exception:
-    return JHTTPPreconditionFailed(
-        f"If-Match {reason}", problems=[Problem("header", "If-Match", reason)]
-    )
+def _failure(header: str, reason: str) -> Exception:
+    problems = [Problem("header", header, reason)]
+    return JHTTPPreconditionFailed(f"{header} {reason}", problems=problems)
