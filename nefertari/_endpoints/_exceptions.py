@@ -1,7 +1,6 @@
 """Exceptions of an app's own code as error responses."""
 
 from collections.abc import Callable, Mapping
-from json import JSONDecodeError
 from types import TracebackType
 from typing import Any
 
@@ -91,8 +90,9 @@ class translate_input_errors:
             raise bad_request([problem], f"Bad or missing value '{error}'") from error
 
     def _is_about_input(self, error: BaseException) -> bool:
-        if isinstance(error, JSONDecodeError):  # from `request.json`
-            return bool(error.doc == self._request.body.decode(errors="replace"))
+        # From `request.json`, which raises the error of whichever JSON library is installed.
+        if (text := getattr(error, "doc", None)) is not None:
+            return bool(text == self._request.body.decode(errors="replace"))
         if isinstance(error, UnicodeDecodeError):
             return bool(error.object == self._request.body)
         return isinstance(error, InputError | Invalid)

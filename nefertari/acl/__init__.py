@@ -7,13 +7,12 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.request import Request
 from nefertari.acl._model_rules import without_row_rules
-from nefertari.acl._permissions import access_of
+from nefertari.acl._permissions import Access, access_of
 from nefertari.acl._principals import ADMIN, account_of, effective_principals
 from nefertari.acl._row_acl import DocumentACLMixin
 from nefertari.backend._document import RowRule
 from nefertari.backend._row_policy import exempt_from_rules, has_row_rule
 from nefertari.errors import forbidden
-from nefertari.schema import schema_of
 
 __all__ = [
     "AuthenticatedReadACL",
@@ -75,7 +74,7 @@ class CollectionACL(Contained):
         if model is None:
             raise ConfigurationError(f"{type(self).__name__} needs an item_model")
         access = access_of(self.request)
-        self._refuse_outsider(access.resource)
+        self._refuse_outsider(access)
         db_id = self.item_db_id(key)
         if db_id == "self" and isinstance(getattr(self.request, "user", None), model):
             db_id = authenticated_userid(self.request)
@@ -88,17 +87,17 @@ class CollectionACL(Contained):
         _set_for_request(self.request, item, location)
         return item
 
-    def _refuse_outsider(self, resource: Any) -> None:
+    def _refuse_outsider(self, access: Access) -> None:
         """So that a rule need not expect a caller whom `__acl__` keeps from every item."""
-        own, request = type(self), self.request
-        is_ruled = hasattr(self.item_model, "__schema__") and has_row_rule(
-            schema_of(self.item_model)
-        )
-        if own.item_filter is CollectionACL.item_filter and not is_ruled:
+        own, request, resource = type(self), self.request, access.resource
+        if resource is None or not resource.auth or resource.factory is not own:
             return
         if own.item_acl is not CollectionACL.item_acl or hasattr(self.item_model, "_row_condition"):
             return  # an item may grant what the collection does not
-        if resource is None or not resource.auth or resource.factory is not own:
+        schema = getattr(self.item_model, "__schema__", None)
+        if own.item_filter is CollectionACL.item_filter and not (
+            schema and (has_row_rule(schema) or access.has_ruled_parent(resource))
+        ):
             return
         needed = resource.permission_for(request)
         if not any(request.has_permission(permission, self) for permission in (needed, "view")):

@@ -135,7 +135,7 @@ class RowFilters(ABC):
         """The rows that a link may lead to: those that some URL of the model would serve."""
         own = self.row_filter(schema, permission)
         homes = placement_of(self.request.registry).nested_only.get(schema.model, ())
-        if not homes or not all(map(self._has_ruled_parent, homes)):
+        if not homes or not all(map(self.has_ruled_parent, homes)):
             return own
         return all_of([own, self._cached(schema, lambda: any_of(map(self._children, homes)))])
 
@@ -146,7 +146,7 @@ class RowFilters(ABC):
         homes = placement_of(self.request.registry).nested_only.get(reference.target.model)
         # The children of a parent that the caller reads are open to them.
         return bool(homes) and all(
-            home.parent_link.parent_field is not reference and self._has_ruled_parent(home)
+            home.parent_link.parent_field is not reference and self.has_ruled_parent(home)
             for home in homes or ()
         )
 
@@ -159,16 +159,17 @@ class RowFilters(ABC):
         visible = all_of([where, self.link_filter(reference.target)])
         return link_values(self.app.store, reference, visible)
 
-    def _has_ruled_parent(self, resource: Any) -> bool:
+    def has_ruled_parent(self, resource: Any) -> bool:
+        """Whether a rule hides some of the rows above a nested resource."""
         if resource.parent_link is None:
             return False
         parent = resource.parent_link.parent
         rule = self.rule(schema_of(parent.model), "view", self.own_acl(parent))
-        return rule != EVERYTHING or self._has_ruled_parent(parent)
+        return rule != EVERYTHING or self.has_ruled_parent(parent)
 
     def _children(self, resource: Any) -> Condition:
         """The rows of a nested resource under all the parents that the caller may view."""
-        if not self._has_ruled_parent(resource):
+        if not self.has_ruled_parent(resource):
             return EVERYTHING
         parent, child_field, parent_field = resource.parent_link
         above, store = schema_of(parent.model), self.app.store

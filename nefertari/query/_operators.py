@@ -207,6 +207,8 @@ def code_filter(schema: "Schema", key: str, given: Any) -> Condition:
     conditions = []
     for value in given if _is_several(given) else [given]:
         condition: Condition = NOTHING
+        if hasattr(type(value), "__schema__") and not isinstance(path.field, Reference):
+            value = getattr(value, value.__schema__.pk.name)
         if value is not None or operator.negated:
             with suppress(Invalid):
                 condition = operator.test(path, value)

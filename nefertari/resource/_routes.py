@@ -12,6 +12,7 @@ from nefertari._http.routes import allowed_methods, refuse_method
 from nefertari.acl._permissions import access_of
 from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.view import _polymorphic
+from nefertari.view._parents import find_child
 
 if TYPE_CHECKING:
     from nefertari.resource import Resource
@@ -132,6 +133,8 @@ def _item_factory(resource: "Resource", acl_factory: Callable[[Any], Any]) -> Ca
             return acl
         key = request.matchdict[resource.item_id_name]
         try:
+            if resource.view._check_parent and access_of(request).has_ruled_parent(resource):
+                return find_child(access_of(request), resource, acl, key)
             return acl[key]
         except KeyError:
             raise JHTTPNotFound(f"'{key}' resource not found") from None

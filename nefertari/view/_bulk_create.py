@@ -6,7 +6,7 @@ from pyramid.httpexceptions import HTTPException
 from pyramid.response import Response
 
 from nefertari._core.settings import Setting, count
-from nefertari._http.body import bad_body
+from nefertari._http.body import bad_body, replace_body
 from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import data_response
 from nefertari.errors import Problem, bad_request
@@ -54,7 +54,7 @@ def _create_one(
 ) -> Any:
     if not isinstance(body, dict):
         raise bad_body("must be a JSON object")
-    request.__dict__["_nefertari_body"] = body
+    replace_body(request, body)
     for name in ("errors", "validated"):
         request.__dict__.pop(name, None)
     pipeline = Pipeline(view_class, resource, context, request)

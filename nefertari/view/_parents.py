@@ -6,6 +6,7 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari.acl._permissions import Access
 from nefertari.errors import not_found_error
+from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.fields import ForeignKeyField, Invalid, Reference, Relationship
 from nefertari.query import EVERYTHING, Condition, In, Query, all_of
 from nefertari.schema import Key, Record, Schema, schema_of
@@ -120,6 +121,22 @@ def parent_record(access: Access, link: ParentLink) -> Record:
     if not found:
         raise not_found_error(schema, named)
     return found[0]
+
+
+def find_child(access: Access, resource: Any, acl: Any, segment: str) -> Any:
+    """`acl[segment]`, where a row under another parent gives the same 404 as an absent one."""
+    link, schema = resource.parent_link, schema_of(resource.model)
+    try:
+        item = acl[segment]
+    except JHTTPNotFound:
+        parent_record(access, link)
+        raise
+    if isinstance(item, schema.model):
+        children = children_of(link, parent_record(access, link))
+        if not access.permitted(schema, [getattr(item, schema.pk.name)], children):
+            named = acl.item_db_id(segment) if hasattr(acl, "item_db_id") else segment
+            raise not_found_error(schema, {schema.pk.name: named})
+    return item
 
 
 def children_of(link: ParentLink | None, parent: Record | None) -> Condition:

@@ -11,7 +11,7 @@ from nefertari.authentication.models import AuthUserMixin
 PASSWORD = "correct horse"
 SETTINGS = {
     "auth": "true",
-    "auth_tkt_secret": "a secret for tests",
+    "auth_tkt_secret": "a secret for tests, and long enough",
     "auth.argon2.memory_cost": "8",
     "auth.argon2.time_cost": "1",
 }

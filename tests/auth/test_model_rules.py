@@ -62,7 +62,9 @@ def office(eng, secured):
         id = eng.IntegerField(primary_key=True)
         name = eng.StringField()
         project_id = eng.ForeignKeyField(ref_document="Project", ref_column="project.id")
-        project = eng.Relationship(document="Project", uselist=False, backref_name="tasks")
+        project = eng.Relationship(
+            document="Project", uselist=False, backref_name="tasks", backref_uselist=True
+        )
 
         @classmethod
         def row_rule(cls, request, permission):
