@@ -26,7 +26,7 @@ class TrackedContainer:
         content: Any = self
         is_dict = isinstance(content, dict)
         is_deep = any(
-            isinstance(v, list | dict) for v in (content.values() if is_dict else content)
+            isinstance(v, (list, dict)) for v in (content.values() if is_dict else content)
         )
         self._baseline = _copy(content) if is_deep else None
 

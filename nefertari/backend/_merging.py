@@ -119,7 +119,7 @@ def _merge_list(field: ListField, items: list[Any], change: Any, unique: bool) -
 
 def _identity(item: Any) -> Hashable:
     """What equal items have in common. Numbers become text, whose hash no client can choose."""
-    if isinstance(item, str | bool):
+    if isinstance(item, (str, bool)):
         return item
     if isinstance(item, Decimal):
         return Decimal, format_decimal(item)
