@@ -7,6 +7,7 @@ from typing import Any, Literal, overload
 from pyramid.config import Configurator
 
 from nefertari._core.batching import batched
+from nefertari._core.defaults import V1_1
 from nefertari.backend._app import current_app
 from nefertari.backend._collections import CollectionReader
 from nefertari.backend._collections import Page as _ESDocs
@@ -272,6 +273,9 @@ class ES:
 
     def _missing(self, params: Mapping[str, Any]) -> Exception:
         # Only the key is quoted: the other parameters may be rules that the client must not see.
+        if current_app().defaults >= V1_1:
+            named = f"{self.doc_type} {params['id']}" if "id" in params else f"such {self.doc_type}"
+            return JHTTPNotFound(f"There is no {named}")
         shown = f"id={params['id']}" if "id" in params else ""
         return JHTTPNotFound(f"'{self.doc_type}({shown})' resource not found")
 

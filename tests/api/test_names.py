@@ -4,7 +4,9 @@ import logging
 
 import pytest
 from pyramid.exceptions import ConfigurationError
+from pyramid.httpexceptions import HTTPNotFound
 
+from nefertari.elasticsearch import ES
 from nefertari.view import BaseView
 
 #: The parameters of our own methods, and what the ORMs and dicts call things.
@@ -145,3 +147,10 @@ def test_errors_quote_values_as_the_client_wrote_them(eng, make_api):
         assert refused.json["message"] == f"a: {quoted} is not a string"
     refused = api.post("/things", {"key": "a"}, upload_files=[("a", "a.txt", b"x")], status=400)
     assert refused.json["message"] == "a: a file is not a string"
+
+
+@pytest.mark.local
+def test_the_search_apis_404_is_plain_with_the_1_1_defaults(eng, make_api):
+    serve(make_api, declare(eng, [], "ESBaseDocument"), **{"nefertari.defaults": "1.1"})
+    with pytest.raises(HTTPNotFound, match=r"^There is no Thing z$"):
+        ES("Thing").get_item(id="z")
