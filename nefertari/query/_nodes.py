@@ -224,6 +224,7 @@ def _combine(kind: type[And | Or], decisive: Condition, parts: Iterable[Conditio
 
 
 def leaves(condition: Condition) -> Iterator[Leaf]:
+    """The conditions on single fields that make up `condition`, at any depth."""
     if isinstance(condition, (And, Or)):
         for part in condition.parts:
             yield from leaves(part)
