@@ -16,15 +16,14 @@ from nefertari.query._languages import Language
 #: Raise it whenever a text's forms or stems could change.
 VERSION = 1
 
-# A field's forms share one column, and a prefix tells their kinds apart. Those with a prefix of
-# one character also match by their beginning.
+# A field's forms share one column, and a prefix tells their kinds apart.
 WHOLE = "="  # a short value without its spaces and punctuation
 COMPOUND = "_"  # wi-fi as wifi
 RESPELLED = "~"  # münster as muenster
-PAIR = "++"  # two neighbouring words as one
-WRITTEN = "''"  # a word that folding changed: c#, đường
-NEVER_PLAIN = "!!"  # such a word's token, unless the row also has it as it is
-INITIAL = "^^"  # so that a one-letter beginning is one term, and not thousands
+PAIR = "+"  # two neighbouring words as one
+WRITTEN = "'"  # a word that folding changed: c#, đường
+NEVER_PLAIN = "!"  # such a word's token, unless the row also has it as it is
+INITIAL = "^"  # so that a one-letter beginning is one term, and not thousands
 
 #: A shorter beginning is sought only among the words, since any number of forms would have it.
 SHORTEST_BEGINNING = 3

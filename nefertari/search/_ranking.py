@@ -226,4 +226,5 @@ def _begins(text: str, columns: TextColumns) -> Condition:
     in_words = Wildcard(columns.words, f"{text}*")
     if len(text) < _forms.SHORTEST_BEGINNING:
         return in_words
-    return any_of([in_words, Wildcard(columns.forms, f"?{text}*")])
+    kinds = (_forms.WHOLE, _forms.COMPOUND, _forms.RESPELLED)
+    return any_of([in_words, *(Wildcard(columns.forms, f"{kind}{text}*") for kind in kinds)])
