@@ -10,7 +10,7 @@ from nefertari._core.settings import Setting, count
 from nefertari._http.body_limit import too_large_error
 from nefertari.acl._permissions import access_of
 from nefertari.acl._principals import imitates_principal
-from nefertari.authentication import _passwords
+from nefertari.authentication import _account_rules, _passwords
 from nefertari.authentication._users import remembered
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Invalid, StringField
@@ -74,6 +74,7 @@ def stored_password(model: Any, value: Any) -> str:
         (field or StringField()).parse(value)
     except Invalid as error:
         raise bad_request([Problem("body", "password", str(error))]) from None
+    _account_rules.check_password_length(value)
     return _passwords.hash_password(value)
 
 

@@ -9,7 +9,7 @@ from nefertari._core.context import current_request
 from nefertari._core.overrides import default_impl
 from nefertari._core.settings import Setting
 from nefertari.acl._principals import group_principals
-from nefertari.authentication import _passwords, _tickets, _tokens
+from nefertari.authentication import _account_rules, _passwords, _tickets, _tokens
 from nefertari.authentication._normalization import (
     IDENTITY_FIELDS,
     normalize_login,
@@ -146,6 +146,10 @@ class AuthModelMethodsMixin:
         parent: Any = super()
         return parent.update_iterables(params, attr, *args, **kwargs)
 
+    @classmethod
+    def _update_body(cls, request: Any, body: Mapping[str, Any]) -> Mapping[str, Any]:
+        return _account_rules.take_old_password(cls, request, body)
+
     def _check_client_write(self, request: Any, values: Mapping[str, Any]) -> None:
         if inherited := getattr(super(), "_check_client_write", None):
             inherited(request, values)
@@ -159,6 +163,8 @@ class AuthModelMethodsMixin:
             inherited(changed, is_new)
         if is_new or "username" in changed:
             check_username(getattr(self, "username", None))
+        if is_new or "email" in changed:
+            _account_rules.check_address(getattr(self, "email", None))
         password = getattr(self, "password", None)
         if password is None or not (is_new or "password" in changed):
             return
@@ -167,6 +173,7 @@ class AuthModelMethodsMixin:
         self.password = stored_password(type(self), password)
         if not is_new:
             if request := current_request():
+                _account_rules.check_old_password(request, self)
                 _tickets.keep_logged_in(request, self)
             _tokens.end_others(request, self)
 

@@ -32,7 +32,8 @@ from nefertari.view._helpers import ESAggregator, OptionsViewMixin
 from nefertari.view._policy import ViewPolicy
 
 _DEFAULT_LIMIT = 20
-_WRITE_ACTIONS = ("create", "update", "replace", "update_many")
+_UPDATE_ACTIONS = ("update", "replace", "update_many")
+_WRITE_ACTIONS = ("create", *_UPDATE_ACTIONS)
 _COLLECTION_ACTIONS = ("index", "update_many", "delete_many")
 
 
@@ -167,6 +168,8 @@ class BaseView(OptionsViewMixin):
         request = self.request
         query = dict(_query_params or (request.GET.mixed() if request.query_string else ()))
         body = _json_params or self._read_body()
+        if self._action in _UPDATE_ACTIONS and hasattr(self.Model, "_update_body"):
+            body = self.Model._update_body(request, body)  # a user model takes `old_password`
         is_bulk = self._action == "update_many"
         if is_bulk and request.environ.get(TUNNELLED):
             query = {name: value for name, value in query.items() if name in RESERVED_PARAMS}

@@ -3,7 +3,7 @@
 import argon2
 import pytest
 import transaction
-from pyramid.httpexceptions import HTTPConflict
+from pyramid.httpexceptions import HTTPBadRequest, HTTPConflict
 
 from nefertari.acl import authenticated_userid
 from tests.auth.support import (
@@ -139,3 +139,54 @@ def test_only_admins_may_have_many_passwords_hashed_at_once(eng, secured):
     assert "(auth.max_passwords)" in ann.post_json("/users", users[:3], status=413).json["message"]
     ann.post_json("/users", users[:2], status=201)
     admin(api).post_json("/users", users[2:], status=201)
+
+
+STRICT = {"nefertari.defaults": "1.1", "auth_tkt_secret": "s" * 32}
+
+
+def faults(response):
+    return [error["name"] for error in response.json["errors"]]
+
+
+@pytest.mark.local
+def test_the_new_defaults_judge_new_addresses_and_passwords_alone(users_api):
+    api = users_api(**STRICT)
+    for email in (
+        "ann",
+        "ann@",
+        "@x.org",
+        "a@x",
+        "a@x..org",
+        "a b@x.org",
+        "a@b@x.org",
+        "A <a@x.y>",
+    ):
+        refusal = caller(api).post_json("/auth/register", account("ann", email), status=400)
+        assert faults(refusal) == ["email"]
+    for password in ("seven 7", DECOMPOSED + "s"):
+        values = account("ann", "ann@x.org", password)
+        assert faults(caller(api).post_json("/auth/register", values, status=400)) == ["password"]
+        with pytest.raises(HTTPBadRequest), transaction.manager:
+            model(api, "User")(**values).save()
+    caller(api).post_json("/auth/register", account("ann", "o'n\xe9+a@b\xfc.x.org", "eight 88"))
+
+    write_natively(api, "User", "old", email="none", password=old_hash("abc"))
+    log_in(api, "old", "abc").patch_json("/users/self", {"nickname": "Old"})
+
+
+def test_the_new_defaults_ask_for_the_old_password(users_api):
+    api = users_api(**STRICT, **{"auth.max_failures": "2"})
+    ann, root, new = member(api, "ann"), admin(api), {"password": "another one"}
+    for client, url in [(ann, "/users/self"), (ann, "/users/ann"), (root, "/users")]:
+        assert faults(client.patch_json(url, new, status=400)) == ["old_password"]
+    assert faults(ann.put_json("/users/ann", new, status=400)) == ["old_password"]
+    ann.patch_json("/users/self", {**new, "old_password": "a guess"}, status=400)
+    log_in(api, "ann")
+
+    ann.patch_json("/users/self", {**new, "old_password": PASSWORD})
+    ann.patch("/users/self", {"password": "a third one", "current_password": "another one"})
+    log_in(api, "ann", "a third one")
+    root.patch_json("/users/ann", {"password": "set by an admin"})
+    ann = log_in(api, "ann", "set by an admin")
+    for status in (400, 400, 429):
+        ann.patch_json("/users/self", {**new, "old_password": "a guess"}, status=status)
