@@ -1,1 +1,1 @@
-"""What services and view actions share: their options, and the steps that those add."""
+"""Code that services and view actions share: options, validation and output shapes."""

@@ -30,7 +30,7 @@ MediaTypes = tuple[str, ...] | Callable[[Any], Any]
 
 
 @dataclass(frozen=True)
-class Options:
+class EndpointOptions:
     validators: tuple[Any, ...] = ()
     filters: tuple[Callable[[Any, Any], Any], ...] = ()
     decorators: tuple[Callable[[Any], Any], ...] = ()
@@ -44,7 +44,7 @@ class Options:
     use_defaults: bool | None = None
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "Options":
+    def of(cls, given: Mapping[str, Any]) -> "EndpointOptions":
         """From the keywords of a decorator."""
         if unknown := [name for name in given if name not in _NAMES]:
             raise ConfigurationError(f"{unknown[0]!r} is not one of: {', '.join(_NAMES)}")
@@ -65,13 +65,13 @@ class Options:
             given.get("use_defaults"),
         )
 
-    def then(self, inner: "Options") -> "Options":
+    def then(self, inner: "EndpointOptions") -> "EndpointOptions":
         """These and `inner` together. Chains and arguments add up; for the rest, `inner` wins."""
         arguments = inner.arguments or self.arguments
         if inner.arguments and self.arguments:
             is_strict = inner.arguments.strict or self.arguments.strict
             arguments = self.arguments.extend(*inner.arguments, strict=is_strict)
-        return Options(
+        return EndpointOptions(
             _joined(self.validators, inner.validators),
             _joined(self.filters, inner.filters),
             _joined(self.decorators, inner.decorators),
@@ -84,7 +84,7 @@ class Options:
             self.use_defaults if inner.use_defaults is None else inner.use_defaults,
         )
 
-    def with_defaults(self, registry: Any) -> "Options":
+    def with_defaults(self, registry: Any) -> "EndpointOptions":
         if self.use_defaults is False:
             return self
         return state_of(registry, _Defaults).options.then(self)
@@ -106,7 +106,7 @@ class Options:
         return function
 
 
-NO_OPTIONS = Options()
+NO_OPTIONS = EndpointOptions()
 
 
 class _Defaults:
@@ -159,7 +159,7 @@ def add_endpoint_defaults(
     error_handler: Any = None,
 ) -> None:
     """Give these to every service and view action that does not say `use_defaults=False`."""
-    added = Options.of(
+    added = EndpointOptions.of(
         {
             "validators": validators,
             "filters": filters,
@@ -172,7 +172,7 @@ def add_endpoint_defaults(
     defaults.options = defaults.options.then(added)
 
 
-def refuse_method_names(options: Options, owner: str) -> None:
+def refuse_method_names(options: EndpointOptions, owner: str) -> None:
     for validator in options.validators:
         if isinstance(validator, str):
             raise ConfigurationError(

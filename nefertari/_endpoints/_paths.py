@@ -1,4 +1,4 @@
-"""What a route's pattern says."""
+"""Parses route patterns."""
 
 import re
 from typing import Any

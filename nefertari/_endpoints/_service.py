@@ -6,8 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import venusian
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._endpoints._declarations import METHODS
-from nefertari._endpoints._options import Options, refuse_method_names
+from nefertari._core.state import state_of
+from nefertari._endpoints._decorators import METHODS
+from nefertari._endpoints._options import EndpointOptions, refuse_method_names
 from nefertari._http.cors import CorsPolicy
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -15,7 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 class Handler(NamedTuple):
     function: Callable[[Any], Any]
-    options: Options
+    options: EndpointOptions
     permission: str | None
     renderer: str | None
 
@@ -55,7 +56,7 @@ class Service:
         self._permission = permission
         self._cors = cors
         self._renderer = renderer
-        self._options = Options.of(options)
+        self._options = EndpointOptions.of(options)
         self._handlers: dict[str, Handler] = {}
 
         def add(scanner: Any, name: str, service: "Service") -> None:
@@ -82,7 +83,7 @@ class Service:
             raise ConfigurationError(f"{self!r}: {method!r} is not one of {listed}, OPTIONS")
         if verb in self._handlers:
             raise ConfigurationError(f"{self!r} has a function for {verb} already")
-        joined = self._options.then(Options.of(options))
+        joined = self._options.then(EndpointOptions.of(options))
         refuse_method_names(joined, repr(self))
         self._handlers[verb] = Handler(
             function, joined, permission or self._permission, renderer or self._renderer
@@ -110,3 +111,12 @@ class Service:
 
     def delete(self, **options: Any) -> Callable[[F], F]:
         return self._decorator("DELETE", options)
+
+
+class _MountedServices(dict[tuple[Service, str], Any]):
+    pass
+
+
+def mounted_services(registry: Any) -> dict[tuple[Service, str], Any]:
+    """How one app serves each service, by the service and its route prefix."""
+    return state_of(registry, _MountedServices)

@@ -6,7 +6,7 @@ from typing import Any
 from pyramid.httpexceptions import HTTPException
 
 from nefertari import RESERVED_PARAMS
-from nefertari._endpoints._options import Options
+from nefertari._endpoints._options import EndpointOptions
 from nefertari._endpoints._schemas import SchemaReader
 from nefertari._http.body import FormFields, read_body
 from nefertari.arguments._inputs import is_upload
@@ -44,7 +44,7 @@ def raise_errors(request: Any) -> None:
 
 
 def validate(
-    options: Options,
+    options: EndpointOptions,
     request: Any,
     view: Any = None,
     is_field: Callable[[str], bool] = lambda name: False,
@@ -77,7 +77,9 @@ def validate(
     raise_errors(request)
 
 
-def _apply_schema(options: Options, reader: SchemaReader, location: str, request: Any) -> None:
+def _apply_schema(
+    options: EndpointOptions, reader: SchemaReader, location: str, request: Any
+) -> None:
     data = _input_of(reader, location, request)
     if isinstance(data, dict):
         # What the framework or an argument reads is not the schema's to refuse.

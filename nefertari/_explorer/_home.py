@@ -24,7 +24,10 @@ def add_root_routes(registry: Any, own_prefix: str | None) -> None:
     """Serve each root that the app has left free, which is known only now."""
     config = Configurator(registry=registry, autocommit=True)
     routes = list(config.get_routes_mapper().get_routes())
-    prefixes = [own_prefix, *(r.config.route_prefix for r in registry.nefertari_root.children)]
+    prefixes = [
+        own_prefix,
+        *(r.config.route_prefix for r in registry.nefertari.root_resource.children),
+    ]
     roots = dict.fromkeys(f"/{(prefix or '').strip('/')}" for prefix in prefixes)
     own_root = next(iter(roots))
     for path in dict.fromkeys(form for root in roots for form in (root, root.rstrip("/") + "/")):

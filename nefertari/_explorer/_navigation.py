@@ -10,7 +10,7 @@ from pyramid.traversal import DefaultRootFactory
 
 from nefertari import _openapi
 from nefertari._core.cached_property import cached_property
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari._endpoints._paths import placeholders_of
 from nefertari._explorer._routes import DOCS_ROUTE, route_path, routes_of
 from nefertari.acl._permissions import access_of

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 from nefertari import _openapi
 from nefertari._core.cached_property import cached_property
 from nefertari._core.state import state_of
-from nefertari._endpoints._describing import Endpoint, endpoints
+from nefertari._endpoints._introspection import Endpoint, endpoints
 from nefertari._http.representations import JSON, representations_of
+from nefertari.view._polymorphic import polymorphic_routes
 
 HOME_ROUTE = "nefertari:explorer:home"
 DOCS_ROUTE = "nefertari:explorer:docs"
@@ -39,7 +40,7 @@ class ExplorerRoutes:
     @cached_property
     def polymorphic(self) -> dict[str, dict[str, Any]]:
         """For each route that reads several collections at once, those collections by name."""
-        return getattr(self.registry, "nefertari_polymorphic", {})
+        return polymorphic_routes(self.registry)
 
     @cached_property
     def pages(self) -> dict[str, Endpoint | None]:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Builders, Operation, has_own_code, model_schema
 from nefertari._openapi._responses import (

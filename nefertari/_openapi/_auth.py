@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Builders, Operation, model_schema
 from nefertari._openapi._parameters import query

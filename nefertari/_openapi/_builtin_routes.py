@@ -11,6 +11,7 @@ from nefertari._openapi._responses import any_of, content, object_of, page
 from nefertari._openapi._visibility import Grant
 from nefertari._plugins.health import ROUTE as HEALTH_ROUTE
 from nefertari.schema import schema_of
+from nefertari.view._polymorphic import polymorphic_routes
 
 _TEXT = {"type": "string"}
 
@@ -35,7 +36,7 @@ def searches(builders: Builders, listable: Mapping[Any, Grant]) -> Iterator[tupl
 
     `listable` has the resources that the caller may list.
     """
-    for route, offered in getattr(builders.registry, "nefertari_polymorphic", {}).items():
+    for route, offered in polymorphic_routes(builders.registry).items():
         resources = {name: each for name, each in offered.items() if each in listable}
         if len(resources) > 1:
             is_public = sum(listable[each].is_public for each in resources.values()) > 1

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from nefertari._endpoints._describing import Endpoint, endpoints
+from nefertari._endpoints._introspection import Endpoint, endpoints
 from nefertari._endpoints._paths import template_of
 from nefertari._openapi import _auth, _builtin_routes, _requests
 from nefertari._openapi._actions import describe_action
@@ -13,6 +13,7 @@ from nefertari._openapi._operation import Builders, Operation, has_own_code, mod
 from nefertari._openapi._operation_ids import operation_id, unique_ids
 from nefertari._openapi._services import describe_custom_action, describe_service
 from nefertari._openapi._visibility import Grant
+from nefertari.view._polymorphic import polymorphic_routes
 
 _CONDITIONAL = "Whether you may do this depends on the item."
 
@@ -35,7 +36,7 @@ class _DocumentBuilder:
 
     def build(self) -> Json:
         known = endpoints(self.registry)
-        search_routes = list(getattr(self.registry, "nefertari_polymorphic", ()))
+        search_routes = list(polymorphic_routes(self.registry))
         ids = unique_ids(
             [
                 *map(operation_id, known),

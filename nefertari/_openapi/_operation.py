@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari._openapi._components import Components, Json
 from nefertari._openapi._model_schemas import ModelSchemas
 from nefertari._openapi._parameters import Parameters

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari._openapi._auth import is_auth_view
 
 _VERBS = {

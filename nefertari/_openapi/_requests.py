@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari._http.body import MERGE_PATCH, WITH_BODY
 from nefertari._http.representations import JSON
 from nefertari._openapi import _field_schemas

@@ -1,6 +1,6 @@
 """The operations of services and custom actions, from the app's declarations."""
 
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Builders, Operation, model_schema
 from nefertari._openapi._responses import ANY_BODY, any_of, content, list_of, object_of, page

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from pyramid.authorization import ACLHelper, Everyone
 
-from nefertari._endpoints._describing import Endpoint
+from nefertari._endpoints._introspection import Endpoint
 from nefertari.acl import CollectionACL
 from nefertari.acl._permissions import access_of
 from nefertari.errors._http_exceptions import JHTTPServiceUnavailable

@@ -25,7 +25,7 @@ from nefertari.backend._serialization import (
 from nefertari.backend._value_formats import format_values
 from nefertari.errors import not_found_error
 from nefertari.fields import Relationship
-from nefertari.query._parameters import MAX_LIMIT
+from nefertari.query._limits import MAX_LIMIT
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import DataProxy, split_strip
 

@@ -1,4 +1,4 @@
-"""The names by which ACLs know a caller."""
+"""The caller's principals, which ACL entries are matched against."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -1,4 +1,4 @@
-"""A related row that the caller may not read exists neither in their output nor their queries."""
+"""Hides the related rows that a caller may not read, in output and in queries."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

@@ -77,7 +77,7 @@ def _is_taken(config: Any, tail: str) -> bool:
 
 
 def _add(config: Any, name: str, prefix: str, **options: Any) -> None:
-    root = config.registry.nefertari_root
+    root = config.registry.nefertari.root_resource
     apps_config, root.config = root.config, config
     try:
         root.add(name, prefix=prefix, auth=True, http_cache=0, **options)

@@ -50,7 +50,7 @@ def configure(config: Any) -> None:
     )
     config.add_view_deriver(_secured_later, under="secured_view", over="csrf_view")
     config.get_routes_mapper()  # the router takes note of it before our routes are added
-    if not hasattr(config.registry, "nefertari_root"):
+    if not hasattr(config.registry, "_resources_map"):
         config.include("nefertari")
 
 

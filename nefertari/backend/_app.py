@@ -73,6 +73,8 @@ class App:
         self.iso_dates = self.defaults >= V1_1 if dates is None else dates == "iso"
         #: Where `request.user` is ours: gives the caller without building the ORM's object.
         self.account_of: Callable[[Any], Any] | None = None
+        #: The root of the resource tree. None in an app that includes only `nefertari.engine`.
+        self.root_resource: Any = None
         self._store: Store | None = None
         self._search: SearchService | None = None
         self._prepared_revision = -1

@@ -9,7 +9,7 @@ from pyramid.events import ApplicationCreated
 from pyramid.exceptions import ConfigurationError
 from typing_extensions import Unpack
 
-from nefertari._endpoints._declarations import check_declarations
+from nefertari._endpoints._decorators import check_declarations
 from nefertari.acl import CollectionACL, RootACL
 from nefertari.resource import _routes
 from nefertari.resource._checks import check_item_filters
@@ -291,14 +291,14 @@ class _IncludersRoot(Resource):
     __slots__ = ("config",)
 
     def __init__(self, config: Any) -> None:
-        self.__dict__ = vars(config.registry.nefertari_root)
+        self.__dict__ = vars(config.registry.nefertari.root_resource)
         self.config = config
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Resource) and vars(other) is vars(self)
 
     def __hash__(self) -> int:
-        return hash(self.config.registry.nefertari_root)
+        return hash(self.config.registry.nefertari.root_resource)
 
 
 def get_root_resource(config: Any) -> Resource:
@@ -326,8 +326,8 @@ def includeme(config: Any) -> None:
     registry._root_resources = {}
     registry._resources_map = {}
     registry._model_collections = {}
-    registry.nefertari_root = Resource(config)
-    registry.nefertari_root.auth = registry.nefertari.auth
+    registry.nefertari.root_resource = Resource(config)
+    registry.nefertari.root_resource.auth = registry.nefertari.auth
     config.add_directive("get_root_resource", get_root_resource, action_wrap=False)
     config.add_request_method(
         lambda request: request.registry._resources_map, "resource_map", reify=True

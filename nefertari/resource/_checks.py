@@ -35,11 +35,15 @@ def _is_filtered(registry: Any, resource: Any) -> bool | None:
     model = resource.model
     if not (resource.auth or registry.nefertari.auth):
         return False
-    if isinstance(resource.factory, type | None) and not resource.has_acl_for(model):
+    if not _is_function(resource.factory) and not resource.has_acl_for(model):
         home = registry._model_collections.get(model.__name__)
         resource = home or placement_of(registry).singular.get(model) or resource
-    if not isinstance(resource.factory, type | None):
+    if _is_function(resource.factory):
         return None
     if not resource.has_acl_for(model):
         return False
     return resource.factory.item_filter is not CollectionACL.item_filter
+
+
+def _is_function(factory: Any) -> bool:
+    return factory is not None and not isinstance(factory, type)

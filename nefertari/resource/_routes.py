@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pyramid.exceptions import ConfigurationError
 from pyramid.security import NO_PERMISSION_REQUIRED
 
-from nefertari._endpoints._declarations import custom_actions
+from nefertari._endpoints._decorators import custom_actions
 from nefertari._http.routes import allowed_methods, refuse_method
 from nefertari.acl._permissions import access_of
 from nefertari.errors._http_exceptions import JHTTPNotFound

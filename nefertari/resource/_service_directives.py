@@ -10,8 +10,6 @@ from nefertari.resource._service_routes import add_service
 
 
 def includeme(config: Any) -> None:
-    registry = config.registry
-    registry.nefertari_services = {}
     config.add_directive("add_service", add_service)
     config.add_directive("add_endpoint_defaults", add_endpoint_defaults)
     config.add_directive("map_exceptions", map_exceptions)

@@ -1,4 +1,4 @@
-"""A service's routes and views, and a request's way through one of its functions."""
+"""Adds a service's routes and views, and calls its functions."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +10,11 @@ from pyramid.renderers import render_to_response
 from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
-from nefertari._endpoints import _media, _replies
+from nefertari._endpoints import _media_types, _result_tuples
+from nefertari._endpoints._dispatch import serve_with
 from nefertari._endpoints._exceptions import translate_input_errors
-from nefertari._endpoints._options import Options
-from nefertari._endpoints._service import Handler, Service
-from nefertari._endpoints._serving import serve_with
+from nefertari._endpoints._options import EndpointOptions
+from nefertari._endpoints._service import Handler, Service, mounted_services
 from nefertari._endpoints._shapes import _with_named_rows
 from nefertari._endpoints._validation import raise_errors, validate
 from nefertari._http.cors import set_route_policy
@@ -28,7 +28,7 @@ from nefertari.resource._routes import PERMISSION_BY_METHOD
 
 
 @dataclass
-class Mounted:
+class MountedService:
     """A service as one app serves it under one route prefix."""
 
     service: Service
@@ -49,26 +49,28 @@ def add_service(config: Any, service: Service | str) -> None:
     """Serve a service, under the current route prefix. Adding it there again does nothing."""
     added: Service = config.maybe_dotted(service)
     registry, prefix = config.registry, (config.route_prefix or "").strip("/")
-    if (added, prefix) in registry.nefertari_services:
+    if (added, prefix) in mounted_services(registry):
         return
-    root = registry.nefertari_root
+    root = registry.nefertari.root_resource
     auth = root.auth if added._auth is None else added._auth
     factory = config.maybe_dotted(added._factory or root.default_factory)
     if added._route:
         factory, names = None, [added._route]
     else:
         factory = factory or (RootACL if auth else None)
-        is_repeated = any(known is added for known, _ in registry.nefertari_services)
+        is_repeated = any(known is added for known, _ in mounted_services(registry))
         name = f"{prefix}_{added.name}" if is_repeated else added.name
         names = [name, *(f"{name}:{number}" for number in range(2, len(added._paths) + 1))]
         for route_name, path in zip(names, added._paths, strict=True):
             config.add_route(route_name, path, factory=factory)
-    mounted = registry.nefertari_services[added, prefix] = Mounted(added, names, factory, auth)
+    mounted = mounted_services(registry)[added, prefix] = MountedService(
+        added, names, factory, auth
+    )
     # Later, because a scan may yet import modules that add functions to the service.
     config.action(None, _add_views, (config, mounted), order=PHASE0_CONFIG)
 
 
-def _add_views(config: Any, mounted: Mounted) -> None:
+def _add_views(config: Any, mounted: MountedService) -> None:
     service, registry = mounted.service, config.registry
     if not service._handlers:
         raise ConfigurationError(f"{service!r} has no function for any method")
@@ -93,7 +95,7 @@ class _FunctionView:
         self.package = package
 
     @cached_property
-    def options(self) -> Options:
+    def options(self) -> EndpointOptions:
         # Not before the first request: an app may add defaults after it has committed.
         return self.handler.options.with_defaults(self.registry)
 
@@ -109,12 +111,12 @@ class _FunctionView:
             validate(self.options, request)
             result = self.function(request)
         raise_errors(request)
-        result = _replies.unpack(request, result)
+        result = _result_tuples.unpack(request, result)
         if not self.handler.renderer:
-            result = _media.verbatim(request, result)
+            result = _media_types.verbatim(request, result)
         if not isinstance(result, Response):
             result = self._render(request, self._present(request, result))
-        return _replies.apply_status_and_headers(request, result)
+        return _result_tuples.apply_status_and_headers(request, result)
 
     def _present(self, request: Any, result: Any) -> Any:
         presenter, shape = Presenter(access_of(request)), self.options.shape
@@ -131,10 +133,10 @@ class _FunctionView:
         return data if shape is None else shape._of_presented(presenter, data)
 
     def _render(self, request: Any, data: Any) -> Response:
-        chosen, renderer = _media.chosen_type(request), self.handler.renderer
+        chosen, renderer = _media_types.chosen_type(request), self.handler.renderer
         offered = tuple(representations_of(self.registry).by_type)
         if renderer and (chosen is None or chosen not in offered):
             return render_to_response(renderer, data, request, self.package, request.response)
         if chosen is None and request.environ.get("HTTP_ACCEPT", "*/*") not in ("*/*", *offered):
-            _media.best_offer(request, offered)
+            _media_types.best_offer(request, offered)
         return data_response(request, data)

@@ -127,7 +127,7 @@ class BaseView(OptionsViewMixin):
     @cached_property
     def root_resource(self) -> Any:
         """The root of the app's resource tree."""
-        return self.request.registry.nefertari_root
+        return self.request.registry.nefertari.root_resource
 
     @cached_property
     def _auth_enabled(self) -> bool:

@@ -1,4 +1,4 @@
-"""A POST of a list: so many POSTs in one transaction, each with its own view, events and checks."""
+"""Bulk create: each item of a posted list goes through the pipeline, in one transaction."""
 
 from typing import Any
 

@@ -1,9 +1,9 @@
-"""The rows that a custom action works on, held to the rules that the standard actions obey."""
+"""Applies row rules and field privacy to the targets of a custom action."""
 
 from functools import partial
 from typing import Any
 
-from nefertari._endpoints._declarations import CustomAction
+from nefertari._endpoints._decorators import CustomAction
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.acl import _row_acl
 from nefertari.acl._permissions import Access

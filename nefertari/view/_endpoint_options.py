@@ -1,13 +1,13 @@
-"""A view action that has options runs in a subclass of its view, so that no other pays for them."""
+"""Applies endpoint options to view actions, in a subclass that only such actions use."""
 
 import re
 from functools import update_wrapper, wraps
 from typing import Any
 
 from nefertari._core.state import state_of
-from nefertari._endpoints import _media, _replies
-from nefertari._endpoints._declarations import CustomAction, custom_actions, options_of
-from nefertari._endpoints._options import NO_OPTIONS, Options
+from nefertari._endpoints import _media_types, _result_tuples
+from nefertari._endpoints._decorators import CustomAction, custom_actions, options_of
+from nefertari._endpoints._options import NO_OPTIONS, EndpointOptions
 from nefertari._endpoints._shapes import _with_named_rows
 from nefertari._endpoints._validation import validate
 from nefertari._http.body import WITH_BODY
@@ -23,7 +23,7 @@ _FIELD_OF_PARAMETER = re.compile(r"__|\.")
 class WithOptions(BaseView):
     """Applies an action's options. It is mixed in before the view's own class."""
 
-    _options: Options
+    _options: EndpointOptions
     _custom_action: CustomAction | None
     _decorated: Any
 
@@ -111,8 +111,10 @@ def _derive(registry: Any, view_class: Any, name: str) -> Any:
     decorated = options.decorate(wraps(method)(lambda view, **kw: view._undecorated(**kw)))
 
     def act(view: Any, **placeholders: Any) -> Any:
-        result = _replies.unpack(view.request, decorated(view, **placeholders))
-        return _media.verbatim(view.request, _with_named_rows(result) if options.shape else result)
+        result = _result_tuples.unpack(view.request, decorated(view, **placeholders))
+        return _media_types.verbatim(
+            view.request, _with_named_rows(result) if options.shape else result
+        )
 
     namespace = {
         "__module__": view_class.__module__,

@@ -1,4 +1,4 @@
-"""How Pyramid calls a view class, and which way a request then takes."""
+"""The Pyramid view mapper, which dispatches to an export, a bulk create or the pipeline."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from pyramid.response import Response
 
 from nefertari._core.settings import Setting, boolean
-from nefertari._endpoints._serving import serve_with
+from nefertari._endpoints._dispatch import serve_with
 from nefertari._http.body import read_body
 from nefertari._http.routes import refuse_method
 from nefertari._rendering import renderers

@@ -1,4 +1,4 @@
-"""A nested resource serves only the children of the parent that its URL names."""
+"""Limits a nested resource to the children of the parent that its URL names."""
 
 from typing import Any, NamedTuple
 

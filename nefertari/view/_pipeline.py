@@ -7,7 +7,7 @@ from pyramid.response import Response
 
 from nefertari._core.request import Request
 from nefertari._endpoints._exceptions import translate_input_errors
-from nefertari._endpoints._replies import apply_status_and_headers, unpack
+from nefertari._endpoints._result_tuples import apply_status_and_headers, unpack
 from nefertari._endpoints._validation import raise_errors
 from nefertari._http.body import is_merge_patch
 from nefertari._rendering.presenter import Envelope

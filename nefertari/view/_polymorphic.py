@@ -6,6 +6,7 @@ from typing import Any
 from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._core.settings import Setting, boolean
+from nefertari._core.state import state_of
 from nefertari._endpoints._exceptions import translate_input_errors
 from nefertari._http.routes import allowed_methods, options_response, refuse_method
 from nefertari._rendering.export import export
@@ -23,6 +24,15 @@ from nefertari.view._pipeline import Pipeline
 ENABLED = Setting("elasticsearch.enable_polymorphic_query", False, boolean)
 
 
+class _Routes(dict[str, dict[str, Any]]):
+    pass
+
+
+def polymorphic_routes(registry: Any) -> dict[str, dict[str, Any]]:
+    """By route name, the resources that can be searched together, each under its plural."""
+    return state_of(registry, _Routes)
+
+
 def includeme(config: Any) -> None:
     """The same as switching the setting on. Include it before adding resources."""
     config.add_settings({ENABLED.name: "true"})
@@ -35,7 +45,7 @@ def offer(resource: Any) -> None:
     is_indexed = getattr(resource.model, "_index_enabled", False)
     if not (ENABLED(config.get_settings()) and is_indexed and resource.view._defines("index")):
         return
-    groups = vars(config.registry).setdefault("nefertari_polymorphic", {})
+    groups = polymorphic_routes(config.registry)
     route = f"nefertari.polymorphic:{config.route_prefix or ''}"
     if route not in groups:
         groups[route] = {}

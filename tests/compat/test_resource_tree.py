@@ -79,7 +79,7 @@ def test_an_include_does_not_lend_its_route_prefix_to_the_outer_root(make_api):
         config.include(version_two, route_prefix="v2")
         root.add("old", "olds", view=Echo)
         assert config.get_root_resource() is root
-        assert {root} == {config.registry.nefertari_root}
+        assert {root} == {config.registry.nefertari.root_resource}
         assert [child.uid for child in root.children] == ["new", "old"]
 
     api = make_api(configure)

@@ -1,7 +1,7 @@
 import jsonschema
 import pytest
 
-from nefertari._endpoints._describing import endpoints
+from nefertari._endpoints._introspection import endpoints
 from nefertari.acl import RootACL
 from nefertari.arguments import Argument, FileField
 from nefertari.shapes import ListOf, Shape, Value

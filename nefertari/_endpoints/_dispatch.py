@@ -1,4 +1,4 @@
-"""The steps round a handler: media types before it, the error handler and filters after it."""
+"""Calls a handler: content negotiation before it, the error handler and filters after it."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,18 +6,18 @@ from typing import Any
 from pyramid.httpexceptions import HTTPException
 from pyramid.response import Response
 
-from nefertari._endpoints import _media
-from nefertari._endpoints._options import Options
+from nefertari._endpoints import _media_types
+from nefertari._endpoints._options import EndpointOptions
 from nefertari._rendering.responses import DATA_SINK
 from nefertari.errors._json_body import needs_rendering
 
 
-def serve_with(options: Options, request: Any, handle: Callable[[], Response]) -> Response:
+def serve_with(options: EndpointOptions, request: Any, handle: Callable[[], Response]) -> Response:
     # An export's pages are inner requests, and the client sees only the outer response.
     filters = () if DATA_SINK in request.environ else options.filters
     try:
-        _media.check_content_type(options, request)
-        _media.choose(options, request)
+        _media_types.check_content_type(options, request)
+        _media_types.choose(options, request)
         response = handle()
     except Exception as error:
         handled = _handled(options, request, error)
@@ -28,11 +28,11 @@ def serve_with(options: Options, request: Any, handle: Callable[[], Response]) -
     if response.status_code >= 400 and needs_rendering(response):
         _filter_later(filters, request)
         return response
-    _media.label(request, response)
+    _media_types.label(request, response)
     return _filtered(filters, request, response)
 
 
-def _handled(options: Options, request: Any, error: Exception) -> Response | None:
+def _handled(options: EndpointOptions, request: Any, error: Exception) -> Response | None:
     """The error handler's answer to an error that lists problems, whichever step found them."""
     problems = getattr(error, "problems", ())
     if options.error_handler is None or not problems or not isinstance(error, HTTPException):

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 from pyramid.interfaces import IRoutesMapper
 from pyramid.security import NO_PERMISSION_REQUIRED
 
-from nefertari._endpoints._declarations import CustomAction, custom_actions, options_of
-from nefertari._endpoints._media import FORMS
-from nefertari._endpoints._options import Options
+from nefertari._endpoints._decorators import CustomAction, custom_actions, options_of
+from nefertari._endpoints._media_types import FORMS
+from nefertari._endpoints._options import EndpointOptions
 from nefertari._endpoints._paths import placeholders_of, template_of
-from nefertari._endpoints._service import Service
+from nefertari._endpoints._service import Service, mounted_services
 from nefertari._http.representations import JSON, representations_of
 from nefertari.arguments._sources import IN_BODY
 
@@ -42,7 +42,7 @@ class Endpoint:
     permission: str | None
     #: From a request to the context that holds the ACL; None where the root's applies.
     factory: Any
-    options: Options
+    options: EndpointOptions
     service: Service | None = None
     resource: Any = None
     #: The name of the view's method: "index", "show"... or a custom action's.
@@ -147,7 +147,7 @@ def _of_resource(registry: Any, resource: Any) -> Iterator[Endpoint]:
 
 
 def _of_services(registry: Any) -> Iterator[Endpoint]:
-    for mounted in registry.nefertari_services.values():
+    for mounted in mounted_services(registry).values():
         service = mounted.service
         for route_name in mounted.route_names:
             for method, handler in service._handlers.items():

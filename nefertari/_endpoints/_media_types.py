@@ -4,7 +4,7 @@ from typing import Any
 
 from pyramid.response import Response
 
-from nefertari._endpoints._options import MediaTypes, Options, media_types
+from nefertari._endpoints._options import EndpointOptions, MediaTypes, media_types
 from nefertari._http.representations import JSON, Representation, acceptable_types, negotiate
 from nefertari._rendering.responses import set_body
 from nefertari.errors import Problem
@@ -19,7 +19,7 @@ def _listed(types: MediaTypes, request: Any) -> tuple[str, ...]:
     return media_types(types(request)) if callable(types) else types
 
 
-def check_content_type(options: Options, request: Any) -> None:
+def check_content_type(options: EndpointOptions, request: Any) -> None:
     if not options.content_type or not request.is_body_readable:
         return
     taken, sent = _listed(options.content_type, request), (request.content_type or "").lower()
@@ -31,7 +31,7 @@ def check_content_type(options: Options, request: Any) -> None:
         request.__dict__["_nefertari_body"] = None  # the handler reads it
 
 
-def choose(options: Options, request: Any) -> None:
+def choose(options: EndpointOptions, request: Any) -> None:
     """Settle the response's media type among the endpoint's `accept`."""
     if not options.accept:
         return

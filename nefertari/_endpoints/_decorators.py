@@ -1,4 +1,4 @@
-"""What `@endpoint` and `@action` leave on a view class, and reading it back."""
+"""The decorators `@endpoint` and `@action`, and reading their declarations from a view class."""
 
 import inspect
 import re
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._endpoints._options import NO_OPTIONS, Options
+from nefertari._endpoints._options import NO_OPTIONS, EndpointOptions
 
 T = TypeVar("T")
 
@@ -30,8 +30,13 @@ class CustomAction(NamedTuple):
 
 
 def endpoint(*actions: str, **options: Any) -> Callable[[T], T]:
-    """Give options to a view's action, or on the class to the named actions, or to all of them."""
-    parsed = Options.of(options)
+    """Give options to a view's action; on the class, to the named `actions` or else to all.
+
+    The options are `validators`, `arguments`, `schema`, `shape`, `accept`, `content_type`,
+    `filters`, `decorators`, `error_handler` and `use_defaults`, as for a `Service`. Raises
+    ConfigurationError for any other.
+    """
+    parsed = EndpointOptions.of(options)
     if not all(isinstance(name, str) for name in actions):
         raise ConfigurationError("Call the decorator: @endpoint(validators=...)")
 
@@ -52,7 +57,12 @@ def action(
     permission: str | None = None,
     **options: Any,
 ) -> Callable[[T], T]:
-    """Serve a view's method at `<item URL>/<name>`, or at `<collection URL>/<name>`."""
+    """Serve a view's method at `<item URL>/<name>`, or at `<collection URL>/<name>`.
+
+    `name` defaults to the method's. `permission` defaults to `view` for a GET, `delete` for a
+    DELETE and `update` otherwise; the ACL and the row rules are asked for it. An item's action
+    finds its document in `self.context`. `options` are those of `endpoint`.
+    """
     if not isinstance(method, str):
         raise ConfigurationError("Call the decorator: @action()")
     verb = method.upper()
@@ -83,7 +93,7 @@ def custom_actions(view_class: Any) -> dict[str, CustomAction]:
     return {name: each for name, each in found.items() if view_class._defines(name)}
 
 
-def options_of(registry: Any, view_class: Any, name: str) -> Options:
+def options_of(registry: Any, view_class: Any, name: str) -> EndpointOptions:
     """All that applies to an action: the app's defaults, then its classes', then its own."""
     if name.endswith("_options"):
         return NO_OPTIONS
@@ -97,12 +107,12 @@ def options_of(registry: Any, view_class: Any, name: str) -> Options:
     return options.with_defaults(registry)
 
 
-def _on_classes(view_class: Any) -> Iterator[tuple[tuple[str, ...], Options]]:
+def _on_classes(view_class: Any) -> Iterator[tuple[tuple[str, ...], EndpointOptions]]:
     for base in reversed(view_class.__mro__):
         yield from vars(base).get(_OPTIONS, ())
 
 
-def _named(view_class: Any, name: str) -> Iterator[Options]:
+def _named(view_class: Any, name: str) -> Iterator[EndpointOptions]:
     yield from (parsed for names, parsed in _on_classes(view_class) if name in names)
     for base in reversed(view_class.__mro__):
         yield from (parsed for _, parsed in getattr(vars(base).get(name), _OPTIONS, ()))
