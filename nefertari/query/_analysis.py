@@ -10,6 +10,9 @@ VERSION = f"1/unicode-{unicodedata.unidata_version}"
 #: A longer word becomes several tokens, so that two long words never pass for each other.
 MAX_TOKEN_LENGTH = 127  # search servers cut at 255 UTF-16 units, and a letter may take two
 
+#: Texts whose folded forms agree in this many characters sort by their code points.
+SORTED_LENGTH = 200
+
 # Marks that writers may leave out. Indic vowel signs, Thai tones and kana voicing are spelling.
 _OPTIONAL_MARK = re.compile(
     "[\u0300-\u036f\u1ab0-\u1aff\u1dc0-\u1dff\u20d0-\u20ff\ufe20-\ufe2f"  # accents
@@ -135,7 +138,7 @@ def has_unspaced(text: str) -> bool:
 
 def alphabetical_form(text: str) -> str:
     """What a text sorts by, before its code points: its words without case or accents."""
-    return " ".join(tokens(text))
+    return " ".join(tokens(text))[:SORTED_LENGTH]
 
 
 def spans(text: str) -> list[tuple[str, int, int]]:

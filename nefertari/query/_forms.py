@@ -22,15 +22,13 @@ COMPOUND = "_"  # wi-fi as wifi
 RESPELLED = "~"  # münster as muenster
 PAIR = "+"  # two neighbouring words as one
 WRITTEN = "'"  # a word that folding changed: c#, đường
-NEVER_PLAIN = "!"  # such a word's token, unless the row also has it as it is
+NEVER_PLAIN = "!"  # such a word's token, unless the value also has it as it is
 INITIAL = "^"  # so that a one-letter beginning is one term, and not thousands
 
 #: A shorter beginning is sought only among the words, since any number of forms would have it.
 SHORTEST_BEGINNING = 3
 #: A value of more tokens is prose, which nobody types whole.
 MAX_WHOLE_TOKENS = 12
-#: Forms come from this many characters of a value, which bounds the work for a huge one.
-MAX_ANALYSED = 100_000
 
 #: What people write for a letter that their keyboard lacks, where that is not the bare letter.
 _RESPELLINGS = str.maketrans(
@@ -63,6 +61,7 @@ _RESPELLINGS = str.maketrans(
 _SIGNS = re.compile(r"(?:\+{1,2}|[#♯])(?![\w+#])")
 #: A separator before exactly three digits may group thousands.
 _DECIMAL_POINT = re.compile(r"(?<=\d)[.,](?=\d)(?!\d{3}(?!\d))")
+_CACHED = 50_000
 _LONGEST_CACHED = 40
 
 
@@ -78,11 +77,11 @@ class Segment(NamedTuple):
 
 def segments(text: str) -> list[Segment]:
     """The text's segments that have a token. Together they have exactly `tokens(text)`."""
-    found = (
-        _cached_segment(part) if len(part) <= _LONGEST_CACHED else _segment(part)
-        for part in text.split()
-    )
-    return [segment for segment in found if segment.tokens]
+    return [segment for segment in map(_segment_of, text.split()) if segment.tokens]
+
+
+def _segment_of(text: str) -> Segment:
+    return _cached_segment(text) if len(text) <= _LONGEST_CACHED else _segment(text)
 
 
 def _segment(text: str) -> Segment:
@@ -103,7 +102,7 @@ def _segment(text: str) -> Segment:
     return Segment(folded, tuple(written), "".join(joined))
 
 
-_cached_segment = functools.lru_cache(50_000)(_segment)
+_cached_segment = functools.lru_cache(_CACHED // 10)(_segment)
 
 
 def _lower(text: str) -> str:
@@ -119,7 +118,7 @@ def respelled(token: str, written: str) -> str | None:
 
 def pair(left: str, right: str) -> str | None:
     """Two neighbouring tokens as one word. Two numbers stay apart."""
-    if (left[-1].isdigit() and right[0].isdigit()) or has_unspaced(left + right):
+    if (left[-1] <= "9" and right[0] <= "9") or has_unspaced(left + right):
         return None
     return left + right
 
@@ -138,47 +137,74 @@ def stem(language: Language, token: str, written: str) -> str:
     return language.stem(written.rstrip("+#")) or token
 
 
-def stems(text: str, language: Language) -> list[str]:
-    """The stem of each word that is not a stop word."""
-    is_stop_word = language.is_stop_word
-    return [
-        stem(language, token, written)
-        for segment in segments(text[:MAX_ANALYSED])
-        for token, written in zip(segment.tokens, segment.written, strict=True)
-        if not is_stop_word(written)
-    ]
+def stems(text: str, language: Language) -> str:
+    """The stem of each word that is not a stop word, between single spaces."""
+    return " ".join(filter(None, map(_stem_table(language).__getitem__, text.split())))
 
 
-def forms(texts: Sequence[str]) -> list[str]:
-    """The forms of one row's values in one field, each with the prefix of its kind."""
-    if len(texts) == 1 and (text := texts[0]).isascii() and text.isalnum() and len(text) < 100:
-        word = text.lower()  # most codes, tags and names, on which a rebuild spends its time
-        return [WHOLE + word, INITIAL + word[0]]
-    found: set[str] = set()
+class _StemTable(dict[str, str]):
+    """The stems of each stretch between spaces. It fills itself, and starts again when full."""
+
+    def __init__(self, language: Language) -> None:
+        self._language = language
+
+    def __missing__(self, text: str) -> str:
+        folded, written, _ = _segment(text)
+        found = " ".join(
+            stem(self._language, token, spelling)
+            for token, spelling in zip(folded, written, strict=True)
+            if not self._language.is_stop_word(spelling)
+        )
+        if len(self) >= _CACHED:
+            self.clear()
+        if len(text) <= _LONGEST_CACHED:
+            self[text] = found
+        return found
+
+
+_stem_table = functools.cache(_StemTable)
+
+
+def forms(text: str, words: list[str]) -> set[str]:
+    """The forms of a text whose tokens are `words`, each with the prefix of its kind."""
+    if not words:
+        return set()
+    found = {INITIAL + word[0] for word in words}
+    if len(words) > 2:  # the only pair of two words is their whole
+        if has_unspaced(text):
+            found.update([PAIR + both for two in pairwise(words) if (both := pair(*two))])
+        else:  # the same, without a call for each: a rebuild spends its time here
+            found.update([f"{PAIR}{a}{b}" for a, b in pairwise(words) if a[-1] > "9" or b[0] > "9"])
+    is_short = len(words) <= MAX_WHOLE_TOKENS
+    if text.isascii() and text.replace(" ", "").isalnum():
+        if is_short:
+            found.add(WHOLE + "".join(words))
+    else:
+        _add_spellings(found, text.split(), is_short)
+    if len(text) > _LONGEST_CACHED or not text.isascii():
+        return {form for form in found if len(form) <= MAX_TOKEN_LENGTH}
+    return found
+
+
+def _add_spellings(found: set[str], parts: list[str], is_short: bool) -> None:
+    """Add the forms that depend on a text's accents and punctuation."""
+    if is_short:
+        found.add(WHOLE + "".join([_segment_of(part).joined for part in parts]))
     changed: set[str] = set()
     plain: set[str] = set()
-    for text in texts:
-        parts = segments(text[:MAX_ANALYSED])
-        words: list[str] = []
-        for folded, written, joined in parts:
-            words += folded
-            if len(folded) > 1 and len(parts) > 1 and not has_unspaced(joined):
-                found.add(COMPOUND + joined)
-            if written == folded:
-                plain.update(folded)
-                continue
-            for token, spelling in zip(folded, written, strict=True):
-                (plain if spelling == token else changed).add(token)
-                if spelling != token:
-                    found.add(WRITTEN + spelling)
-                if other := respelled(token, spelling):
-                    found.add(RESPELLED + other)
-        if parts:
-            is_short = len(words) <= MAX_WHOLE_TOKENS
-            if is_short or len(parts) == 1:
-                found.add((WHOLE if is_short else COMPOUND) + "".join([p.joined for p in parts]))
-            if len(words) > 2:  # the only pair of two words is their whole
-                found.update([PAIR + both for two in pairwise(words) if (both := pair(*two))])
-            found.update([INITIAL + word[0] for word in words])
+    for part in set(parts):
+        if part.isascii() and part.isalnum():
+            plain.add(part.lower())
+            continue
+        folded, written, joined = _segment_of(part)
+        if len(folded) > 1 and not (is_short and len(parts) == 1) and not has_unspaced(joined):
+            found.add(COMPOUND + joined)
+        for token, spelling in zip(folded, written, strict=True):
+            if spelling == token:
+                plain.add(token)
+            else:
+                changed.add(token)
+                found.add(WRITTEN + spelling)
+            if other := respelled(token, spelling):
+                found.add(RESPELLED + other)
     found.update([NEVER_PLAIN + token for token in changed - plain])
-    return sorted([form for form in found if len(form) <= MAX_TOKEN_LENGTH])

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 #: As a field's `language`: no stemming, whatever `search.language` says.
 NO_LANGUAGE = "none"
 
-_CACHED_WORDS = 100_000
+_CACHED_WORDS = 10_000
 
 
 # Tantivy has Snowball's lists for other languages, but only 33 words of English.

@@ -206,7 +206,7 @@ def _clauses(word: SearchWord) -> int:
     basic = 3 if count == 1 else 1 if word.is_quoted else count
     if word.is_exact:
         return basic
-    others = len(word.joins) + 2 * len(word.synonyms) + 5 * len(word.beginnings) + word.typos
+    others = bool(word.joins) + 2 * len(word.synonyms) + 5 * len(word.beginnings) + word.typos
     return basic + count + 5 + len(word.respellings) + others
 
 

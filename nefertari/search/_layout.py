@@ -30,16 +30,15 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
     WordCondition,
-    _forms,
     rewrite,
 )
-from nefertari.query._analysis import alphabetical_form, tokens
-from nefertari.query._html import visible_text
-from nefertari.query._languages import LANGUAGE, Language, language_of
+from nefertari.query._analysis import SORTED_LENGTH, alphabetical_form, tokens
+from nefertari.query._languages import LANGUAGE, language_of
 from nefertari.query._nodes import Search
 from nefertari.query._search_text import split_search
 from nefertari.schema import Path, Record, Schema, per_schema
 from nefertari.search._layout_fingerprint import fingerprint
+from nefertari.search._layout_text import TextAnalyser
 from nefertari.search._layout_values import (
     CODECS,
     MAX_NEEDLE,
@@ -49,7 +48,6 @@ from nefertari.search._layout_values import (
     ValueCodec,
     chunks,
     encode_float,
-    encode_text,
     is_long,
 )
 from nefertari.search._ranking import Ranking, TextColumns
@@ -143,16 +141,15 @@ class IndexedField(NamedTuple):
     stems: str | None = None
     #: The folded text, for an alphabetical sort.
     order: str | None = None
-    language: Language | None = None
-    is_html: bool = False
+    #: None unless `_search` can look in the field.
+    analyser: TextAnalyser | None = None
 
 
 class IndexLayout:
     """The columns of one model's index. Get it with `IndexLayout.of`.
 
     A lowered condition names columns and holds encoded values. `StartsWith` and `Contains` name a
-    KEYWORD column and have some text; word conditions name a WORDS column. So may `In`,
-    if each of the column's values is one token.
+    KEYWORD column and have some text; word conditions name a WORDS column.
     """
 
     def __init__(self, schema: Schema, options: LayoutOptions) -> None:
@@ -176,12 +173,12 @@ class IndexLayout:
         #: The column of the primary key, which every document has.
         self.key_column = self.fields[schema.pk.name].value
         described = [
-            (name, each.path.field.kind.value, each.path.many, each.words, each.order, each.is_html)
+            (name, each.path.field.kind.value, each.path.many, each.words, each.order)
             for name, each in self.fields.items()
         ]
-        languages = {name: f.language.version for name, f in self.fields.items() if f.language}
+        analysers = {name: f.analyser.version for name, f in self.fields.items() if f.analyser}
         has_words = any(indexed.words for indexed in self.fields.values())
-        self.fingerprint = fingerprint(schema, described, has_words, languages)
+        self.fingerprint = fingerprint(schema, described, has_words, analysers)
         # Most fields hold one value of their own, and a rebuild spends its time on those.
         self._plain = [
             (name, indexed.value, indexed.codec.encode, indexed.chunks, indexed)
@@ -224,8 +221,7 @@ class IndexLayout:
         return indexed._replace(
             forms=add("f", ColumnType.WORDS, True, False, "documents"),
             stems=add("s", ColumnType.WORDS, False, False, "frequencies") if language else None,
-            language=language,
-            is_html=path.field.text_options.get("html", False),
+            analyser=TextAnalyser(language, path.field.text_options.get("html", False)),
         )
 
     def document(self, record: Record, serialized: SerializedRow) -> IndexDocument:
@@ -243,7 +239,7 @@ class IndexLayout:
                 continue
             values[column] = encoded
             if is_text:
-                _add_text(values, indexed, [value])
+                _add_text(values, indexed, value)
         for read, indexed in self._others:
             if found := read(record):
                 _add_values(values, indexed, found)
@@ -285,7 +281,7 @@ class IndexLayout:
         if value is None:
             return None
         indexed = self.by_column[column]
-        return _order_value(value) if column == indexed.order else indexed.codec.encode(value)
+        return alphabetical_form(value) if column == indexed.order else indexed.codec.encode(value)
 
     def _lower_sort(self, keys: Sequence[Sort], alphabetical: bool) -> tuple[Sort, ...]:
         sorts = self.sort_columns(keys, alphabetical)
@@ -302,11 +298,13 @@ class IndexLayout:
         def lower(leaf: Leaf) -> Condition:
             order = self.fields[leaf.field].order if leaf.field in names else None
             if order and isinstance(leaf, StartsWith):
-                start = alphabetical_form(leaf.text)[:MAX_NEEDLE]
+                start = alphabetical_form(leaf.text)
                 return StartsWith(order, start) if start else Exists(order)
             if not order or not isinstance(leaf, Range):
                 return self._lower_leaf(leaf)
-            ends = [None if end is None else _order_value(end) for end in (leaf.lower, leaf.upper)]
+            ends = [
+                None if end is None else alphabetical_form(end) for end in (leaf.lower, leaf.upper)
+            ]
             tied = In(order, tuple(end for end in ends if end is not None))
             beyond = Range(order, ends[0], ends[1], False, False)
             return Or((beyond, And((tied, self._lower_leaf(leaf)))))
@@ -375,8 +373,10 @@ def _add_values(values: dict[str, Any], indexed: IndexedField, found: list[Any])
     if indexed.number and indexed.number != indexed.value:
         numbers = found if indexed.codec.arithmetic is Arithmetic.DECIMAL else encoded
         columns[indexed.number] = [n for n in map(encode_float, numbers) if n is not None]
-    if indexed.chunks:
-        _add_text(values, indexed, found)
+    if indexed.chunks and indexed.path.many:
+        _add_texts(values, indexed, found)
+    elif indexed.chunks:
+        _add_text(values, indexed, found[0])
     for column, items in columns.items():
         if items:
             values[column] = items if indexed.path.many else items[0]
@@ -384,27 +384,34 @@ def _add_values(values: dict[str, Any], indexed: IndexedField, found: list[Any])
         values[indexed.chunks] = [_HAS_CHUNKS, *(piece for text in found for piece in chunks(text))]
 
 
-def _add_text(values: dict[str, Any], indexed: IndexedField, texts: list[str]) -> None:
-    path, _, _, _, words, _, forms, stems, order, language, is_html = indexed
-    shown = [visible_text(text) for text in texts] if is_html else texts
+def _add_text(values: dict[str, Any], indexed: IndexedField, text: str) -> None:
+    _, _, _, _, words, _, forms, stems, order, analyser = indexed
+    if analyser is None:
+        if words:
+            values[words] = " ".join(tokens(text))
+        if order:
+            values[order] = alphabetical_form(text)
+        return
+    analysed = analyser.one(text)
     if words:
-        if path.many:
-            values[words] = [" ".join(tokens(text)) for text in shown]
-        else:
-            values[words] = " ".join(tokens(shown[0]))
+        values[words] = analysed.words
+    if forms and analysed.forms:
+        values[forms] = analysed.forms
+    if stems:
+        values[stems] = analysed.stems
     if order:
         values[order] = (
-            encode_text(values[words]) if words and not is_html else _order_value(texts[0])
+            alphabetical_form(text) if analyser.is_html else analysed.words[:SORTED_LENGTH]
         )
-    if forms and (found := _forms.forms(shown)):
-        values[forms] = found
-    if stems and language:
-        values[stems] = " ".join([stem for text in shown for stem in _forms.stems(text, language)])
 
 
-def _order_value(text: str) -> str:
-    """A text's value in the column of its alphabetical order."""
-    return encode_text(alphabetical_form(text))
+def _add_texts(values: dict[str, Any], indexed: IndexedField, texts: list[str]) -> None:
+    if indexed.analyser is not None:
+        found = indexed.analyser.several(texts)
+        columns = zip((indexed.words, indexed.forms, indexed.stems), found, strict=True)
+        values.update((column, value) for column, value in columns if column and value)
+    elif indexed.words:
+        values[indexed.words] = [" ".join(tokens(text)) for text in texts]
 
 
 def _lower_substring(indexed: IndexedField, leaf: StartsWith | Contains) -> Condition:

@@ -18,7 +18,7 @@ def fingerprint(
     schema: Schema,
     columns: Iterable[tuple[Any, ...]],
     has_words: bool,
-    languages: Mapping[str, str],
+    analysers: Mapping[str, str],
 ) -> str:
     """Equal in every process, until the models or the analyser would index a row differently."""
     parts = (
@@ -26,7 +26,7 @@ def fingerprint(
         sorted(columns),
         _analysis.VERSION if has_words else None,
         _forms.VERSION,
-        sorted(languages.items()),
+        sorted(analysers.items()),
         _custom_serializer(schema),
     )
     return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]

@@ -4,7 +4,8 @@ With all the words, each word earns the points of its best kind of match, times 
 With some of them, rows are ranked by BM25.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ from nefertari.query import (
     EVERYTHING,
     Condition,
     Fuzzy,
-    In,
     Not,
     Phrase,
     Wildcard,
@@ -22,7 +22,7 @@ from nefertari.query import (
 )
 from nefertari.query._nodes import Search, SearchField, SearchWord
 from nefertari.query._search_text import searched_fields, stems_of
-from nefertari.search._scoring import Best, Constant, Scoring, Sum
+from nefertari.search._scoring import Best, Constant, Scoring, Sum, Terms
 
 # Points. Typing an accent or a sign says more about what is wanted than leaving one out does.
 _AS_WRITTEN = 100
@@ -84,103 +84,124 @@ class Ranking:
             return Constant(EVERYTHING, 0)
         if not search.needs_all:
             return Sum(
-                optional=tuple(
-                    self._best(field, self._by_bm25(word, field))
+                optional=[
+                    self._best([field], partial(self._by_bm25, word))
                     for word in search.words
                     for field in searched_fields(search, word)
-                )
+                ]
             )
-        required = tuple(
-            Best(tuple(self._best(field, self._by_kind(word, field)) for field in search.fields))
-            for word in search.words
-        )
-        bonus = Best(tuple(self._best(field, self._bonuses(field)) for field in search.fields))
-        return Sum(required, (bonus, *(() if search.rank_by else self._tie_breaks())))
+        required = [self._best(search.fields, partial(self._by_kind, w)) for w in search.words]
+        optional = [self._best(search.fields, self._bonuses)]
+        return Sum(required, optional if search.rank_by else optional + self._tie_breaks())
 
-    def _best(self, field: SearchField, parts: Iterator[Scoring]) -> Scoring:
-        best = Best(tuple(parts))
-        guard = self._guards.get(field.name)
-        return best if guard is None else Sum((best, guard))
+    def _best(
+        self, fields: Iterable[SearchField], matches: Callable[[SearchField], list[Scoring]]
+    ) -> Scoring:
+        """The best match in any field. It is one flat choice, since nested ones are slow."""
+        parts: list[Scoring] = []
+        for field in fields:
+            guard = self._guards.get(field.name)
+            parts += matches(field) if guard is None else [Sum([Best(matches(field)), guard])]
+        return Best(parts)
 
-    def _by_kind(self, word: SearchWord, field: SearchField) -> Iterator[Scoring]:
-        columns = self._columns[field.name]
-        folded = Phrase(columns.words, word.tokens)
-        yield _points(folded, _FOLDED, field)
+    def _by_kind(self, word: SearchWord, field: SearchField) -> list[Scoring]:
+        columns, point = self._columns[field.name], _POINT * field.weight
+
+        def score(points: int) -> float:
+            return round(points * point)
+
+        found = [_tokens(columns.words, word.tokens, score(_FOLDED))]
         if not word.is_exact:
-            yield _as_written(word, folded, columns.forms, field)
-        if stemmed := _stemmed(word, field, columns):
-            yield _points(any_of(stemmed), _STEMMED, field)
-        if synonyms := _synonyms(word, field, columns):
-            yield _points(any_of(synonyms), _SYNONYM, field)
-        for points, where in _loose_matches(word, columns):
-            match = _points(where, points, field)
-            if points == _BEGINNING and self._popular is not None:
-                rest = _points(self._popular, _AS_WRITTEN_PLAINLY - _BEGINNING, field)
-                yield Sum((match,), (rest,))
-            else:
-                yield match
+            found.append(_as_written(word, columns, score))
+        if columns.stems and not word.is_quoted and (stems := stems_of(field.language, word)):
+            found.append(Terms(columns.stems, stems, score(_STEMMED)))
+        found += [Constant(each, score(_SYNONYM)) for each in _synonyms(word, field, columns)]
+        if word.is_quoted or word.is_exact:
+            return found
+        found += _respelled_or_joined(word, columns, score)
+        beginnings = _beginnings(word, columns, score(_BEGINNING))
+        if beginnings and self._popular is not None:
+            rest = Constant(self._popular, score(_AS_WRITTEN_PLAINLY) - score(_BEGINNING))
+            beginnings = [Sum([Best(beginnings)], [rest])]
+        found += beginnings
+        for typos in range(1, word.typos + 1):
+            found.append(
+                Constant(Fuzzy(columns.words, word.tokens[0], typos), score(_TYPOS[typos]))
+            )
+        return found
 
-    def _bonuses(self, field: SearchField) -> Iterator[Scoring]:
-        search, columns = self._search, self._columns[field.name]
+    def _bonuses(self, field: SearchField) -> list[Scoring]:
+        search, (words, forms, _) = self._search, self._columns[field.name]
+        found: list[Scoring] = []
+        point = _POINT * field.weight
         if search.whole:
-            yield _points(In(columns.forms, (_forms.WHOLE + search.whole,)), _WHOLE_VALUE, field)
+            found.append(Terms(forms, (_forms.WHOLE + search.whole,), round(_WHOLE_VALUE * point)))
         if len(search.words) > 1:
             in_order = tuple(token for word in search.words for token in word.tokens)
-            yield _points(Phrase(columns.words, in_order), _IN_ORDER, field)
+            found.append(_tokens(words, in_order, round(_IN_ORDER * point)))
+        return found
 
-    def _tie_breaks(self) -> Iterator[Scoring]:
+    def _tie_breaks(self) -> list[Scoring]:
         """BM25, scaled so that all of it is worth less than a point."""
         search = self._search
         weights = [field.weight for field in search.fields]
-        highest = _HIGHEST_BM25 * len(search.words) * sum(weights)
+        found: list[Scoring] = []
         for field in search.fields:
-            columns = self._columns[field.name]
+            highest = _HIGHEST_BM25 * len(search.words) * sum(weights)
             boost = _POINT * min(weights) * field.weight / highest
+            columns, guard = self._columns[field.name], self._guards.get(field.name)
             for word in search.words:
                 stemmed = _stemmed(word, field, columns, boost)
                 term = stemmed[0] if stemmed else Phrase(columns.words, word.tokens, 0, boost)
-                yield self._best(field, iter([term]))
+                found.append(term if guard is None else Sum([term, guard]))
+        return found
 
-    def _by_bm25(self, word: SearchWord, field: SearchField) -> Iterator[Scoring]:
+    def _by_bm25(self, word: SearchWord, field: SearchField) -> list[Scoring]:
         columns, weight = self._columns[field.name], field.weight
+        found: list[Scoring] = [*_stemmed(word, field, columns, weight)]
         if len(word.tokens) > 2 and not word.is_quoted:
             # A script without spaces does not say where its words end.
-            pairs = (Phrase(columns.words, two, 0, weight) for two in pairwise(word.tokens))
-            yield Sum(optional=tuple(pairs))
+            pairs = [Phrase(columns.words, two, 0, weight) for two in pairwise(word.tokens)]
+            found.append(Sum(optional=pairs))
         else:
-            stemmed = _stemmed(word, field, columns, weight)
-            yield from stemmed
-            yield Phrase(
-                columns.words, word.tokens, 0, weight * (_UNSTEMMED_SHARE if stemmed else 1)
-            )
-        yield from _synonyms(word, field, columns, weight * _SYNONYM_SHARE)
-        loose = [
-            where
-            for points, where in _loose_matches(word, columns)
-            if points not in _TYPOS.values()
-        ]
+            share = _UNSTEMMED_SHARE if found else 1
+            found.append(Phrase(columns.words, word.tokens, 0, weight * share))
+        found += _synonyms(word, field, columns, weight * _SYNONYM_SHARE)
+        if word.is_quoted or word.is_exact:
+            return found
+        loose = weight * _LOOSE_MATCH
+        found += _respelled_or_joined(word, columns, lambda points: loose)
+        found += _beginnings(word, columns, loose)
         if word.typos:
-            loose.append(Fuzzy(columns.words, word.tokens[0], word.typos))
-        if loose:
-            yield Constant(any_of(loose), weight * _LOOSE_MATCH)
+            found.append(Constant(Fuzzy(columns.words, word.tokens[0], word.typos), loose))
+        return found
 
 
-def _points(where: Condition, points: int, field: SearchField) -> Constant:
-    return Constant(where, round(points * _POINT * field.weight))
+def _tokens(column: str, tokens: tuple[str, ...], score: float) -> Scoring:
+    """The rows that have these tokens side by side."""
+    if len(tokens) == 1:
+        return Terms(column, tokens, score)
+    return Constant(Phrase(column, tokens), score)
 
 
-def _as_written(word: SearchWord, folded: Phrase, forms: str, field: SearchField) -> Constant:
-    both = zip(word.tokens, word.written, strict=True)
-    marked = dict.fromkeys(written for token, written in both if written != token)
-    if marked:
-        spelt = [In(forms, (_forms.WRITTEN + written,)) for written in marked]
-        return _points(all_of([folded, *spelt]), _AS_WRITTEN, field)
-    changed = In(forms, tuple(_forms.NEVER_PLAIN + token for token in word.tokens))
-    return _points(all_of([folded, Not(changed)]), _AS_WRITTEN_PLAINLY, field)
+def _as_written(word: SearchWord, columns: TextColumns, score: Callable[[int], float]) -> Scoring:
+    words, forms, _ = columns
+    if word.written == word.tokens:
+        points = score(_AS_WRITTEN_PLAINLY)
+        if len(word.tokens) == 1:
+            return Terms(words, word.tokens, points, (forms, _forms.NEVER_PLAIN + word.tokens[0]))
+        changed = [Phrase(forms, (_forms.NEVER_PLAIN + token,)) for token in word.tokens]
+        return Constant(all_of([Phrase(words, word.tokens), Not(any_of(changed))]), points)
+    spelt = [
+        Phrase(forms, (_forms.WRITTEN + written,))
+        for token, written in zip(word.tokens, word.written, strict=True)
+        if written != token
+    ]
+    return Constant(all_of([Phrase(words, word.tokens), *spelt]), score(_AS_WRITTEN))
 
 
 def _stemmed(
-    word: SearchWord, field: SearchField, columns: TextColumns, boost: float = 1
+    word: SearchWord, field: SearchField, columns: TextColumns, boost: float
 ) -> list[Phrase]:
     if columns.stems is None or word.is_quoted:
         return []
@@ -195,36 +216,37 @@ def _synonyms(
         stems = stems_of(field.language, synonym)[:1]
         if stems and columns.stems:
             found.append(Phrase(columns.stems, stems, 0, boost))
-        found.append(Phrase(columns.words, synonym.tokens, 0, boost * (0.5 if stems else 1)))
+        share = _UNSTEMMED_SHARE if stems else 1
+        found.append(Phrase(columns.words, synonym.tokens, 0, boost * share))
     return found
 
 
-def _loose_matches(word: SearchWord, columns: TextColumns) -> Iterator[tuple[int, Condition]]:
-    """The other ways in which a word matches, each with its points."""
-    if word.is_quoted or word.is_exact:
-        return
+def _respelled_or_joined(
+    word: SearchWord, columns: TextColumns, score: Callable[[int], float]
+) -> list[Scoring]:
     words, forms, _ = columns
-    respelled: list[Condition] = [Phrase(words, other) for other in word.respellings]
+    found = [_tokens(words, other, score(_FOLDED)) for other in word.respellings]
     if len(word.tokens) > 1:
-        if respelled:
-            yield _FOLDED, any_of(respelled)
-        return
-    token = word.tokens[0]
-    yield _FOLDED, any_of([*respelled, In(forms, (_forms.RESPELLED + token,))])
-    kinds = (_forms.WHOLE, _forms.COMPOUND, _forms.PAIR)
-    joined = In(forms, tuple(kind + text for text in (token, *word.joins) for kind in kinds))
-    yield _JOINED, any_of([joined, *(Phrase(words, (text,)) for text in word.joins)])
-    if word.beginnings:
-        yield _BEGINNING, any_of(_begins(text, columns) for text in word.beginnings)
-    for distance in range(1, word.typos + 1):
-        yield _TYPOS[distance], Fuzzy(words, token, distance)
+        return found
+    token, joined = word.tokens[0], score(_JOINED)
+    stored = [_forms.PAIR + token]
+    for text in (token, *word.joins):
+        stored += (_forms.WHOLE + text, _forms.COMPOUND + text)
+    found.append(Terms(forms, (_forms.RESPELLED + token,), score(_FOLDED)))
+    found.append(Terms(forms, tuple(stored), joined))
+    if word.joins:
+        found.append(Terms(words, word.joins, joined))
+    return found
 
 
-def _begins(text: str, columns: TextColumns) -> Condition:
-    if len(text) == 1:
-        return In(columns.forms, (_forms.INITIAL + text,))
-    in_words = Wildcard(columns.words, f"{text}*")
-    if len(text) < _forms.SHORTEST_BEGINNING:
-        return in_words
-    kinds = (_forms.WHOLE, _forms.COMPOUND, _forms.RESPELLED)
-    return any_of([in_words, *(Wildcard(columns.forms, f"{kind}{text}*") for kind in kinds)])
+def _beginnings(word: SearchWord, columns: TextColumns, score: float) -> list[Scoring]:
+    found: list[Scoring] = []
+    for text in word.beginnings:
+        if len(text) == 1:
+            found.append(Terms(columns.forms, (_forms.INITIAL + text,), score))
+            continue
+        found.append(Constant(Wildcard(columns.words, f"{text}*"), score))
+        if len(text) >= _forms.SHORTEST_BEGINNING:
+            kinds = (_forms.WHOLE, _forms.COMPOUND, _forms.RESPELLED)
+            found += [Constant(Wildcard(columns.forms, f"{kind}{text}*"), score) for kind in kinds]
+    return found

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from nefertari.query import Query, _analysis, _forms, leaves
+from nefertari.query import Query, _analysis, leaves
 from nefertari.query._nodes import Search
 from nefertari.search._layout import IndexLayout
 
@@ -19,10 +19,8 @@ def column_signatures(layout: IndexLayout) -> dict[str, str]:
             f"{indexed.words} {_analysis.VERSION if indexed.words else ''} "
             f"{name == layout.schema.pk.name}"
         )
-        if indexed.forms:
-            signatures[f"{name} forms"] = f"{_forms.VERSION}"
-        if indexed.language:
-            signatures[f"{name} stems"] = indexed.language.version
+        if indexed.analyser:
+            signatures[f"{name} forms"] = indexed.analyser.version
         if indexed.order:
             signatures[f"{name} order"] = _analysis.VERSION
     return signatures
@@ -47,6 +45,6 @@ def can_serve(stored: Mapping[str, str], layout: IndexLayout, query: Query) -> b
         needed.update(f"{sort.field} order" for sort in query.sort)
     for leaf in leaves(query.where):
         for field in leaf.fields if isinstance(leaf, Search) and leaf.words else ():
-            needed.update((f"{field.name} forms", f"{field.name} stems"))
+            needed.add(f"{field.name} forms")
     own = column_signatures(layout)
     return all(stored.get(name) == own[name] for name in needed if name in own)

@@ -9,6 +9,7 @@ import pytest
 from nefertari import search
 from nefertari.fields import Kind
 from nefertari.query import Contains, Exists, Fuzzy, In, Leaf, Phrase, Range, StartsWith, Wildcard
+from nefertari.query._nodes import Search, SearchField, SearchWord
 from nefertari.search._layout_values import CODECS, UNINDEXED_KINDS
 from nefertari.search._page_query import matching
 from nefertari.search._pending import CannotMerge
@@ -17,6 +18,7 @@ from tests.support import indexing
 bench = indexing.bench
 
 ROWS = [{"id": 1, "text": "red apple"}, {"id": 2, "text": "green pear"}, {"id": 3}]
+BEGUN = SearchWord(("gree",), ("gree",), beginnings=("gree",))
 #: For each type of leaf: an example, and the rows that it matches.
 EXAMPLES = {
     In: (In("text", ("green pear",)), [2]),
@@ -27,9 +29,10 @@ EXAMPLES = {
     Phrase: (Phrase("text", ("red", "apple")), [1]),
     Wildcard: (Wildcard("text", "p?a*"), [2]),
     Fuzzy: (Fuzzy("text", "aple", 1), [1]),
+    Search: (Search("id", (BEGUN,), (SearchField("text", 1, None),), None, None), [2]),
 }
-#: These wait for the index instead of being evaluated on pending rows.
-INDEX_ONLY = (Wildcard, Fuzzy)
+#: A pattern that could take exponential time waits for the index.
+INDEX_ONLY = Wildcard("text", "p*r*")
 
 
 @pytest.mark.parametrize("kind", Kind)
@@ -51,9 +54,6 @@ def test_each_condition_is_evaluated_by_the_index_and_on_pending_rows(bench):
     values = {int(document.key): document.values for document in bench.documents(ROWS)}
     for leaf, expected in EXAMPLES.values():
         assert bench.ids(leaf) == expected, leaf
-        lowered = bench.layout.lower_condition(leaf)
-        if isinstance(leaf, INDEX_ONLY):
-            with pytest.raises(CannotMerge):
-                matching(lowered, values)
-        else:
-            assert sorted(matching(lowered, values)) == expected, leaf
+        assert sorted(matching(bench.layout.lower_condition(leaf), values)) == expected, leaf
+    with pytest.raises(CannotMerge):
+        matching(bench.layout.lower_condition(INDEX_ONLY), values)

@@ -26,7 +26,7 @@ from nefertari.query import (
 from nefertari.query._nodes import Search
 from nefertari.search._elasticsearch._documents import IS_TOMBSTONE, extreme_marker, field_of
 from nefertari.search._layout import IndexLayout, is_ranked
-from nefertari.search._scoring import Best, Constant, RankedQuery, Scoring, Sum
+from nefertari.search._scoring import Best, Constant, RankedQuery, Scoring, Sum, Terms, condition_of
 
 Clause: TypeAlias = dict[str, Any]
 
@@ -51,6 +51,8 @@ def _scoring(scoring: Scoring) -> Clause:
     match scoring:
         case Constant(where, score):
             return {"constant_score": {"filter": clause(where), "boost": score}}
+        case Terms():
+            return _scoring(Constant(condition_of(scoring), scoring.score))
         case Phrase():
             return _leaf(scoring)
         case Best(parts):
@@ -70,7 +72,7 @@ def clause(where: Condition, ranked: bool = False) -> Clause:
         occurrences = _conjunction((where,), ranked)
         return {"bool": occurrences or {"filter": [{"match_all": {}}]}}
     if isinstance(where, Or):
-        return either([clause(part, ranked) for part in _alternatives(where)])
+        return either([clause(part, ranked) for part in _alternatives(where, ranked)])
     return _leaf(where)
 
 
@@ -135,13 +137,15 @@ def _conjunction(parts: Iterable[Condition], ranked: bool) -> dict[str, list[Cla
     return occurrences
 
 
-def _alternatives(where: Or) -> list[Condition]:
-    """The parts, with each column's `In`s joined: a server limits clauses far more than terms."""
+def _alternatives(where: Or, ranked: bool) -> list[Condition]:
+    """The parts, with each column's terms joined: a server limits clauses far more than terms."""
     values: dict[str, list[Any]] = {}
     others: list[Condition] = []
     for part in where.parts:
         if isinstance(part, In):
             values.setdefault(part.field, []).extend(part.values)
+        elif not ranked and isinstance(part, Phrase) and len(part.tokens) == 1:
+            values.setdefault(part.field, []).extend(part.tokens)
         else:
             others.append(part)
     return [*others, *(In(column, tuple(listed)) for column, listed in values.items())]

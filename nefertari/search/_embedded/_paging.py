@@ -15,6 +15,7 @@ from nefertari.query import EVERYTHING, And, Condition, Exists, In, Not, Or, Que
 from nefertari.search._embedded._fields import to_value
 from nefertari.search._embedded._ordering import ranked_page, sorted_page
 from nefertari.search._embedded._queries import both, either
+from nefertari.search._embedded._scored import ScoringCompiler
 from nefertari.search._embedded._view import CommitView
 from nefertari.search._layout import ColumnType
 from nefertari.search._scoring import RankedQuery
@@ -33,7 +34,8 @@ def find(view: CommitView, query: Query, needs_total: bool) -> PageAddresses:
     size, start = view.searcher.num_docs, query.start
     end = size if query.limit is None else min(start + query.limit, size)
     if isinstance(query, RankedQuery):
-        return PageAddresses(*ranked_page(view, view.compile.ranked(query), query.ties, start, end))
+        scored = ScoringCompiler(view.searcher, view.compile)(query)
+        return PageAddresses(*ranked_page(view, scored, query.ties, start, end))
     is_unfiltered = query.where == EVERYTHING
     if start >= end:
         total = size if is_unfiltered else view.count(view.compile(query.where))

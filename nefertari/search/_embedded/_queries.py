@@ -11,7 +11,6 @@ from typing_extensions import assert_never
 
 from nefertari import errors
 from nefertari.query import (
-    EVERYTHING,
     And,
     Condition,
     Contains,
@@ -28,7 +27,6 @@ from nefertari.query import (
 from nefertari.query._nodes import Search
 from nefertari.search._embedded._fields import from_term, to_term
 from nefertari.search._layout import ColumnType, IndexColumn
-from nefertari.search._scoring import Best, Constant, RankedQuery, Scoring, Sum
 
 #: The hex digits of a needle that surely fit Tantivy's 1,000 states for a pattern.
 _NEEDLE_DIGITS = 160
@@ -48,10 +46,6 @@ def either(queries: Sequence[Query]) -> Query:
 
 def unscored(query: Query) -> Query:
     return Query.const_score_query(query, 0.0)
-
-
-def _only(queries: Sequence[Query]) -> Query | None:
-    return queries[0] if queries else None
 
 
 def _boosted(query: Query, boost: float) -> Query:
@@ -89,63 +83,6 @@ class QueryCompiler:
             case _:
                 query = self._filter(condition)
                 return unscored(query) if scored else query
-
-    def ranked(self, query: RankedQuery) -> Query:
-        """The query's rows, with their scores."""
-        scored = self._scoring(query.scoring)
-        if scored is None:
-            return Query.empty_query()
-        return scored if query.where == EVERYTHING else both(scored, unscored(self(query.where)))
-
-    def _scoring(self, scoring: Scoring) -> Query | None:
-        """None stands for no rows. Most forms of a word are in no row, and so cost nothing."""
-        match scoring:
-            case Constant(where, score):
-                found = self._unless_empty(where)
-                return found and Query.const_score_query(found, score)
-            case Phrase():
-                return self._unless_empty(scoring)
-            case Best(parts):
-                held = [*filter(None, map(self._scoring, parts))]
-                return Query.disjunction_max_query(held) if len(held) > 1 else _only(held)
-            case Sum(required, optional):
-                clauses = []
-                for part in required:
-                    if (found := self._scoring(part)) is None:
-                        return None
-                    clauses.append((Occur.Must, found))
-                clauses += [(Occur.Should, q) for q in filter(None, map(self._scoring, optional))]
-                if len(clauses) > 1:
-                    return Query.boolean_query(clauses)
-                return _only([query for _, query in clauses])
-            case _:
-                assert_never(scoring)
-
-    def _unless_empty(self, where: Condition) -> Query | None:
-        """The condition's query, or None if it needs a token that no row has."""
-        match where:
-            case Phrase(name, tokens):
-                return self(where) if all(self._holds(name, token) for token in tokens) else None
-            case In(name, values) if self._columns[name].type is ColumnType.WORDS:
-                held = [self.one_of(name, [term]) for term in values if self._holds(name, term)]
-            case Or(parts):
-                held = [*filter(None, map(self._unless_empty, parts))]
-            case And(parts) if parts and not isinstance(parts[0], Not):
-                clauses = []
-                for part in parts:
-                    is_excluded = isinstance(part, Not)
-                    found = self._unless_empty(part.part if isinstance(part, Not) else part)
-                    if found is not None:
-                        clauses.append((Occur.MustNot if is_excluded else Occur.Must, found))
-                    elif not is_excluded:
-                        return None
-                return Query.boolean_query(clauses) if len(clauses) > 1 else clauses[0][1]
-            case _:
-                return self(where)
-        return either(held) if len(held) > 1 else _only(held)
-
-    def _holds(self, name: str, token: str) -> bool:
-        return self._searcher.doc_freq(name, token) > 0
 
     def _all(self, parts: Sequence[Condition], scored: bool) -> Query:
         clauses = [
