@@ -34,6 +34,7 @@ servers-stop:
 
 chaos: servers
 	$(BIN)/python -m tests.chaos $(ARGS)
+	NEFERTARI_ALL_CHANGES=1 $(BIN)/pytest tests/migrations
 
 bench: servers
 	$(BIN)/pip install --quiet --editable '.[bench]' --config-settings editable_mode=compat

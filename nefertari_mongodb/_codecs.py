@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, TypeAlias
 
-from bson import Decimal128, Int64, ObjectId
+from bson import Binary, Decimal128, Int64, ObjectId
 
 from nefertari._core import json_codec
 from nefertari.fields import Field, Kind, PickleField
@@ -58,9 +58,15 @@ class BSONCodec:
 
     #: Matches every stored value and no null, in the form that a partial index takes.
     present: Operators = {"$gte": ""}
+    #: The Python types of its stored values, the usual one first.
+    stored_types: tuple[type, ...] = (str,)
 
     def __init__(self, field: Field) -> None:
         self.field = field
+
+    def accepts(self, stored: Any) -> bool:
+        """Whether a stored value has one of this kind's BSON types."""
+        return (int if isinstance(stored, Int64) else type(stored)) in self.stored_types
 
     def encode(self, value: Any) -> Any:
         return value
@@ -85,22 +91,27 @@ class BSONCodec:
 
 class _Boolean(BSONCodec):
     present = {"$gte": False}
+    stored_types = (bool,)
 
 
 class _Integer(BSONCodec):
     present = {"$gte": float("-inf")}
+    stored_types: tuple[type, ...] = (int,)
 
     def decode(self, stored: Any) -> Any:
         return int(stored)
 
 
 class _Float(_Integer):
+    stored_types = (float, int)
+
     def decode(self, stored: Any) -> Any:
         return float(stored)
 
 
 class _ObjectId(BSONCodec):
     present = {"$gte": ObjectId(b"\0" * 12)}
+    stored_types = (ObjectId,)
 
     def encode(self, value: Any) -> Any:
         return ObjectId(value)
@@ -122,6 +133,8 @@ class _DateOrTime(BSONCodec):
 class _Interval(_Integer):
     """Seconds: an integer, or a Decimal128 when there is a fraction."""
 
+    stored_types = (int, Decimal128)
+
     def encode(self, value: Any) -> Any:
         seconds = json_codec.format_interval(value, iso=True)
         return seconds if isinstance(seconds, int) else Decimal128(seconds)
@@ -137,6 +150,7 @@ class DateTimeCodec(BSONCodec):
     """
 
     present = {"$gte": dt.datetime.min}
+    stored_types = (dt.datetime, int)
 
     def encode(self, value: Any) -> Any:
         return microseconds(value) if value.microsecond % 1000 else value
@@ -159,6 +173,8 @@ class DateTimeCodec(BSONCodec):
 
 class DecimalCodec(_Integer):
     """A double up to 15 digits, a Decimal128 up to 34, and text beyond or with `force_string`."""
+
+    stored_types = (Decimal128, float, int, str)
 
     def __init__(self, field: Field) -> None:
         super().__init__(field)
@@ -218,6 +234,7 @@ def nearest_decimal128(value: Decimal) -> tuple[Decimal128, Decimal]:
 
 class _Binary(BSONCodec):
     present = {"$type": "binData"}
+    stored_types = (bytes, Binary)
 
     def decode(self, stored: Any) -> Any:
         return bytes(stored)
@@ -239,6 +256,7 @@ class _Dict(BSONCodec):
     """A subdocument. Keys that start with `$` are escaped, since drivers and servers read them."""
 
     present = {"$type": "object"}
+    stored_types = (dict,)
 
     def snapshot(self, value: Any) -> Any:
         return repr(value)

@@ -139,7 +139,7 @@ class CollectionMapping:
         model = schema.model
         self.schema = schema
         self.collection: str = model._get_collection_name()
-        self.values = {name: _value_column(field) for name, field in schema.columns.items()}
+        self.values = {name: value_mapping(field) for name, field in schema.columns.items()}
         self.links = {name: LinkMapping(field) for name, field in schema.relationships.items()}
         self.columns: dict[str, FieldMapping] = {**self.values, **self.links}
         self.key = self.values[schema.pk.name]
@@ -179,7 +179,7 @@ class CollectionMapping:
         return {"_id": ids[0] if is_bare else {"$in": ids}, **self.scope}
 
 
-def _value_column(field: Field) -> FieldMapping:
+def value_mapping(field: Field) -> FieldMapping:
     is_datetime = isinstance(codec_for(field), DateTimeCodec) and not (
         field.many or field.primary_key
     )

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,12 +10,15 @@ from typing import Any
 import pymongo
 from pymongo import IndexModel
 from pymongo.collection import Collection
+from pymongo.database import Database
 from pymongo.errors import PyMongoError
 
 from nefertari._core.batching import batched
-from nefertari.fields import Relationship
+from nefertari.fields import Field, Relationship
 from nefertari.schema import Catalog, Key, Schema
 from nefertari_mongodb._batch import WriteBatch
+from nefertari_mongodb._changes import ModelChanges, label
+from nefertari_mongodb._conversion import Conversion
 from nefertari_mongodb._errors import start_up_error, translate_errors
 from nefertari_mongodb._indexes import (
     MAINTENANCE_TIMEOUT,
@@ -24,8 +28,17 @@ from nefertari_mongodb._indexes import (
     present_indexes,
 )
 from nefertari_mongodb._links import LinkPlanner
-from nefertari_mongodb._mapping import FieldMapping, RawDocument, link_of, mapping_of, stored_paths
-from nefertari_mongodb._setup import read_format, wanted_collections
+from nefertari_mongodb._mapping import (
+    ABSENT,
+    FieldMapping,
+    RawDocument,
+    link_of,
+    mapping_of,
+    stored_name,
+    stored_paths,
+)
+from nefertari_mongodb._migration_checks import check_defaults, check_links, check_values, counted
+from nefertari_mongodb._setup import prepare_database, read_format, wanted_collections
 from nefertari_mongodb._store import MongoStore
 from nefertari_mongodb._unit_of_work import UnitOfWork
 
@@ -36,36 +49,54 @@ _PLAIN_KEY = r"^[^$.][^.]*$"  # an update would read any other as a path
 def migrate(
     app: Any, folder: Path | None = None, allow_data_loss: bool = False, dry_run: bool = False
 ) -> list[str]:
-    """Fill in defaults, complete relationships and rebuild indexes. Returns a line for each change.
+    """Bring documents and indexes in line with the models, as `nefertari migrate` does.
 
-    `allow_data_loss` also removes the keys that no field has. No script is needed, nor `folder`.
+    It converts values, fills in defaults, completes relationships and rebuilds indexes. `app` is
+    `registry.nefertari`; there are no scripts, so `folder` is not used. `allow_data_loss` permits
+    lossy conversions, and removes the keys that no field has. `dry_run` only reports.
+
+    Returns a line for each change. Raises ConfigurationError, having changed nothing, if a change
+    would damage data.
     """
     app.catalog.configure()
     store: MongoStore = app.unprepared_store
     try:
-        database = store.connections().database
-        read_format(database)
-        lines: list[str] = []
-        for name, indexes in wanted_collections(app.catalog).items():
-            lines += _align_indexes(database[name], indexes, dry_run)
+        with pymongo.timeout(MAINTENANCE_TIMEOUT):
+            database = store.connections().database
+            read_format(database)
+            changes = ModelChanges(database, app.catalog)
+            cleared = check_links(changes, allow_data_loss)
+            conversions = check_values(changes, cleared, allow_data_loss)
+            for schema in changes.schemas:
+                check_defaults(changes, schema)
+            notices = list(changes.renames(only_new=False))
+        lines = list(_align_indexes(database, wanted_collections(app.catalog), dry_run))
         if not dry_run:
+            prepare_database(database, app.catalog)
+        for field in cleared:
+            lines += _clear(store, field, dry_run)
+        for conversion, ids in conversions.items():
+            lines += _convert(store, conversion, ids, dry_run)
+        # In a dry run, these still have their old values.
+        pending = [*cleared, *(each.field for each in conversions)] if dry_run else []
+        for schema in app.catalog.schemas.values():
+            for column in mapping_of(schema).values.values():
+                if column.field.has_default:
+                    lines += _fill_default(store, schema, column, dry_run)
+                elif column.field.required and column.field.empty() is None:
+                    notices += _unfilled(database, column)
+            for field in schema.relationships.values():
+                if field not in pending and field.inverse not in pending:
+                    lines += _repair_links(store, field, dry_run)
+        if not dry_run:
+            changes.manifest.save(app.catalog)
             store.prepare()
     except PyMongoError as error:
         raise start_up_error(store.connections.address, error) from None
-    for schema in app.catalog.schemas.values():
-        for column in mapping_of(schema).values.values():
-            if column.field.has_default:
-                lines += _fill_default(store, schema, column, dry_run)
-        for field in schema.relationships.values():
-            lines += _repair_links(store, field, dry_run)
     if allow_data_loss:
         for name, paths in _known_paths(app.catalog).items():
             lines += _drop_unknown_keys(database[name], paths, dry_run)
-    return lines
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+    return lines + notices
 
 
 def _known_paths(catalog: Catalog) -> dict[str, set[str]]:
@@ -94,24 +125,81 @@ def _drop_unknown_keys(
         if found and not dry_run:
             collection.update_many({}, {"$unset": dict.fromkeys(found, True)})
     for key, count in found.items():
-        yield f"Drop {collection.name}.{key} from {_counted(count, 'document')}"
+        yield f"Drop {collection.name}.{key} from {counted(count, 'document')}"
 
 
 def _align_indexes(
-    collection: Collection[Any], wanted: list[IndexModel], dry_run: bool
+    database: Database[Any], wanted: dict[str, list[IndexModel]], dry_run: bool
 ) -> Iterator[str]:
-    present = present_indexes(collection)
-    obsolete = [index["name"] for index in obsolete_indexes(present, wanted)]
-    missing = missing_indexes([index for index in present if index["name"] not in obsolete], wanted)
-    # In this order, so that uniqueness never lapses.
-    if missing and not dry_run:
-        build_indexes(collection, missing)
-    for index in missing:
-        yield f"Create index {index.document['name']} on {collection.name}"
-    for name in obsolete:
+    """Build every missing index before dropping any, so that uniqueness never lapses."""
+    obsolete: list[tuple[str, str]] = []
+    with ExitStack() as undo:
+        for name, indexes in wanted.items():
+            present = present_indexes(database[name])
+            unwanted = obsolete_indexes(present, indexes)
+            obsolete += [(name, index["name"]) for index in unwanted]
+            missing = missing_indexes([i for i in present if i not in unwanted], indexes)
+            if missing and not dry_run:
+                build_indexes(database[name], missing)
+                undo.callback(_drop_new_indexes, database[name], present)
+            yield from (f"Create index {index.document['name']} on {name}" for index in missing)
+        undo.pop_all()
+    for name, index in obsolete:
         if not dry_run:
-            collection.drop_index(name)
-        yield f"Drop index {name} on {collection.name}"
+            database[name].drop_index(index)
+        yield f"Drop index {index} on {name}"
+
+
+def _drop_new_indexes(collection: Collection[Any], before: list[RawDocument]) -> None:
+    kept = {"_id_", *(index["name"] for index in before)}
+    for name in collection.index_information().keys() - kept:
+        collection.drop_index(name)
+
+
+def _rewrite(
+    store: MongoStore, field: Field, ids: list[Any], entries: Callable[[RawDocument], Any]
+) -> None:
+    """Give these documents the `entries` that follow from each, and have them indexed again."""
+    schema, path = field.schema, stored_name(field)
+
+    def rewrite(work: UnitOfWork, part: list[Any]) -> None:
+        batch = WriteBatch(work)
+        for row in store.find(schema, {"_id": {"$in": part}}, {path: 1, f"_us_{path}": 1}):
+            if changed := entries(row):
+                batch[schema].assignments[mapping_of(schema).key.read(row)] = changed
+        batch.send()
+
+    for part in batched(ids, _BATCH_SIZE):
+        _commit(store, partial(rewrite, part=part))
+
+
+def _clear(store: MongoStore, field: Field, dry_run: bool) -> Iterator[str]:
+    path, scope = stored_name(field), mapping_of(field.schema).scope
+    rows = store.find(field.schema, {path: {"$exists": True}, **scope}, {"_id": 1})
+    if not dry_run:
+        _rewrite(store, field, [row["_id"] for row in rows], lambda row: {path: ABSENT})
+    yield f"Remove the old links of {label(field)} from {counted(len(rows), 'document')}"
+
+
+def _convert(
+    store: MongoStore, conversion: Conversion, ids: list[Any], dry_run: bool
+) -> Iterator[str]:
+    def entries(row: RawDocument) -> RawDocument | None:
+        converted = conversion.convert(row)
+        return converted.entries if converted else None
+
+    if not dry_run:
+        _rewrite(store, conversion.field, ids, entries)
+    yield f"Change the type of {label(conversion.field)} in {counted(len(ids), 'document')}"
+
+
+def _unfilled(database: Database[Any], column: FieldMapping) -> Iterator[str]:
+    mapping = mapping_of(column.field.schema)
+    if count := database[mapping.collection].count_documents({column.path: None, **mapping.scope}):
+        yield (
+            f"{label(column.field)} is required, and has no value in "
+            f"{counted(count, 'document')}: give the field a default"
+        )
 
 
 def _commit(store: MongoStore, operation: Callable[[UnitOfWork], Any]) -> Any:
@@ -137,7 +225,7 @@ def _fill_default(
     if keys := lacking(mapping.scope):
         for part in () if dry_run else batched(keys, _BATCH_SIZE):
             _commit(store, partial(fill, keys=part))
-        yield f"Set the default of {schema.name}.{field.name} in {_counted(len(keys), 'document')}"
+        yield f"Set the default of {schema.name}.{field.name} in {counted(len(keys), 'document')}"
 
 
 def _repair_links(store: MongoStore, field: Relationship, dry_run: bool) -> Iterator[str]:
@@ -158,7 +246,7 @@ def _repair_links(store: MongoStore, field: Relationship, dry_run: bool) -> Iter
         for part in batched(map(mapping.key.read, rows), _BATCH_SIZE)
     )
     if count:
-        yield f"Repair {_counted(count, 'link')} of {field.schema.name}.{field.name}"
+        yield f"Repair {counted(count, 'link')} of {field.schema.name}.{field.name}"
 
 
 def _plan_repairs(

@@ -2,15 +2,17 @@
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from mongoengine.queryset.base import BaseQuerySet
-from pymongo.errors import PyMongoError
+from pymongo.errors import OperationFailure, PyMongoError
+from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend import Reader
 from nefertari.query import Query
 from nefertari.schema import Catalog, Key, Record, Schema, schema_of
+from nefertari_mongodb._changes import ModelChanges, label
 from nefertari_mongodb._connection import ConnectionFactory, ServerAddress
 from nefertari_mongodb._deleting import delete_rows
 from nefertari_mongodb._errors import start_up_error, translates_errors
@@ -62,7 +64,13 @@ class MongoStore(TransactionalStore):
         try:
             connection = self.connections()
             is_stand_alone = not connection.has_transactions
+            read_format(connection.database)
+            changes = ModelChanges(connection.database, self.catalog)
+            self._check_models(changes)
+            suspects = changes.suspects()
             outdated = prepare_database(connection.database, self.catalog)
+            with suppress(OperationFailure):  # an account that may only read can still serve
+                changes.manifest.save(self.catalog, without=suspects)
         except PyMongoError as error:
             raise start_up_error(self.connections.address, error) from None
         self.connections.register_default_connection()
@@ -73,10 +81,23 @@ class MongoStore(TransactionalStore):
                 "side of a relationship, and writers take turns. A replica set, even of one node, "
                 "has neither limit."
             )
+        if suspects:
+            self._warn_once(
+                f"MongoDB has values of another type in {', '.join(map(label, suspects))}: "
+                "run `nefertari migrate`"
+            )
         if outdated:
             self._warn_once(
                 f"Unique indexes in MongoDB are stricter than the models ({', '.join(outdated)}): "
                 "run `nefertari migrate`"
+            )
+
+    def _check_models(self, changes: ModelChanges) -> None:
+        for notice in changes.renames(only_new=True):
+            self._warn_once(notice)
+        if problem := "; ".join(changes.problems()):
+            raise ConfigurationError(
+                f"The database is out of date: {problem}. Run: nefertari migrate"
             )
 
     def _warn_once(self, message: str) -> None:

@@ -8,8 +8,7 @@ from mongoengine import ValidationError, signals
 
 from nefertari.backend import duplicate_error, prepare_write
 from nefertari.backend._serialization import members
-from nefertari.errors import Problem, bad_request
-from nefertari.errors._http_exceptions import JHTTPNotFound
+from nefertari.errors import Problem, bad_request, not_found_error
 from nefertari.fields import Invalid, Relationship
 from nefertari.schema import Key, Schema, schema_of
 from nefertari_mongodb._batch import WriteBatch
@@ -188,7 +187,7 @@ def _send(work: UnitOfWork, writes: list[_DocumentWrite]) -> WriteBatch:
 def _check_rows_exist(work: UnitOfWork, schema: Schema, keys: list[Key]) -> None:
     found = map(mapping_of(schema).key.read, work.reader.find_keys(schema, keys, {"_id": 1}))
     if gone := set(keys).difference(found):
-        raise JHTTPNotFound(f"'{schema.name}({schema.key_text(min(gone))})' resource not found")
+        raise not_found_error(schema, {schema.pk.name: schema.key_text(min(gone))})
 
 
 def check_unique(

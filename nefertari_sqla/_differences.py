@@ -3,12 +3,13 @@
 import enum
 import hashlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
+from nefertari.backend._conversion import plain_field, reads_alike, type_name
 from nefertari.fields import Field, IdField, Kind
 from nefertari_sqla._names import constraint_name, index_name, stored_name
 from nefertari_sqla._tables import field_of, info_of
@@ -16,6 +17,8 @@ from nefertari_sqla._type_limits import TypeLimits, declared_type, limits_of
 
 #: Nefertari 0.6 kept it on every table.
 _OLD_VERSION_COLUMN = "_version"
+#: Kinds that a database may store in a column of another kind.
+_OTHER_FORMS = {Kind.PICKLE: Kind.BINARY, Kind.INTERVAL: Kind.DATETIME, Kind.DICT: Kind.TEXT}
 
 
 class DifferenceKind(enum.Enum):
@@ -28,6 +31,7 @@ class DifferenceKind(enum.Enum):
     REQUIRE = "allows null in {}"
     RELAX = "does not allow null in {}"
     SERVER_DEFAULT = "has no default for {}"
+    RETARGET = "has links to another target in {}"
     LEFT_OVER = "has no field for {}"
     ADD_UNIQUE = "does not keep {} unique"
     ADD_INDEX = "has no index on {}"
@@ -43,6 +47,7 @@ BLOCKING = (
     DifferenceKind.ADD,
     DifferenceKind.TYPE,
     DifferenceKind.RELAX,
+    DifferenceKind.RETARGET,
     DifferenceKind.ADD_UNIQUE,
 )
 
@@ -85,7 +90,16 @@ def _names(item: Any) -> tuple[str, ...]:
 class StoredTable:
     """A table's columns, keys and indexes, as reflected from the database."""
 
-    def __init__(self, connection: sa.Connection, name: str, schema: str | None = None) -> None:
+    def __init__(
+        self,
+        connection: sa.Connection,
+        name: str,
+        schema: str | None = None,
+        types: Mapping[str, str] | None = None,
+    ) -> None:
+        #: The manifest's `type_name` of each column.
+        self._types = types or {}
+        self._schema = schema
         self._connection = connection
         self._sqlite = connection.dialect.name == "sqlite"
         inspector = sa.inspect(connection)
@@ -108,6 +122,32 @@ class StoredTable:
 
     def column(self, name: str) -> Any:
         return self.columns.get(self.fold(name))
+
+    def has_values(self, column: str | None = None) -> bool:
+        """Whether the table has a row, or one with a value in this column."""
+        rows = sa.select(1).select_from(sa.table(self.name, schema=self._schema)).limit(1)
+        if column is not None:
+            rows = rows.where(sa.column(column).is_not(None))
+        return self._connection.scalar(rows) is not None
+
+    def recorded_field(self, name: str) -> Field | None:
+        """A field like the one that last wrote the column, unless the column has since changed."""
+        found = limits_of(self.column(name)["type"])
+        if name not in self._types or found is None:
+            return None
+        # PostgreSQL keeps an interval with `native=False` as a datetime.
+        options = {"native": False} if found.kind is Kind.DATETIME else {}
+        field = plain_field(self._types[name], **options)
+        if field.many and self._sqlite:
+            return field if found.kind is Kind.TEXT else None
+        is_stored_so = found.kind in (field.kind, _OTHER_FORMS.get(field.kind))
+        return field if is_stored_so and found.many == field.many else None
+
+    def references_from(self, columns: Any) -> list[Any]:
+        wanted = self._folded(columns)
+        return [
+            key for key in self.references if self._folded(key["constrained_columns"]) == wanted
+        ]
 
     def has_index(self, columns: Any, unique: bool) -> bool:
         wanted = self._folded(columns)
@@ -137,9 +177,23 @@ class StoredTable:
             return [TableDifference(DifferenceKind.KEY, _names(table.primary_key))]
         return [
             *self._obsolete_constraints(table),
+            *self._changed_targets(table),
             *self._columns(table),
             *self._missing_constraints(table),
         ]
+
+    def _changed_targets(self, table: sa.Table) -> Iterator[TableDifference]:
+        """Foreign keys whose stored values are keys of another table or column."""
+        for key in sorted(table.foreign_key_constraints, key=_names):
+            wanted = self._folded([key.referred_table.name, *(e.column.name for e in key.elements)])
+            found = self.references_from(_names(key))
+            ends = [self._folded([f["referred_table"], *f["referred_columns"]]) for f in found]
+            if found and wanted not in ends:
+                if self.reference(_names(key), key.referred_table.name):
+                    name = self.name_of(found[0])
+                    yield TableDifference(DifferenceKind.DROP_REFERENCE, _names(key), name)
+                    yield TableDifference(DifferenceKind.ADD_REFERENCE, _names(key), key)
+                yield TableDifference(DifferenceKind.RETARGET, _names(key), key)
 
     def _columns(self, table: sa.Table) -> Iterator[TableDifference]:
         for column in table.c:
@@ -158,7 +212,7 @@ class StoredTable:
         if found is None:
             yield DifferenceKind.ADD
             return
-        if change := self._type_change(column, found["type"]):
+        if change := self._type_change(column, column.name):
             yield change
         if column.primary_key:
             return
@@ -167,32 +221,41 @@ class StoredTable:
         if column.nullable != found["nullable"]:
             yield DifferenceKind.RELAX if column.nullable else DifferenceKind.REQUIRE
 
-    def has_kind_of(self, column: sa.Column[Any]) -> bool:
-        """Whether the stored column takes this one's values, their size aside."""
-        found_type = self.column(column.name)["type"]
-        found, wanted = limits_of(found_type), limits_of(declared_type(column))
+    def has_kind_of(self, column: sa.Column[Any], name: str) -> bool:
+        """Whether the stored column of that name takes this one's values, their size aside."""
+        if (recorded := self.recorded_field(name)) and (field := _root_field(column)):
+            return (recorded.kind, recorded.many) == (field.kind, field.many)
+        found, wanted = limits_of(self.column(name)["type"]), limits_of(declared_type(column))
         has_same_kind = found is not None and wanted is not None and found.has_same_kind(wanted)
-        return has_same_kind or self._type_change(column, found_type) is None
+        return has_same_kind or self._type_change(column, name) is None
 
-    def _type_change(self, column: sa.Column[Any], found_type: Any) -> DifferenceKind | None:
+    def _type_change(self, column: sa.Column[Any], name: str) -> DifferenceKind | None:
+        found_type, recorded = self.column(name)["type"], self.recorded_field(name)
         found, wanted = limits_of(found_type), limits_of(declared_type(column))
-        if found is None or wanted is None or self._is_alternative_form(column, found_type, wanted):
+        field = _root_field(column)
+        if recorded and field and not reads_alike(type_name(recorded), type_name(field)):
+            return DifferenceKind.TYPE
+        if found is None or wanted is None or self._is_alternative_form(column, name, wanted):
             return None
-        if not found.holds(wanted):
+        if not found.has_same_kind(wanted):
+            return DifferenceKind.TYPE
+        # Reads round to the field's scale, so a column with a larger one would read wrong.
+        is_finer = wanted.kind is Kind.DECIMAL and found.limits[1:] > wanted.limits[1:]
+        is_rounded = is_finer and not recorded and self._has_digits_after(name, wanted.limits[1])
+        is_emulated = not getattr(declared_type(column), "native", True)
+        if not found.holds(wanted) or is_rounded or is_emulated:
             return DifferenceKind.TYPE
         # A foreign key is as narrow as the key it refers to, whatever its type.
         return None if wanted.holds(found) or column.foreign_keys else DifferenceKind.NARROW
 
-    def _is_alternative_form(
-        self, column: sa.Column[Any], found_type: Any, wanted: TypeLimits
-    ) -> bool:
+    def _is_alternative_form(self, column: sa.Column[Any], name: str, wanted: TypeLimits) -> bool:
         """Whether this is how SQLite, or 0.7, stores such a field."""
+        found_type = self.column(name)["type"]
         found, field = limits_of(found_type), _root_field(column)
         assert found is not None
-        if wanted.many:
-            return self._sqlite and isinstance(found_type, sa.Text) and self._holds_lists(column)
-        if wanted.kind is Kind.DICT:
-            return self._sqlite and isinstance(found_type, sa.Text)
+        if wanted.many or wanted.kind is Kind.DICT:
+            is_text = self._sqlite and isinstance(found_type, sa.Text)
+            return is_text and self._holds_json(name, "[" if wanted.many else "{")
         if wanted.kind is Kind.INTERVAL:
             is_emulated = self._sqlite or not getattr(declared_type(column), "native", True)
             return is_emulated and found.kind is Kind.DATETIME
@@ -203,10 +266,17 @@ class StoredTable:
         is_key = isinstance(field, IdField) or (self._sqlite and field.primary_key)
         return wanted.kind is Kind.INTEGER and is_key
 
-    def _holds_lists(self, column: sa.Column[Any]) -> bool:
-        stored = sa.type_coerce(column, sa.Text)
-        sample = self._connection.scalar(sa.select(stored).where(stored.is_not(None)).limit(1))
-        return sample is None or str(sample).startswith("[") or sample == "null"
+    def _has_digits_after(self, name: str, scale: float) -> bool:
+        stored: Any = sa.column(name)
+        rows = sa.select(1).select_from(sa.table(self.name, schema=self._schema))
+        finer = rows.where(stored != sa.func.round(stored, int(scale)))
+        return self._connection.scalar(finer.limit(1)) is not None
+
+    def _holds_json(self, name: str, opening: str) -> bool:
+        stored: Any = sa.column(name)
+        values = sa.select(stored).select_from(sa.table(self.name)).where(stored != "null")
+        sample = self._connection.scalar(values.limit(1))
+        return sample is None or str(sample).startswith(opening)
 
     def _missing_constraints(self, table: sa.Table) -> Iterator[TableDifference]:
         uniques = [rule for rule in table.constraints if isinstance(rule, sa.UniqueConstraint)]

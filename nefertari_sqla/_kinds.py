@@ -265,7 +265,7 @@ KINDS: dict[Kind, SQLKind] = {
     ),
     Kind.PICKLE: SQLKind(
         lambda field: sa.LargeBinary(),
-        (),
+        (sa.PickleType,),
         sqlite=_pickle_codec,
         postgres=_pickle_codec,
         in_json=_in_base64,

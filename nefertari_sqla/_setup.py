@@ -1,11 +1,12 @@
 """Start-up: creates the database and missing tables, and refuses tables that are out of date."""
 
 import json
+import logging
 import shlex
 import sys
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import sqlalchemy as sa
@@ -20,10 +21,15 @@ from nefertari_sqla._columns import CodecType
 from nefertari_sqla._database import Database
 from nefertari_sqla._differences import BLOCKING, StoredTable, fingerprint
 from nefertari_sqla._errors import first_line, root_cause
+from nefertari_sqla._link_changes import LinkChanges
+from nefertari_sqla._manifest import Manifest, read_value, write_value
 from nefertari_sqla._mutex import mutex
 from nefertari_sqla._names import has_table
+from nefertari_sqla._renames import renamed_columns, renamed_relationships, renamed_tables
 from nefertari_sqla._settings import URL
 from nefertari_sqla._tables import own_metadata
+
+log = logging.getLogger("nefertari")
 
 #: The version of our own tables.
 FORMAT = 1
@@ -50,14 +56,38 @@ def schema_lock(database: Database) -> Iterator[None]:
 def prepare(database: Database, settings: Mapping[str, Any]) -> None:
     with schema_lock(database), database.engine.connect() as connection:
         check_format(connection)
-        missing = missing_tables(connection)
-        for table in catalog.metadata.tables.values():
-            if table not in missing:
-                _check_table(connection, table, settings)
-        if missing and database.sqlite:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
+        missing, manifest = missing_tables(connection), Manifest(connection)
+        links = LinkChanges(connection, manifest)
+        problems = [
+            problem
+            for table in catalog.metadata.tables.values()
+            if table not in missing and (problem := _check_table(connection, table, manifest))
+        ]
+        moves = links.moves()
+        problems += [
+            f"{link.name} still has links in {source.table}"
+            for link, source, _ in moves
+            if links.has_links(source)
+        ]
+        if problems := problems + list(links.overfull()):
+            raise ConfigurationError(
+                f"The database is out of date: {'; '.join(problems)}. "
+                f"Run: nefertari migrate -c {_ini_file(settings)}"
+            )
+        if missing:
+            for notice in (
+                *renamed_tables(connection, links),
+                *renamed_relationships(links, moves),
+            ):
+                log.warning("%s", notice)
+            if database.sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
         create_tables(connection, missing)
         connection.commit()
+        # An account that may only read can still serve.
+        with suppress(HTTPException, sa.exc.DBAPIError):
+            manifest.save(pending=[move.link.place for move in moves])
+            connection.commit()
 
 
 def missing_tables(connection: sa.Connection) -> list[sa.Table]:
@@ -72,20 +102,9 @@ def create_tables(connection: sa.Connection, tables: list[sa.Table]) -> None:
     if read_value(connection, IDENTITY_KEY) is not None:
         return
     first = {t.fullname: fingerprint(t) for t in tables if t.metadata is catalog.metadata}
-    notes = own_metadata.tables["nefertari_notes"]
-    for name, value in (
-        (_FORMAT_KEY, str(FORMAT)),
-        (IDENTITY_KEY, uuid.uuid4().hex),
-        (FIRST_TABLES_KEY, json.dumps(first)),
-    ):
-        connection.execute(notes.delete().where(notes.c.name == name))
-        connection.execute(notes.insert().values(name=name, value=value))
-
-
-def read_value(connection: sa.Connection, name: str) -> str | None:
-    sql = sa.text("SELECT value FROM nefertari_notes WHERE name = :name")
-    value: str | None = connection.scalar(sql, {"name": name})
-    return value
+    write_value(connection, _FORMAT_KEY, str(FORMAT))
+    write_value(connection, IDENTITY_KEY, uuid.uuid4().hex)
+    write_value(connection, FIRST_TABLES_KEY, json.dumps(first))
 
 
 def check_format(connection: sa.Connection) -> None:
@@ -98,18 +117,19 @@ def check_format(connection: sa.Connection) -> None:
             )
 
 
-def _check_table(connection: sa.Connection, table: sa.Table, settings: Mapping[str, Any]) -> None:
-    stored = StoredTable(connection, table.name, table.schema)
-    if blocking := [str(found) for found in stored.differences(table) if found.change in BLOCKING]:
-        raise ConfigurationError(
-            f"The database is out of date: table {table.name} {' and '.join(blocking)}. "
-            f"Run: nefertari migrate -c {_ini_file(settings)}"
-        )
+def _check_table(connection: sa.Connection, table: sa.Table, manifest: Manifest) -> str | None:
+    """What keeps a stored table from serving its model."""
+    stored = StoredTable(connection, table.name, table.schema, manifest.types.get(table.name))
+    differences = stored.differences(table)
+    if blocking := [str(found) for found in differences if found.change in BLOCKING]:
+        problem = f"table {table.name} {' and '.join(blocking)}"
+        return ". ".join([problem, *renamed_columns(stored, differences)])
     dialect: Any = connection.dialect
     for column in table.c:
         found = stored.column(column.name)
         if found and isinstance(column.type, CodecType) and isinstance(found["type"], HSTORE):
             dialect.hstore_fields = {*getattr(dialect, "hstore_fields", ()), column.type.field}
+    return None
 
 
 def _ini_file(settings: Mapping[str, Any]) -> str:

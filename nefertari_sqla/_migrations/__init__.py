@@ -1,6 +1,7 @@
 """`nefertari migrate` on SQL: runs the project's scripts, then writes and runs the next one."""
 
-from collections.abc import Callable, Iterator
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from nefertari_sqla import _setup
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._database import Database
 from nefertari_sqla._errors import first_line, root_cause
+from nefertari_sqla._link_changes import LinkChanges
+from nefertari_sqla._manifest import read_value
 from nefertari_sqla._migrations._checks import MigrationRefused
 from nefertari_sqla._migrations._plan import MigrationPlan
 from nefertari_sqla._migrations._postgres import PostgresOperations
@@ -28,27 +31,27 @@ _VERSION_TABLE = "nefertari_migrations"
 def migrate(app: Any, folder: Path, allow_data_loss: bool, dry_run: bool) -> list[str]:
     with _migration(app, folder, allow_data_loss) as migration:
         migration.apply_pending_scripts()
-        plan = MigrationPlan(migration.connection, allow_data_loss)
+        plan = migration.plan()
         script = migration.scripts.compose(plan) if plan.operations else None
         migration.lines += plan.lines
         if script:
-            migration.run("The change", script.upgrade)
+            migration.run("The change", script.upgrade, plan.renames)
             migration.lines.append(f"Write {script.path}")
         migration.finish()
         if not dry_run:
             with migration.scripts.adding(script):
                 migration.commit()
-        return migration.lines + plan.notices
+        return migration.lines + plan.notices + plan.renames
 
 
 def draft(app: Any, folder: Path) -> list[str]:
     # Nothing is committed, so nothing can be lost.
     with _migration(app, folder, allow_data_loss=True) as migration:
         migration.apply_pending_scripts()
-        plan = MigrationPlan(migration.connection, allow_data_loss=True)
+        plan = migration.plan()
         script = migration.scripts.compose(plan)
         with migration.scripts.adding(script):
-            return [*plan.lines, f"Write {script.path}"]
+            return [*plan.lines, f"Write {script.path}", *plan.renames]
 
 
 @contextmanager
@@ -57,13 +60,25 @@ def _migration(app: Any, folder: Path, allow_data_loss: bool) -> Iterator["_Migr
     app.catalog.configure()
     database: Database = app.unprepared_store.database
     scripts = Scripts(folder)
-    with _setup.schema_lock(database), database.engine.connect() as connection:
+    with _quiet_alembic(), _setup.schema_lock(database), database.engine.connect() as connection:
         try:
             _setup.check_format(connection)
             yield _Migration(database, connection, scripts, allow_data_loss)
         finally:
             connection.rollback()
             connection.invalidate()  # its settings must not reach the pool
+
+
+@contextmanager
+def _quiet_alembic() -> Iterator[None]:
+    """Hold back Alembic's account of its own workings, which an app's INFO level would show."""
+    logger = logging.getLogger("alembic")
+    level = logger.level
+    logger.setLevel(level or logging.WARNING)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
 
 
 class _Migration:
@@ -93,31 +108,43 @@ class _Migration:
         self._create(missing if is_empty else early)
         revision = self._context.get_current_revision()
         if revision is None:
-            first_tables = _setup.read_value(self.connection, _setup.FIRST_TABLES_KEY)
+            first_tables = read_value(self.connection, _setup.FIRST_TABLES_KEY)
             revision = self.scripts.head if is_empty else self.scripts.leading_to(first_tables)
         for script in self.scripts.after(revision):
             name = Path(script.path).name
             self.run(name, lambda script=script: script.module.upgrade())  # type: ignore[misc]
             self.lines.append(f"Apply {name}")
 
+    def plan(self) -> MigrationPlan:
+        return MigrationPlan(self._impl)
+
     def _create(self, tables: list[sa.Table]) -> None:
         _setup.create_tables(self.connection, tables)
         self._impl.new_tables.update(table.name for table in tables)
         self.lines += [f"Create table {t.name}" for t in tables if t.metadata is catalog.metadata]
 
-    def run(self, name: str, upgrade: Callable[[], None]) -> None:
+    def run(self, name: str, upgrade: Callable[[], None], hints: Sequence[str] = ()) -> None:
         with (
-            _as_configuration_error(name),
+            _as_configuration_error(name, hints),
             Operations.context(self._context),
             self._reindexing.watching(),
         ):
-            upgrade()
+            try:
+                upgrade()
+            finally:  # a later failure may only follow from a skipped change
+                if self._impl.refusals:
+                    raise MigrationRefused(". ".join(self._impl.refusals))
 
     def finish(self) -> None:
         with _as_configuration_error("The change"):
             self._create(_setup.missing_tables(self.connection))
             self._impl.finish()
+            for problem in LinkChanges(self.connection, self._impl.manifest).overfull():
+                raise MigrationRefused(
+                    f"{problem}. Remove the extra links, or choose among them in a script (--draft)"
+                )
             self._reindexing.finish()
+            self._impl.manifest.save()
 
     def commit(self) -> None:
         with _as_configuration_error("The change"):
@@ -127,11 +154,13 @@ class _Migration:
 
 
 @contextmanager
-def _as_configuration_error(name: str) -> Iterator[None]:
+def _as_configuration_error(name: str, hints: Sequence[str] = ()) -> Iterator[None]:
     try:
         yield
     except MigrationRefused as refusal:
-        raise ConfigurationError(f"{name} was not applied: {refusal}") from None
+        raise ConfigurationError(
+            ". ".join([f"{name} was not applied: {refusal}", *hints])
+        ) from None
     except Exception as error:  # a script is the user's code
         cause = root_cause(error)
         raise ConfigurationError(

@@ -96,6 +96,6 @@ def _model_field(stored: StoredTable, fill: FillColumnOp) -> Field | None:
     """The model's field, unless a later script gives its column another kind of type."""
     for table in catalog.metadata.tables.values():
         for column in table.c if table.name == fill.table_name else ():
-            if column.name == fill.column_name and stored.has_kind_of(column):
+            if column.name == fill.column_name and stored.has_kind_of(column, column.name):
                 return field_of(column)
     return None

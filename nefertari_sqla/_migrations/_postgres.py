@@ -4,10 +4,11 @@ from typing import Any
 
 import sqlalchemy as sa
 from alembic.ddl.postgresql import PostgresqlImpl
-from sqlalchemy.dialects import postgresql
 
-from nefertari.fields import Kind
-from nefertari_sqla._migrations._checks import CheckedOperations
+from nefertari.errors._http_exceptions import JHTTPBadRequest
+from nefertari_sqla._columns import column_type
+from nefertari_sqla._errors import DANGLING
+from nefertari_sqla._migrations._checks import CheckedOperations, dangling_keys
 from nefertari_sqla._migrations._conversion import Conversion
 
 #: Every request on a table queues behind a change that waits for it.
@@ -21,18 +22,38 @@ class PostgresOperations(CheckedOperations, PostgresqlImpl):
     def finish(self) -> None:
         self.connection.exec_driver_sql("SET CONSTRAINTS ALL IMMEDIATE")
 
-    def conversion_options(self, column: str, type_: Any, conversion: Conversion) -> dict[str, Any]:
-        source, target = conversion.source, conversion.target
-        stored: Any = sa.column(column)
-        if target.kind is Kind.INTEGER and source.kind is not Kind.TEXT:
-            # As a numeric, a half rounds away from zero.
-            step: Any = sa.Integer if source.kind is Kind.BOOLEAN else sa.Numeric
-        else:
-            step = sa.Text
-        value: Any = stored
-        # A float that is cast straight to a numeric keeps only 15 digits.
-        for between in (sa.Text, step) if source.kind is Kind.FLOAT else (step,):
-            value = sa.cast(value, sa.ARRAY(between) if source.many else between)
-        if target.many and not source.many:
-            value = sa.case((stored.is_not(None), postgresql.array([value])))
-        return {"postgresql_using": str(sa.cast(value, type_).compile(dialect=self.dialect))}
+    def conversion_options(self, values: Any, type_: Any, conversion: Conversion) -> dict[str, Any]:
+        """Convert through a table of each old value's new one.
+
+        PostgreSQL's own casts differ from the checked ones: one drops a time's offset.
+        """
+        (column,) = values.selected_columns
+        text, run = sa.cast(column, sa.Text), self.connection.exec_driver_sql
+        name = type_.compile(self.dialect).partition(" COLLATE ")[0]
+        run("DROP FUNCTION IF EXISTS pg_temp.nefertari_convert")
+        run("DROP TABLE IF EXISTS pg_temp.nefertari_converted")
+        run(f"CREATE TEMP TABLE nefertari_converted (old text, new {name})")
+        new: Any = sa.column("new", column_type(conversion.target))
+        table = sa.table("nefertari_converted", sa.column("old"), new, schema="pg_temp")
+        with self.connection.execute(values.add_columns(text.label("_old"))) as result:
+            for rows in result.partitions():
+                once = {old: stored for stored, old in rows}
+                pairs = [(old, conversion.value(stored)) for old, stored in once.items()]
+                self.connection.execute(table.insert().values(pairs))
+        run("CREATE INDEX ON nefertari_converted (md5(old))")
+        run("ANALYZE nefertari_converted")
+        run(
+            f"CREATE FUNCTION pg_temp.nefertari_convert(text) RETURNS {name} STABLE STRICT AS "
+            "'SELECT new FROM nefertari_converted WHERE md5(old) = md5($1) AND old = $1 LIMIT 1' "
+            "LANGUAGE sql"
+        )
+        using = f"pg_temp.nefertari_convert({text.compile(dialect=self.dialect)})"
+        return {"postgresql_using": using}
+
+    def add_constraint(self, const: Any, **options: Any) -> None:
+        try:
+            super().add_constraint(const, **options)
+        except JHTTPBadRequest as error:
+            if error.detail != DANGLING:
+                raise
+            raise dangling_keys(const.table.name, const.referred_table.name) from None

@@ -7,8 +7,9 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import sqlalchemy as sa
 from alembic.autogenerate import render_python_code
 from alembic.operations.ops import UpgradeOps
 from alembic.runtime.migration import MigrationContext
@@ -33,6 +34,13 @@ tables = {tables!r}
 def upgrade():
 {body}
 """
+
+
+def _render_type(what: str, item: Any, context: Any) -> str | Literal[False]:
+    """The types whose `repr` loses an option, or would not run."""
+    if isinstance(item, sa.Interval) and not item.native:
+        return "sa.Interval(native=False)"
+    return "sa.PickleType()" if isinstance(item, sa.PickleType) else False
 
 
 class NewScript(NamedTuple):
@@ -105,7 +113,9 @@ class Scripts:
     def compose(self, plan: MigrationPlan) -> NewScript:
         # Only PostgreSQL's context can write an array's type.
         context = MigrationContext.configure(dialect_name="postgresql")
-        code = render_python_code(UpgradeOps(plan.operations), migration_context=context)
+        code = render_python_code(
+            UpgradeOps(plan.operations), render_item=_render_type, migration_context=context
+        )
         lines = [line for line in code.splitlines() if not line.lstrip().startswith("# ###")]
         body = "\n".join(lines)
         imports = ["import sqlalchemy as sa"] * ("sa." in body) + ["from alembic import op"]

@@ -6,7 +6,7 @@ from typing import Any
 import sqlalchemy as sa
 from alembic.ddl.sqlite import SQLiteImpl
 
-from nefertari_sqla._migrations._checks import CheckedOperations, MigrationRefused
+from nefertari_sqla._migrations._checks import CheckedOperations, MigrationRefused, dangling_keys
 from nefertari_sqla._migrations._conversion import Conversion
 from nefertari_sqla._migrations._rebuild import TableRebuild
 from nefertari_sqla._migrations._reindexing import ReindexTracker
@@ -78,13 +78,11 @@ class SQLiteOperations(CheckedOperations, _RebuildingOperations):
     def finish(self) -> None:
         if (after := self._dangling()).total() > self._dangling_before.total():
             table, parent = next(iter(after - self._dangling_before))
-            raise MigrationRefused(
-                f"rows of {table} would refer to rows of {parent} that do not exist"
-            )
+            raise dangling_keys(table, parent)
 
     def _dangling(self) -> Counter[tuple[str, str]]:
         rows = self.connection.exec_driver_sql("PRAGMA foreign_key_check")
         return Counter((table, parent) for table, _, parent, _ in rows)
 
-    def conversion_options(self, column: str, type_: Any, conversion: Conversion) -> dict[str, Any]:
+    def conversion_options(self, values: Any, type_: Any, conversion: Conversion) -> dict[str, Any]:
         return {"convert": conversion.stored_form}

@@ -23,7 +23,11 @@ def engine_module(name):
 
 @pytest.mark.parametrize(
     ("module", "table"),
-    [("nefertari_sqla._kinds", "KINDS"), ("nefertari_mongodb._codecs", "CODECS")],
+    [
+        ("nefertari_sqla._kinds", "KINDS"),
+        ("nefertari_mongodb._codecs", "CODECS"),
+        ("nefertari.backend._conversion", "PLAIN_FIELDS"),
+    ],
 )
 def test_every_kind_is_stored(module, table):
     assert set(getattr(engine_module(module), table)) == set(Kind)
