@@ -9,10 +9,24 @@ server makes its own:
         server.start()  # the same URL and the same data
 """
 
+from ._cluster import Cluster
 from ._mongodb import MongoDB
 from ._opensearch import OpenSearch
+from ._pgbouncer import PgBouncer
 from ._postgres import Postgres
+from ._postgres_cluster import PostgresCluster
+from ._proxy import TcpProxy
 from ._server import Server
 from ._system import ServerError
 
-__all__ = ["MongoDB", "OpenSearch", "Postgres", "Server", "ServerError"]
+__all__ = [
+    "Cluster",
+    "MongoDB",
+    "OpenSearch",
+    "PgBouncer",
+    "Postgres",
+    "PostgresCluster",
+    "Server",
+    "ServerError",
+    "TcpProxy",
+]

@@ -21,6 +21,9 @@ _SETTINGS = {
     # Commits still survive a killed server; only a crash of the machine loses them.
     "fsync": "off",
     "full_page_writes": "off",
+    # For a standby: it finds what it missed during a cut, and asks for it soon.
+    "wal_keep_size": "128MB",
+    "wal_retrieve_retry_interval": "200ms",
 }
 
 
@@ -35,7 +38,33 @@ class Postgres(Server):
 
     @property
     def url(self) -> str:
-        return f"postgresql://{_USER}:{self._password}@{HOST}:{self.port}/postgres"
+        return self.url_at(self.port)
+
+    def url_at(self, port: int) -> str:
+        """The URL by way of a proxy on that port."""
+        return f"postgresql://{_USER}:{self._password}@{HOST}:{port}/postgres"
+
+    def query(self, statement: str) -> str:
+        """Run a statement in the database `postgres`, and return what `psql` prints of its rows."""
+        return self._client("psql", self.port, "-XAt", f"--command={statement}").strip()
+
+    def follow(self, primary: "Postgres", port: int | None = None) -> None:
+        """Replace the data by a copy of `primary`'s, and start as its asynchronous standby.
+
+        It streams from `port`, if a proxy stands between them.
+        """
+        self.kill()
+        self._store("password", primary._password)
+        data = self._data_folder()
+        shutil.rmtree(data, ignore_errors=True)
+        options = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync"]
+        self._client("pg_basebackup", port or primary.port, f"--pgdata={data}", *options)
+        self.start()
+
+    def promote(self) -> None:
+        """Make a standby take writes, on a new timeline."""
+        if self.query("SELECT pg_promote()") != "t":
+            raise self._failure("was not promoted")
 
     def stop(self) -> None:
         super().stop()
@@ -55,14 +84,24 @@ class Postgres(Server):
         """The folder that the server's account owns, or a link to it."""
         return self.folder / "cluster"
 
-    def _prepare(self) -> list[str]:
-        programs = _programs()
+    def _client(self, program: str, port: int, *arguments: str) -> str:
+        address = f"--dbname=host={HOST} port={port} user={_USER} dbname=postgres"
+        environment = {"PGPASSWORD": self._password}
+        options = self._process_options()
+        return run(_programs() / program, address, *arguments, env=environment, **options)
+
+    def _data_folder(self) -> Path:
+        """It may not exist yet, but the server's account can make it."""
         if self._home.is_symlink() and not self._home.exists():  # /var/tmp was cleaned
             self._home.unlink()
         self._home.mkdir(mode=0o700, exist_ok=True)
         if os.geteuid() == 0:
             self._hand_over()
-        data = self._home.resolve() / "data"
+        return self._home.resolve() / "data"
+
+    def _prepare(self) -> list[str]:
+        programs = _programs()
+        data = self._data_folder()
         if not data.exists():
             self._create_cluster(programs, data)
         # PostgreSQL would take a killed server that is still a zombie for a running one.
@@ -99,18 +138,22 @@ class Postgres(Server):
         password_file.unlink()
 
     def _process_options(self) -> dict[str, Any]:
-        if os.geteuid() != 0:
-            return {"cwd": "/"}
-        # PostgreSQL refuses to run as root.
-        try:
-            account = pwd.getpwnam("postgres")
-        except KeyError:
-            account = pwd.getpwnam("nobody")
-        return {"cwd": "/", "user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
+        return {"cwd": "/", **account_options()}
 
     def _set_up(self) -> bool:
         address = f"host={HOST} port={self.port} user={_USER} dbname=postgres"
         return subprocess.run([_programs() / "pg_isready", "-q", "-d", address]).returncode == 0
+
+
+def account_options() -> dict[str, Any]:
+    """Options of `subprocess` for PostgreSQL and PgBouncer, which refuse to run as root."""
+    if os.geteuid() != 0:
+        return {}
+    try:
+        account = pwd.getpwnam("postgres")
+    except KeyError:
+        account = pwd.getpwnam("nobody")
+    return {"user": account.pw_uid, "group": account.pw_gid, "extra_groups": []}
 
 
 def _programs() -> Path:

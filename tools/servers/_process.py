@@ -33,6 +33,11 @@ class Process(NamedTuple):
             with suppress(ProcessLookupError):
                 os.kill(self.pid, number)
 
+    def send_with_children(self, number: signal.Signals) -> None:
+        self.send(number)
+        for child in self._children():
+            child.send(number)
+
     def wait(self, seconds: float) -> bool:
         """Return whether the process ended in time."""
         deadline = time.monotonic() + seconds

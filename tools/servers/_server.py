@@ -18,6 +18,8 @@ from ._system import ServerError, last_lines, write_private
 HOST = "127.0.0.1"
 # Below the ports Linux gives to clients, so that none takes a server's port while it is down.
 _PORTS = range(20000, 32000)
+# A cluster chooses all its ports before it binds any.
+_chosen_ports: set[int] = set()
 _START_SECONDS = 150
 _STOP_SECONDS = 30
 
@@ -47,7 +49,7 @@ class Server(ABC):
 
     @property
     def port(self) -> int:
-        return int(self._remember("port", _free_port))
+        return int(self._remember("port", free_port))
 
     @property
     def pid(self) -> int | None:
@@ -91,7 +93,7 @@ class Server(ABC):
         """Shut down cleanly. The data stays."""
         if process := self._process():
             process.send(self._stop_signal)
-            process.send(signal.SIGCONT)  # a test may have frozen it
+            self.thaw()
             process.wait(_STOP_SECONDS)
         self.kill()
 
@@ -103,6 +105,16 @@ class Server(ABC):
         if self._child:
             self._child.wait()
             self._child = None
+
+    def freeze(self) -> None:
+        """Suspend it and its children with SIGSTOP. Connections stay open, and get no answer."""
+        if process := self._process():
+            process.send_with_children(signal.SIGSTOP)
+
+    def thaw(self) -> None:
+        """Let a frozen server go on."""
+        if process := self._process():
+            process.send_with_children(signal.SIGCONT)
 
     def __enter__(self: _Self) -> _Self:
         try:
@@ -153,10 +165,11 @@ class Server(ABC):
         return self._state()[key]
 
 
-def _free_port() -> int:
+def free_port() -> int:
     # Not the global generator: tests seed it, and would all pick the same port.
     for port in random.SystemRandom().sample(_PORTS, 100):
-        if _is_free(port):
+        if port not in _chosen_ports and _is_free(port):
+            _chosen_ports.add(port)
             return port
     raise ServerError(f"Found no free port from {_PORTS.start} to {_PORTS.stop}.")
 
