@@ -69,6 +69,10 @@ def check_searches(get, cities):
     assert {hit["geonameid"] for hit in found["data"]} == {city["geonameid"] for city in expected}
     assert found["data"][0]["name"] == "São Paulo"
 
+    typed = {"sao pualo": "São Paulo", "newyork": "New York City", "san fran": "San Francisco"}
+    for text, name in typed.items():
+        assert get(f"cities?_search={text.replace(' ', '+')}")["data"][0]["name"] == name
+
     found = get("cities?country=FR&_sort=-population&_limit=5")
     french = [city for city in cities if city["countrycode"] == "FR"]
     names = ("geonameid", "name", "population", "latitude", "longitude")

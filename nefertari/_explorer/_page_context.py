@@ -9,6 +9,7 @@ from nefertari._explorer._models import describe_models
 from nefertari._explorer._navigation import Link, Navigation
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.fields import Invalid
+from nefertari.query._limits import MAX_FACET_VALUES
 from nefertari.schema import Schema, schema_of
 from nefertari.view import ModelView
 from nefertari.view._helpers import AGGREGATIONS
@@ -90,7 +91,8 @@ def _listing(nav: Navigation, resources: list[Any], actions: set[str]) -> dict[s
         **_with_models(nav, resources, actions),
         "kind": "collection",
         "is_searchable": is_searchable,
-        "has_facets": is_searchable and AGGREGATIONS(access.app.settings),
+        "has_aggregations": is_searchable and AGGREGATIONS(access.app.settings),
+        "facet_size": MAX_FACET_VALUES(access.app.settings),
         "has_own_index": any(map(_has_own_index, resources)),
         "public_limit": PUBLIC_MAX_LIMIT(access.app.settings) if access.is_anonymous else None,
     }

@@ -63,6 +63,8 @@ class _ActionDescriber:
             variants += (
                 [self.responses.aggregations()] if parameters.has_aggregations([schema]) else []
             )
+        if schema and schema.is_indexed:
+            self.operation.summary = f"Search or list {self.resource.collection_name}"
         lag = ["X-Index-Lag"] if schema and schema.is_indexed else []
         self._returns(
             "200", "A page of items.", [*variants, *self._custom_results(is_list=True)], *lag

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+from nefertari._core.defaults import V1_1
 from nefertari._http.representations import representations_of
 from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Components, Json
@@ -21,6 +22,18 @@ _HEADERS = {
     "If-None-Match": "An `ETag`. If it is still the item's, the answer is 304.",
     "Idempotency-Key": "A write that is sent again with this key gets the first answer.",
 }
+_SEARCH = (
+    "What a person typed. It finds whole words, beginnings and near spellings, the best match "
+    "first. Only quotes are special. `matched` says whether the items have all of the words."
+)
+_FACETS = (
+    "Fields whose values to count among the matches, in `facets`. "
+    "A facet ignores the filters on its own field."
+)
+_TIME_ZONE = (
+    "The zone of the filters' dates, where they have none: `Europe/Paris` or `-05:00`. "
+    "A filter also takes a day, such as `2024-03-01`, or date math, such as `now-1h`."
+)
 _AGGREGATIONS = (
     "Aggregations, in place of the page. Each key is a parameter of its own, spelt "
     "`_aggs.<your name>.<kind>.<option>`, as in `_aggs.by.terms.field=<field>`."
@@ -107,11 +120,23 @@ class Parameters:
             ),
         ]
         return [
+            *self._search(schemas, paths),
             *map(self._shared, self._paging(schemas)),
             *(self._shared(parameter, schemas) for parameter in own),
             *self.expand(schemas),
             self.format(),
             *self.filters(schemas),
+        ]
+
+    def _search(self, schemas: Sequence[Schema], paths: list[Path]) -> list[Json]:
+        if not all(schema.is_indexed for schema in schemas):
+            return []
+        text = {**_TEXT, "maxLength": self.app.parser.limits.length.most}
+        names = [path.name for path in paths if path.field.is_queryable]
+        facets = _names("_facets", ["_type"] * (len(schemas) > 1) + names, _FACETS)
+        return [
+            self._shared(query("_search", text, _SEARCH)),
+            *(self._shared(parameter, schemas) for parameter in facets),
         ]
 
     def _paging(self, schemas: Sequence[Schema]) -> Iterator[Json]:
@@ -137,9 +162,13 @@ class Parameters:
 
     def bulk(self, schema: Schema) -> list[Json]:
         limit = query("_limit", _COUNT, "Act on at most this many rows. By default, on all.")
-        return [self._shared(limit, [schema]), *self.refresh(schema), *self.filters([schema])]
+        return [
+            self._shared(limit, [schema]),
+            *self.refresh(schema),
+            *self.filters([schema], is_bulk=True),
+        ]
 
-    def filters(self, schemas: Sequence[Schema]) -> list[Json]:
+    def filters(self, schemas: Sequence[Schema], is_bulk: bool = False) -> list[Json]:
         paths = [path for path in self._paths(schemas) if path.field.is_queryable]
         names = [path.name for path in paths]
         found = [
@@ -150,24 +179,31 @@ class Parameters:
         if is_indexed:
             worded = [path.name for path in paths if path.field.has_words]
             found[:0] = [
-                query("q", _TEXT, "Words to find in any text field, in the search syntax."),
-                *_names("_search_fields", worded, "Where `q` looks. Earlier fields weigh more."),
+                query("q", _TEXT, "An exact query, with fields, operators and wildcards."),
+                *_names(
+                    "_search_fields",
+                    worded,
+                    "Where `_search` and `q` look. Earlier fields weigh more.",
+                ),
             ]
+        if any(path.field.facts.has_date for path in paths):
+            found.append(query("_time_zone", {**_TEXT, "examples": ["UTC"]}, _TIME_ZONE))
         # Models may disagree on a name's type, so a search of several lists no filter by field.
         for path in paths if len(schemas) == 1 else ():
-            found += self._of_field(path, is_indexed)
+            found += self._of_field(path, is_indexed, is_bulk)
         return [self._shared(parameter, schemas) for parameter in found]
 
     def _paths(self, schemas: Sequence[Schema]) -> list[Path]:
         return [p for schema in schemas for p in schema.paths.values() if self.access.may_read(p)]
 
-    def _of_field(self, path: Path, is_indexed: bool) -> Iterator[Json]:
+    def _of_field(self, path: Path, is_indexed: bool, is_bulk: bool) -> Iterator[Json]:
         field = path.field
         value = _field_schemas.type_schema(field, self.app.iso_dates)
         searches = is_indexed and field.matches_words
         description = "Has these words, in the search syntax." if searches else "Is this value."
         about = field.options.get("help_text")
-        yield query(path.name, value, f"{about}\n\n{description}" if about else description)
+        if not (searches and is_bulk and self.app.defaults >= V1_1):
+            yield query(path.name, value, f"{about}\n\n{description}" if about else description)
         for suffix, operator in () if path.through else OPERATORS.items():
             if operator.suits(field):
                 taken = {"type": "array", "items": value} if operator.takes_list else value

@@ -23,8 +23,29 @@ _PROBLEM = {
     "name": {**_TEXT_OR_NULL, "description": "Null when the whole part is at fault."},
     "description": _TEXT,
 }
+_VALUE_COUNT = {
+    "type": "object",
+    "properties": {"value": {"type": ["string", "number", "boolean"]}, "count": _COUNT},
+    "required": ["value", "count"],
+}
+_RANGE = {
+    "type": "object",
+    "properties": {end: {"type": ["string", "number", "null"]} for end in ("min", "max")},
+    "required": ["min", "max"],
+}
+_FACET = {"anyOf": [{"type": "array", "items": _VALUE_COUNT}, _RANGE]}
 _PAGING = {
     "total": {**_COUNT, "description": "The number of matches."},
+    "matched": {
+        **_TEXT,
+        "enum": ["all", "some"],
+        "description": "With `_search`: `some` if no item has all the words, so these have any.",
+    },
+    "facets": {
+        "type": "object",
+        "additionalProperties": _FACET,
+        "description": "With `_facets`, by field: value counts, or a number's or date's range.",
+    },
     "start": _COUNT,
     "fields": {"anyOf": [_TEXT, {"type": "array", "items": _TEXT}]},
     "took": {**_COUNT, "description": "Milliseconds, for a search."},

@@ -46,7 +46,8 @@ def test_searching_a_collection(make_library, browse):
     expect_total(page, 30)
     assert sum(bar_counts(page, "pages")) == sum(bar_counts(page, "published")) == 30
 
-    page.get_by_role("searchbox").press_sequentially("SEA title:sea")
+    page.get_by_label("Query syntax").check()
+    page.get_by_role("searchbox").press_sequentially("SEA title:sea\n")
     expect(page).to_have_url("books?q=SEA+title:sea")
     expect(column(page, "title").locator("mark")).to_have_text(["Sea"] * 10)
     expect_facet(page, "in_print", {"false": 6, "true": 4})
@@ -76,6 +77,41 @@ def test_searching_a_collection(make_library, browse):
 
 
 @pytest.mark.local
+def test_each_search_is_one_request_and_the_last_one_wins(make_library, browse):
+    api = make_library()
+    stock(api)
+    page = browse(api)
+    page.goto("books")
+    expect_facet(page, "author", {"Ann Lee": 15, "Bo": 15})
+    expect_total(page, 30)
+    sent, held = [], []
+    page.on("request", lambda request: sent.append(request.url))
+    page.route(re.compile(r"_search=the&"), lambda route: held.append(route))
+
+    with page.expect_request(re.compile(r"_search=the&")):
+        page.get_by_role("searchbox").fill("the")
+    page.get_by_role("searchbox").fill("dry lan")
+    expect_total(page, 20)
+    held[0].continue_()
+    expect_facet(page, "in_print", {"false": 12, "true": 8})
+    expect(column(page, "title").first.locator("mark")).to_have_text(["Dry", "land"])
+    expect(page).to_have_url("books?_search=dry+lan")
+    assert len(sent) == 2 and all("_facets=" in url for url in sent)
+    page.locator("[data-field=pages]").get_by_role("button", name="Show histogram").click()
+    expect(page.locator("[data-field=pages] a.bin").first).to_be_visible()
+    assert sum(bar_counts(page, "pages")) == 20
+    expect_total(page, 20)
+
+    only_some = page.get_by_text("Nothing has all of these words")
+    expect(only_some).to_have_count(0)
+    page.get_by_role("searchbox").fill("land submarine")
+    expect(only_some).to_be_visible()
+    page.get_by_label("Query syntax").check()
+    expect(page).to_have_url("books?q=land+submarine")
+    expect_total(page, 0)
+
+
+@pytest.mark.local
 def test_sorting_paging_filters_and_downloads(make_library, browse):
     api = make_library()
     stock(api)
@@ -100,11 +136,12 @@ def test_sorting_paging_filters_and_downloads(make_library, browse):
     rows = csv.DictReader(Path(download.value.path()).read_text().splitlines())
     assert [int(row["pages"]) for row in rows] == list(range(300, 50, -10))
 
+    page.get_by_label("Query syntax").check()
     page.get_by_role("searchbox").fill("it's $(x) `y` [1] {2} \"!")
     expect_total(page, 0)
     assert shlex.split(page.locator(".curl code").inner_text()) == ["curl", page.url]
     page.get_by_role("searchbox").fill("lan")
-    page.get_by_role("link", name="it as a prefix").click()
+    page.get_by_role("link", name="beginnings and similar spellings").click()
     expect_total(page, 16)
 
     page.goto("books?pages=many")
@@ -185,7 +222,7 @@ def test_every_kind_of_resource(make_library, browse):
     api.post_json("/portraits", {"caption": "Smiling", "author": "ann"})
     page = browse(api)
     page.goto("")
-    page.get_by_role("searchbox").fill("ann OR 30")
+    page.get_by_role("searchbox").fill("ann 30")
     page.keyboard.press("Enter")
     expect_facet(page, "type", {"Author": 1, "Book": 1})
     page.get_by_role("link", name="Ann Lee").filter(has=page.locator("mark")).click()
@@ -200,7 +237,8 @@ def test_every_kind_of_resource(make_library, browse):
     expect(page.locator("input[type=search], .facets")).to_have_count(0)
     page.goto("shorts")
     expect_total(page, 3)
-    expect(page.locator(".facets")).to_be_hidden()  # they would count all 30
+    expect_facet(page, "genre", {"crime": 3})
+    expect(page.locator(".histogram")).to_have_count(0)  # they would count all 30
     expect(page.get_by_role("link", name="New")).to_have_count(0)
     page.goto("colours")
     expect(page.locator(".json")).to_contain_text("9223372036854775807")
@@ -210,13 +248,14 @@ def test_every_kind_of_resource(make_library, browse):
 
 
 @pytest.mark.local
-def test_without_aggregations_there_are_no_facets(make_library, browse):
+def test_without_aggregations_there_are_no_histograms(make_library, browse):
     api = make_library(**{"elasticsearch.enable_aggregations": "false"})
     stock(api)
     page = browse(api)
     page.goto("books?q=sea")
     expect_total(page, 14)
-    expect(page.locator(".facets, [role=alert]")).to_have_count(0)
+    expect(page.locator("[data-field=pages] .facet-body")).to_have_text("30 to 300")
+    expect(page.locator(".histogram, [role=alert]")).to_have_count(0)
 
 
 @pytest.mark.local

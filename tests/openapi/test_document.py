@@ -87,6 +87,9 @@ def test_real_answers_fit_their_schemas(eng, make_api, dates):
     part = check("POST /parts", "/parts", {**PART, "shop": "north"})
     for query in ("", "_fields=due", "_count", "q=bolt&_highlight=true", "_cursor=&_limit=1"):
         assert "data" in check("GET /parts", f"/parts?{query}")
+    found = check("GET /parts", "/parts?_search=blot+bolt&_facets=grade,stock,due,shop")
+    assert (found["matched"], len(found["facets"])) == ("some", 4)
+    assert document.fields("PartPage").keys() >= {"matched", "facets"}
     assert check("GET /parts", "/parts?_aggs.by.terms.field=grade")["by"]["buckets"]
     assert check("GET /parts", "/parts?colour=red")["errors"]
     assert check("GET /shops/{id}", "/shops/north?_expand=parts.shop,licence")["licence"]["ends"]
@@ -153,6 +156,7 @@ def test_every_listed_parameter_is_understood(api):
     api.post_json("/parts", PART)
     samples = {"integer": "1", "number": "1.5", "boolean": "true", "date-time": "2024-03-01"}
     special = {"opens": "08:31", "_expand": "shop", "_cursor": "", "_aggs": "stock"}
+    special["_time_zone"] = "Europe/Paris"
     for operation in ("GET /parts", "GET /office/licences"):
         for name, parameter in document.parameters(operation).items():
             schema = parameter["schema"].get("items", parameter["schema"])
@@ -165,6 +169,8 @@ def test_every_listed_parameter_is_understood(api):
     indexed, plain = (document.parameters(f"GET {path}") for path in ("/parts", "/office/licences"))
     assert indexed.keys() >= {"stock__gte", "name__contains", "tags__all", "shop.name", "_cursor"}
     assert indexed.keys() - plain.keys() >= {"q", "_aggs", "_highlight"}
+    assert list(indexed)[:2] == ["_search", "_facets"]
+    assert "_search" not in {*plain, *document.parameters("DELETE /parts")}
     assert not {"secret", "details", "photo", "stock__contains"} & indexed.keys()
     assert "_count" not in document.parameters("DELETE /parts")
     assert "If-Match" in document.parameters("DELETE /parts/{id}")

@@ -15,13 +15,14 @@ export function answerOf({ status, text, etag = null, headers = null }) {
   return { status, ok: status >= 200 && status < 300, text, data, etag, headers };
 }
 
-export async function call(url, { method = "GET", body, headers = {} } = {}) {
+export async function call(url, { method = "GET", body, headers = {}, signal } = {}) {
   const isJson = body !== undefined && !(body instanceof FormData || body instanceof Blob);
   try {
     const response = await fetch(url, {
       method,
       body: isJson ? stringify(body) : body,
       cache: "no-store",
+      signal,
       headers: {
         Accept: "application/json",
         ...(isJson && { "Content-Type": "application/json" }),

@@ -1,17 +1,17 @@
 // A collection: search, filters, facets, rows and downloads.
 
-import { call, failureNotice, firstAnswer } from "./api.js";
+import { call, failureNotice, firstAnswer, problemsOf } from "./api.js";
 import { curlBox } from "./curl.js";
-import { debounced, fill, h, notice, refill, setTitle } from "./dom.js";
+import { fill, h, notice, refill, setTitle } from "./dom.js";
 import { facetPanel } from "./facets.js";
 import { addFilterButton, filterChips } from "./filters.js";
 import { heading, loginButton, refusal } from "./frame.js";
 import { Exact, isObject } from "./json.js";
 import { may, page, placeName, servedModels } from "./page.js";
 import {
+  EXTRAS,
   PAGING,
   currentParams,
-  go,
   param,
   selection,
   stateLink,
@@ -19,10 +19,10 @@ import {
   urlWith,
   without,
 } from "./query.js";
+import { searchBox } from "./search.js";
 import { pager, rowTable } from "./table.js";
 import { counted, jsonBlock } from "./values.js";
 
-const TYPING_PAUSE = 200;
 const firstQuery = location.search;
 
 export const newLink = () =>
@@ -43,7 +43,7 @@ export function showCollection(main) {
   const chips = h("div.chips");
   const results = h("section.results", { id: "results", tabindex: -1, "aria-label": "Results" });
   const search = page.is_searchable && searchBox(title);
-  const facets = page.has_facets && facetPanel(fields);
+  const facets = page.is_searchable && facetPanel(fields, () => refresh());
   fill(
     main,
     heading(title, { aside: total, actions: [downloads, newLink()] }),
@@ -51,17 +51,17 @@ export function showCollection(main) {
     h("div.columns", facets, results),
   );
 
-  let latest = 0;
-  return async () => {
-    const turn = ++latest;
+  let pending = null;
+  const refresh = async () => {
+    pending?.abort();
+    const { signal } = (pending = new AbortController());
     if (search) search.sync();
-    setTitle(param("q"), title, page.title);
-    refill(chips, filterChips(fields, page.is_searchable));
+    setTitle(param("_search") ?? param("q"), title, page.title);
+    refill(chips, filterChips(fields, search && search.parameter()));
     fill(downloads, downloadLinks());
     results.setAttribute("aria-busy", "true");
-    const answer = await readPage(turn === 1);
-    const hasFacets = facets && answer.ok && (await facetsAgree(answer));
-    if (turn !== latest) return;
+    const answer = await readPage(facets ? facets.wanted() : [], signal);
+    if (signal.aborted) return; // a later search has begun
     const found = answer.data?.total;
     fill(
       total,
@@ -71,26 +71,27 @@ export function showCollection(main) {
     results.removeAttribute("aria-busy");
     if (results.getBoundingClientRect().top < 0 && results.contains(document.activeElement))
       results.scrollIntoView();
-    if (facets) facets.hidden = !hasFacets;
-    if (hasFacets) facets.update();
+    if (facets) facets.show(answer, search.isTyping());
   };
+  return refresh;
 }
 
-function readPage(isFirst) {
+let isFirstRead = true;
+
+/** The rows, their highlights and the facets, in one request. */
+async function readPage(facetNames, signal) {
   const hasWords = page.is_searchable && selection().some(([name]) => !name.includes("__"));
-  if (isFirst && !hasWords && location.search === firstQuery) return firstAnswer;
-  const params = currentParams();
-  return call(
-    urlFor(hasWords ? [...without(params, ["_highlight"]), ["_highlight", "true"]] : params),
-  );
-}
-
-/** Aggregations bypass a view's own `index`. If that narrows the rows, their counts would mislead. */
-async function facetsAgree({ data }) {
-  if (!(data?.total instanceof Exact)) return false;
-  if (!page.has_own_index) return true;
-  const counting = await call(urlFor([...selection(), ["_aggs.rows.value_count.field", "_pk"]]));
-  return counting.data?.rows?.value?.text === data.total.text;
+  const isEmbedded = isFirstRead && !hasWords && location.search === firstQuery;
+  isFirstRead = false;
+  if (isEmbedded && !facetNames.length) return firstAnswer;
+  const params = without(currentParams(), EXTRAS);
+  if (hasWords) params.push(["_highlight", "true"]);
+  if (facetNames.length) {
+    const answer = await call(urlFor([...params, ["_facets", facetNames.join()]]), { signal });
+    // An app's own view may not take facets. Its rows are still worth showing.
+    if (!problemsOf(answer).some(({ name }) => name === "_facets")) return answer;
+  }
+  return call(urlFor(params), { signal });
 }
 
 function outcome(answer) {
@@ -103,6 +104,9 @@ function outcome(answer) {
   const lag = answer.headers?.get("X-Index-Lag");
   return [
     lag && notice("info", "The search index is catching up: the latest changes may be missing."),
+    answer.data.matched === "some" &&
+      rows.length > 0 &&
+      notice("info", "Nothing has all of these words. These have some of them."),
     rows.length ? rowTable(rows) : emptiness(),
     (rows.length > 0 || Number(answer.data.total) > 0) && pager(answer.data),
     isCapped &&
@@ -118,19 +122,17 @@ const startOver = () =>
   location.search && h("p", stateLink("a", { href: urlFor([]) }, "Show everything"));
 
 function emptiness() {
-  const q = param("q")?.trim() ?? "";
-  const retry = (label, text) => stateLink("a", { href: urlWith({ q: text }) }, label);
-  const endsInWord = page.is_searchable && /[\p{L}\p{N}]$/u.test(q);
+  const q = param("q")?.trim();
+  const forgiving = urlWith({ q: null, _search: q });
   return h(
     "div.empty",
     h("strong", location.search ? "Nothing matches" : "Nothing here yet"),
-    endsInWord &&
+    page.is_searchable &&
+      Boolean(q) &&
       h(
         "p.muted",
-        "Whole words are matched. Try ",
-        retry("it as a prefix", `${q}*`),
-        " or ",
-        retry("similar spellings", `${q}~`),
+        "The query syntax matches whole words. Try ",
+        stateLink("a", { href: forgiving }, "beginnings and similar spellings"),
         ".",
       ),
     startOver(),
@@ -138,7 +140,7 @@ function emptiness() {
 }
 
 function downloadLinks() {
-  const whole = without(currentParams(), [...PAGING, "_limit", "_highlight", "_format"]);
+  const whole = without(currentParams(), [...PAGING, ...EXTRAS, "_limit", "_format"]);
   const link = (label, format, params, title) =>
     h("a.button", { href: urlFor([...params, ["_format", format]]), title }, label);
   return [
@@ -146,47 +148,4 @@ function downloadLinks() {
     link("Excel", "excel", whole, "The same CSV, marked so that Excel reads it as UTF-8"),
     link("JSON", "json", without(currentParams(), ["_format"]), "This page as JSON"),
   ];
-}
-
-function searchBox(title) {
-  const input = h("input", {
-    type: "search",
-    name: "q",
-    placeholder: `Search ${title}`,
-    "aria-label": `Search ${title}`,
-    "aria-keyshortcuts": "/",
-    autocomplete: "off",
-    spellcheck: "false",
-  });
-  // One spell of typing is one entry in the history, however many searches it makes.
-  let typedUrl = null;
-  const search = () => {
-    const url = urlWith({ q: input.value });
-    const replace = typedUrl === location.href;
-    typedUrl = new URL(url, location.href).href;
-    go(url, { replace });
-  };
-  const searchSoon = debounced(search, TYPING_PAUSE);
-  input.addEventListener("input", searchSoon);
-  const submit = (event) => {
-    event.preventDefault();
-    searchSoon.cancel();
-    search();
-    typedUrl = null;
-  };
-  const sync = () => {
-    if (typedUrl === location.href) return;
-    searchSoon.cancel();
-    typedUrl = null;
-    input.value = param("q") ?? "";
-  };
-  return Object.assign(
-    h(
-      "form.search",
-      { role: "search", onsubmit: submit },
-      input,
-      h("kbd", { "aria-hidden": "true" }, "/"),
-    ),
-    { sync },
-  );
 }

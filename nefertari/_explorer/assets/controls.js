@@ -168,10 +168,9 @@ function withSuggestions(control, model) {
   const list = h("datalist", { id: newId() });
   const suggest = async () => {
     const typed = element.value;
-    const words = typed.match(/[\p{L}\p{N}]+/gu)?.join(" ");
     const params = { _limit: SUGGESTIONS };
     if (model.title_field) params._fields = model.title_field;
-    if (words && model.is_searchable) params.q = `${words}*`;
+    if (model.is_searchable) params._search = typed;
     else if (typed && model.title_field) params[`${model.title_field}__contains`] = typed;
     const { data } = await call(withQuery(model.list_url, params));
     if (typed !== element.value || !Array.isArray(data?.data)) return;

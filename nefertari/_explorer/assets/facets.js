@@ -1,14 +1,16 @@
 // Counts for the current search: a list for each field with few values, a histogram for the rest.
+//
+// Lists and ranges come with the rows, from `_facets`. A histogram's bars need requests of their
+// own, so they wait while someone is typing.
 
-import { call, messageOf, withQuery } from "./api.js";
+import { call, withQuery } from "./api.js";
 import { button, h, refill } from "./dom.js";
-import { hasHistogram, histogram } from "./histogram.js";
+import { Refused, countsSameRows, hasHistogram, histogram, valueRange } from "./histogram.js";
 import { fieldOf, modelNamed, page, servedModels } from "./page.js";
 import { go, selection, urlChanging, urlFor, without } from "./query.js";
 import { counted, plainText, relatedLabel } from "./values.js";
 
 const FEW_VALUES = 6;
-const MANY_VALUES = 50;
 const OPEN_AT_FIRST = { lists: 4, histograms: 2 };
 
 const hasList = (field) =>
@@ -17,8 +19,11 @@ const hasList = (field) =>
   !field.is_unique &&
   Boolean(field.choices || field.kind === "boolean" || field.target);
 
-/** Null if there is nothing to count. Otherwise an element, with `update()` for each new search. */
-export function facetPanel(fields) {
+/**
+ * Null if there is nothing to count. Otherwise an element: `wanted()` names the open facets, and
+ * `show(answer, isTyping)` fills them. It calls `refresh` when it needs another answer.
+ */
+export function facetPanel(fields, refresh) {
   const shared = fields.filter(
     (field) =>
       field.name !== page.parent_field &&
@@ -27,99 +32,95 @@ export function facetPanel(fields) {
   // A to-many link of the parent's side would list each child once, so those come last.
   const lists = shared.filter(hasList).sort((one, other) => isFan(one) - isFan(other));
   const facets = [
-    ...(page.is_mixed ? [facet("type", true, typeList)] : []),
+    ...(page.is_mixed ? [facet("_type", true, typeList)] : []),
     ...lists.map((field, at) =>
       facet(field.name, at < OPEN_AT_FIRST.lists && !isFan(field), valueList(field)),
     ),
     ...shared
       .filter((field) => !hasList(field) && hasHistogram(field))
-      .map((field, at) =>
-        facet(field.name, at < OPEN_AT_FIRST.histograms, () => histogram(field, aggregate)),
-      ),
+      .map((field, at) => facet(field.name, at < OPEN_AT_FIRST.histograms, distribution(field))),
   ];
   if (!facets.length) return null;
   const isWide = matchMedia("(min-width: 56rem)");
   const panel = h("details.facets", { open: isWide.matches }, h("summary", "Narrow down"), facets);
-  const update = () => panel.open && facets.forEach((each) => each.update());
+  const open = () => facets.filter((each) => panel.open && each.open);
+  let asked = [];
+  const wanted = () => (asked = open().map((each) => each.fieldName));
+  const show = ({ ok, data }, isTyping) => {
+    panel.hidden = !ok || (asked.length > 0 && !data?.facets);
+    for (const each of panel.hidden ? [] : open())
+      if (data.facets?.[each.fieldName]) each.show(data, isTyping);
+  };
+  const onToggle = () => open().some((each) => !asked.includes(each.fieldName)) && refresh();
   isWide.addEventListener("change", () => (panel.open = isWide.matches));
-  panel.addEventListener("toggle", update);
-  return Object.assign(panel, { update });
+  panel.addEventListener("toggle", onToggle, { capture: true });
+  return Object.assign(panel, { wanted, show });
 }
 
 const isFan = (field) => Boolean(field.target && field.many);
 
-class Refused extends Error {}
-
-/** The answer to one aggregation, whose `options` are the parameters after its name. */
-async function aggregate(params, options) {
-  const asked = Object.entries(options).map(([name, value]) => [`_aggs.it.${name}`, value]);
-  const answer = await call(urlFor([...params, ...asked]));
-  if (!answer.ok || !answer.data?.it) throw new Refused(messageOf(answer));
-  return answer.data.it;
-}
-
-/** A section that asks for its content only while it is open, and once for each search. */
-function facet(name, isOpen, build) {
+/** A section whose content is `build(its facet, {total, isTyping, redraw})`. */
+function facet(fieldName, isOpen, build) {
+  const label = fieldName === "_type" ? "type" : fieldName;
   const body = h("div.facet-body", { tabindex: -1 });
   const section = h(
     "details.facet",
-    { open: isOpen, "data-field": name },
-    h("summary", name),
+    { open: isOpen, "data-field": label },
+    h("summary", label),
     body,
   );
-  let shownFor = null;
   let latest = 0;
-  const load = async () => {
+  const show = async (data, isTyping) => {
     const turn = ++latest;
+    const redraw = () => show(data, false);
     body.setAttribute("aria-busy", "true");
-    const content = await build(load).catch((error) => {
-      if (!(error instanceof Refused)) throw error;
-      shownFor = null;
-      return h("p.muted", error.message);
-    });
+    const content = await build(data.facets[fieldName], { total: data.total, isTyping, redraw });
     if (turn !== latest) return;
     refill(body, content);
     body.removeAttribute("aria-busy");
   };
-  const update = () => {
-    if (!section.open || section.parentElement?.open === false || shownFor === urlFor(selection()))
-      return;
-    shownFor = urlFor(selection());
-    load();
+  return Object.assign(section, { fieldName, show });
+}
+
+function distribution(field) {
+  let drawn = { url: null };
+  return async (range, { total, isTyping, redraw }) => {
+    const url = urlFor(selection());
+    if (drawn.url === url) return drawn.content; // paging and sorting change no bar
+    if (!page.has_aggregations) return valueRange(field, range);
+    if (isTyping) return valueRange(field, range, redraw);
+    try {
+      if (!(await countsSameRows(total))) return valueRange(field, range);
+      const content = await histogram(field);
+      drawn = { url, content };
+      return content;
+    } catch (error) {
+      if (!(error instanceof Refused)) throw error;
+      return h("p.muted", error.message);
+    }
   };
-  section.addEventListener("toggle", update);
-  return Object.assign(section, { update });
 }
 
 function valueList(field) {
   const names = [field.name, `${field.name}__exact`];
-  let size = FEW_VALUES;
-  return async (reload) => {
-    // Without the field's own filter, so that the other values stay on offer.
-    const terms = await aggregate(without(selection(), names), {
-      "terms.field": field.name,
-      "terms.size": size,
-    });
-    const counts = new Map(
-      terms.buckets.map((each) => [bucketKey(field, each), Number(each.doc_count)]),
-    );
+  let showsAll = false;
+  return async (values, { redraw }) => {
+    const all = new Map(values.map(({ value, count }) => [valueText(field, value), Number(count)]));
+    const counts = new Map([...all].slice(0, showsAll ? undefined : FEW_VALUES));
     const chosen = selection()
       .filter(([name]) => names.includes(name))
       .map(([, value]) => value);
     for (const value of chosen.filter((each) => !counts.has(each))) {
-      const { data } = await call(
-        urlFor([...without(selection(), names), [names[1], value], ["_count", ""]]),
-      );
-      counts.set(value, Number(data?.data ?? 0));
+      const isListed = all.has(value) || values.length < page.facet_size;
+      counts.set(value, isListed ? (all.get(value) ?? 0) : await countOf(names, value));
     }
     const most = Math.max(...counts.values(), 1);
     const resize = () => {
-      size = size === FEW_VALUES ? MANY_VALUES : FEW_VALUES;
-      reload();
+      showsAll = !showsAll;
+      redraw();
     };
-    const more =
-      size === FEW_VALUES ? Number(terms.sum_other_doc_count) > 0 && "Show more" : "Show fewer";
-    const resizer = more && button(more, resize, "link");
+    const resizer =
+      values.length > FEW_VALUES && button(showsAll ? "Show fewer" : "Show more", resize, "link");
     if (resizer) resizer.dataset.focus = "resize";
     const rows = [...counts].map(([value, count]) =>
       valueRow(field, names, value, chosen.includes(value), count, most),
@@ -128,10 +129,14 @@ function valueList(field) {
   };
 }
 
-const bucketKey = (field, bucket) =>
-  field.kind === "date"
-    ? plainText(field, bucket.key_as_string)
-    : String(bucket.key_as_string ?? bucket.key);
+/** For a ticked value that is too rare to be in its facet. */
+async function countOf(names, value) {
+  const params = [...without(selection(), names), [names[1], value], ["_count", ""]];
+  return Number((await call(urlFor(params))).data?.data ?? 0);
+}
+
+const valueText = (field, value) =>
+  field.kind === "date" ? plainText(field, value) : String(value);
 
 function valueRow(field, names, value, isChosen, count, most) {
   const toggle = (event) => {
@@ -164,13 +169,12 @@ function countRow(content, share) {
   return h("li", content);
 }
 
-async function typeList() {
-  const { buckets } = await aggregate(selection(), { "terms.field": "_type", "terms.size": 0 });
-  const rows = buckets.map(({ key, doc_count }) => {
-    const url = modelNamed(key)?.list_url;
-    const content = [h("span.value", key), h("span.count", counted(doc_count))];
+function typeList(values) {
+  const rows = values.map(({ value, count }) => {
+    const url = modelNamed(value)?.list_url;
+    const content = [h("span.value", value), h("span.count", counted(count))];
     const row = h("a.counted", { href: url && withQuery(url, selection()) }, content);
-    return countRow(row, Number(doc_count) / Number(buckets[0].doc_count));
+    return countRow(row, Number(count) / Number(values[0].count));
   });
   return rows.length ? h("ul", rows) : h("p.muted", "No values");
 }

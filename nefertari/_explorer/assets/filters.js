@@ -16,8 +16,9 @@ const SUFFIXES = {
 };
 const PRESENCE = { _exists_: "has a value", _missing_: "has no value" };
 
-export function filterChips(fields, hasSearchBox) {
-  const pairs = selection().filter(([name]) => name !== "q" || !hasSearchBox);
+/** `inSearchBox` names the parameter that needs no chip. */
+export function filterChips(fields, inSearchBox) {
+  const pairs = selection().filter(([name]) => name !== inSearchBox);
   const chips = pairs.map(([name, value]) => {
     const href = urlChanging((other, held) => other === name && held === value);
     return stateLink(

@@ -1,7 +1,9 @@
 // A small histogram of one number or date. Each bar is a link that narrows the search to it.
 
-import { h } from "./dom.js";
-import { selection, stateLink, urlChanging } from "./query.js";
+import { call, messageOf } from "./api.js";
+import { button, h } from "./dom.js";
+import { page } from "./page.js";
+import { selection, stateLink, urlChanging, urlFor } from "./query.js";
 import { counted, isNumeric, plainText } from "./values.js";
 
 const MOST_BARS = 24;
@@ -23,7 +25,35 @@ const MONTH_STEPS = [1, 3, 6, 12, 24, 60, 120, 240, 600, 1200, 2400, 6000];
 export const hasHistogram = (field) =>
   (isNumeric(field) || field.has_date) && !field.is_unique && !field.column_of;
 
-export async function histogram(field, aggregate) {
+/** The answer to one aggregation, whose `options` are the parameters after its name. */
+async function aggregate(params, options) {
+  const asked = Object.entries(options).map(([name, value]) => [`_aggs.it.${name}`, value]);
+  const answer = await call(urlFor([...params, ...asked]));
+  if (!answer.ok || !answer.data?.it) throw new Refused(messageOf(answer));
+  return answer.data.it;
+}
+
+export class Refused extends Error {}
+
+/** Aggregations bypass a view's own `index`. If that narrows the rows, their bars would mislead. */
+export async function countsSameRows(total) {
+  if (!page.has_own_index) return true;
+  const rows = await aggregate(selection(), { "value_count.field": "_pk" });
+  return rows.value.text === total.text;
+}
+
+/** The lowest and highest value, from `_facets`. With `showBars`, a button in place of the bars. */
+export function valueRange(field, { min, max }, showBars) {
+  if (min === null) return h("p.muted", "No values");
+  const ends = [min, max].map((end) => axisLabel(field, plainText(field, end)));
+  if (!showBars) return h("p.muted", [...new Set(ends)].join(" to "));
+  return [
+    h("div.histogram", button("Show histogram", showBars, "link")),
+    h("div.axis", h("span", ends[0]), h("span", ends[1])),
+  ];
+}
+
+export async function histogram(field) {
   const params = selection();
   const stats = await aggregate(params, { "stats.field": field.name });
   if (stats.min === null) return h("p.muted", "No values");

@@ -66,7 +66,7 @@ function searchForm({ url, names }) {
   const input = h("input", { type: "search", placeholder: label, "aria-label": label });
   const submit = (event) => {
     event.preventDefault();
-    location.assign(withQuery(url, { q: input.value }));
+    location.assign(withQuery(url, { _search: input.value }));
   };
   return h(
     "form.search",

@@ -4,7 +4,9 @@ import { withQuery } from "./api.js";
 import { h } from "./dom.js";
 
 export const PAGING = ["_start", "_page", "_cursor"];
-const OF_THE_PAGE = [...PAGING, "_limit", "_sort", "_fields", "_expand", "_highlight", "_format"];
+/** What a page of rows has beside them, and an export has not. */
+export const EXTRAS = ["_highlight", "_facets"];
+const OF_THE_PAGE = [...PAGING, ...EXTRAS, "_limit", "_sort", "_fields", "_expand", "_format"];
 
 export const currentParams = () => [...new URLSearchParams(location.search)];
 

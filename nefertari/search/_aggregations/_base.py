@@ -72,6 +72,8 @@ class SubAggregations:
 
 
 class MissingAggregation(Aggregation):
+    """`missing`: one bucket, of the rows without a value."""
+
     numbers = ("doc_count",)
 
     def __init__(

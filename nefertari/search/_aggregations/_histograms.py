@@ -50,7 +50,7 @@ _DURATION = re.compile(r"([-+ ]?)(\d{1,9}(?:\.\d{1,6})?)(ms|s|m|h|d|w)", re.ASCI
 #: The calendar repeats after 400 years.
 _CYCLE_MONTHS, _CYCLE_DAYS = 4800, 146_097
 #: 2020-01-01, when every zone was some quarter hours from UTC.
-_MODERN_TIMES = 18_262 * DAY
+_REFERENCE_DATE = 18_262 * DAY
 
 
 class Grid(ABC):
@@ -64,6 +64,8 @@ class Grid(ABC):
 
 
 class FixedGrid(Grid):
+    """Edges at equal distances."""
+
     def __init__(self, width: Exact, origin: Exact = 0) -> None:
         self.width = width
         self.origin = origin
@@ -75,7 +77,7 @@ class FixedGrid(Grid):
         return (value - self.origin) // self.width
 
 
-class _Months(Grid):
+class _MonthGrid(Grid):
     def __init__(self, months: int) -> None:
         self._months = months
 
@@ -91,20 +93,20 @@ class _Months(Grid):
         return month // self._months
 
 
-class _Local(Grid):
+class _ZonedGrid(Grid):
     """A grid laid on a zone's wall clock, and then moved by an offset."""
 
     def __init__(self, grid: Grid, time_format: TimeFormat, offset: int) -> None:
         self._grid = grid
-        self._moments = time_format
+        self._time_format = time_format
         self._offset = offset
 
     def edge(self, position: int) -> int:
-        return self._moments.to_utc(int(self._grid.edge(position))) + self._offset
+        return self._time_format.to_utc(int(self._grid.edge(position))) + self._offset
 
     def position(self, value: Exact) -> int:
         moved = int(value) - self._offset
-        position = self._grid.position(moved + self._moments.offset_at(moved))
+        position = self._grid.position(moved + self._time_format.offset_at(moved))
         # When clocks change, the wall clock can name a neighbour.
         while self.edge(position) > value:
             position -= 1
@@ -119,9 +121,9 @@ _CALENDAR: dict[tuple[str, str], Grid] = {
     ("hour", "1h"): FixedGrid(_HOUR),
     ("day", "1d"): FixedGrid(DAY),
     ("week", "1w"): FixedGrid(7 * DAY, origin=4 * DAY),  # 1970 began on a Thursday
-    ("month", "1M"): _Months(1),
-    ("quarter", "1q"): _Months(3),
-    ("year", "1y"): _Months(12),
+    ("month", "1M"): _MonthGrid(1),
+    ("quarter", "1q"): _MonthGrid(3),
+    ("year", "1y"): _MonthGrid(12),
 }
 
 
@@ -151,11 +153,11 @@ def duration(given: Any) -> int:
     return -length if match[1] == "-" else length
 
 
-def localised(grid: Grid, time_format: TimeFormat, offset: int) -> Grid:
+def zoned_grid(grid: Grid, time_format: TimeFormat, offset: int) -> Grid:
     if isinstance(grid, FixedGrid) and (time_format.zone is None or grid.width <= _HOUR):
         # Short buckets keep their length, so the hour that a change of clocks repeats comes twice.
-        return FixedGrid(grid.width, grid.origin + offset - time_format.offset_at(_MODERN_TIMES))
-    return _Local(grid, time_format, offset)
+        return FixedGrid(grid.width, grid.origin + offset - time_format.offset_at(_REFERENCE_DATE))
+    return _ZonedGrid(grid, time_format, offset)
 
 
 #: With more edges than this for each row, grouping by value is less work.
@@ -168,6 +170,8 @@ _INTERVALS = {
 
 
 class Histogram(Aggregation):
+    """`histogram`: buckets of one width."""
+
     supported_types: SupportedTypes = (NUMBERS, "a number")
 
     def __init__(
@@ -197,7 +201,7 @@ class Histogram(Aggregation):
         return {"key": self.source.as_double(edge)}
 
     def run(self, run: AggregationRun, bucket: Bucket) -> Job[Json]:
-        buckets = yield from self._occupied(run, bucket)
+        buckets = yield from self._nonempty_buckets(run, bucket)
         rows = {position: rows_in(found) for position, found in buckets.items()}
         if self.min_doc_count:
             rows = {position: n for position, n in rows.items() if n >= self.min_doc_count}
@@ -216,7 +220,7 @@ class Histogram(Aggregation):
             return {"buckets": {str(b.get("key_as_string", b["key"])): b for b in described}}
         return {"buckets": described}
 
-    def _occupied(self, run: AggregationRun, bucket: Bucket) -> Job[dict[int, Bucket]]:
+    def _nonempty_buckets(self, run: AggregationRun, bucket: Bucket) -> Job[dict[int, Bucket]]:
         """The buckets that have rows, by position."""
         fields = {
             target: indexed for target in bucket if (indexed := self.source.indexed_field(target))
@@ -297,6 +301,8 @@ class Histogram(Aggregation):
 
 
 class DateHistogram(Histogram):
+    """`date_histogram`: buckets of a calendar unit or a fixed length, in a time zone."""
+
     supported_types = (DATES, "a date")
 
     def read_grid(self, options: AggregationOptions) -> Grid:
@@ -305,7 +311,7 @@ class DateHistogram(Histogram):
         if len(grids) != 1:
             raise options.error("calendar_interval", "give either this or fixed_interval")
         offset = options.get("offset", duration) or 0
-        return localised(grids[0], self.time_format, offset)
+        return zoned_grid(grids[0], self.time_format, offset)
 
     def key_fields(self, run: AggregationRun, edge: Exact) -> Json:
         text = self.time_format.text(int(edge), run.iso)

@@ -34,6 +34,8 @@ from nefertari.search._layout_values import Arithmetic, Category
 
 
 class ValueCount(Aggregation):
+    """`value_count`: the number of values."""
+
     numbers: tuple[str, ...] = ("value",)
 
     def __init__(self, source: ValuesSource, options: AggregationOptions) -> None:
@@ -74,7 +76,7 @@ class StatsAggregation(ValueCount):
         size = stats.size + lacking * len(substitutes)
         total = stats.sum + sum(float(value) * lacking for value in substitutes)
         ends = [end for end in ("min", "max") if end in self.outputs.values()]
-        found = yield from gather(self._end(bucket, stats, end) for end in ends)
+        found = yield from gather(self._extreme_candidates(bucket, stats, end) for end in ends)
         values: dict[str, Any] = {
             "sum": total if math.isfinite(total) else None,
             "avg": total / size if size and math.isfinite(total) else None,
@@ -97,7 +99,7 @@ class StatsAggregation(ValueCount):
             shown[f"{name}_as_string"] = self.time_format.text(round(value), run.iso)
         return shown
 
-    def _end(self, bucket: Bucket, stats: Stats, end: str) -> Job[list[Exact]]:
+    def _extreme_candidates(self, bucket: Bucket, stats: Stats, end: str) -> Job[list[Exact]]:
         """Exact values, among which is the lowest or the highest. Stats only have doubles."""
         double = getattr(stats, end)
         if not stats.size:
@@ -135,13 +137,16 @@ def _integer_past(double: float, upwards: bool) -> int:
     return max(-(2**63), min(beyond, 2**63 - 1))
 
 
-def single(number: str) -> type[StatsAggregation]:
+def single_value(number: str) -> type[StatsAggregation]:
+    """The class of `min`, `max`, `sum` or `avg`."""
     return type(
         number.title(), (StatsAggregation,), {"numbers": ("value",), "outputs": {"value": number}}
     )
 
 
 class Cardinality(Aggregation):
+    """`cardinality`: the exact number of distinct values."""
+
     numbers = ("value",)
 
     def __init__(self, source: ValuesSource, options: AggregationOptions) -> None:

@@ -16,6 +16,8 @@ _MAX_EXPONENT = 330
 
 
 class BadOption(Exception):
+    """An aggregation's option is invalid. `problem` goes into the 400."""
+
     def __init__(self, parameter: str, reason: str) -> None:
         self.problem = Problem("querystring", parameter, reason)
 

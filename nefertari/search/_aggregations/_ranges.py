@@ -27,6 +27,8 @@ class _RangeBucket(NamedTuple):
 
 
 class Ranges(Aggregation):
+    """`range`: each bucket includes its `from` and leaves out its `to`."""
+
     supported_types: SupportedTypes = ((*NUMBERS, *TIMES), "a number or a date")
 
     def __init__(
@@ -65,13 +67,15 @@ class Ranges(Aggregation):
             if self.time_format:
                 labels[name] = ends[f"{name}_as_string"] = self.time_format.text(int(end), run.iso)
             else:
-                labels[name] = _as_java_prints(ends[name])
+                labels[name] = _java_double_text(ends[name])
         key = "-".join(labels.values()) if span.key is None else span.key
         inside = yield from self.children.narrow(bucket, within)
         return (yield from self.children.describe(run, {"key": key, **ends}, inside))
 
 
 class DateRanges(Ranges):
+    """`date_range`."""
+
     supported_types = (DATES, "a date")
 
 
@@ -95,7 +99,7 @@ def _position(span: _RangeBucket) -> tuple[Any, Any]:
     return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
 
-def _as_java_prints(number: float | Decimal) -> str:
+def _java_double_text(number: float | Decimal) -> str:
     """Elasticsearch's default keys spell their bounds so: 100.0, but 1.0E7."""
     exact = Decimal(str(number))
     if not exact or -3 <= exact.adjusted() < 7:

@@ -38,7 +38,7 @@ _BUCKETS: dict[str, Any] = {
     "missing": MissingAggregation,
 }
 _METRICS: dict[str, Any] = {
-    **{number: _metrics.single(number) for number in ("min", "max", "sum", "avg")},
+    **{number: _metrics.single_value(number) for number in ("min", "max", "sum", "avg")},
     "stats": _metrics.StatsAggregation,
     "value_count": _metrics.ValueCount,
     "cardinality": _metrics.Cardinality,
@@ -51,6 +51,8 @@ _MAX_AGGREGATIONS = 100
 
 
 class Aggregations(NamedTuple):
+    """A request's parsed aggregations."""
+
     top: SubAggregations
     #: Each model's fields that are read, with the kind of aggregation that reads them.
     paths: dict[Schema, list[tuple[str, Path]]]

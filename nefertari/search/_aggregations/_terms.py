@@ -86,6 +86,8 @@ class TypeTerms(_TermsBase):
 
 
 class Terms(_TermsBase):
+    """`terms` on a field."""
+
     def __init__(
         self,
         source: ValuesSource,
