@@ -4,6 +4,7 @@ from typing import Any
 
 from nefertari._core import json_codec
 from nefertari._explorer._navigation import Navigation
+from nefertari._openapi._model_schemas import takes_old_password
 from nefertari.fields import Field, ForeignKeyField, Kind, Reference, Relationship, TextField
 from nefertari.schema import Schema
 
@@ -23,6 +24,14 @@ CONTROLS = {
     Kind.BINARY: "file",
     Kind.PICKLE: "json",
     Kind.DICT: "json",
+}
+#: No field of the model, but a key of the body beside `password`.
+_OLD_PASSWORD = {
+    "name": "old_password",
+    "help": "Needed to change your own password",
+    "limits": {},
+    **dict.fromkeys(("is_required", "readable", "on_create", "cleared_by_put"), False),
+    "is_virtual": True,
 }
 _LIMITS = ("min_value", "max_value", "min_length", "max_length")
 
@@ -71,7 +80,7 @@ def _fields(nav: Navigation, schema: Schema, actions: set[str]) -> list[dict[str
     on_create = access.writable(schema, is_new=True) if "create" in actions else nothing
     on_update = access.writable(schema) if {"update", "replace"} & actions else nothing
     cleared = schema.model.get_null_values()
-    return [
+    fields = [
         {
             **_field(nav, field),
             "readable": name in readable,
@@ -82,6 +91,10 @@ def _fields(nav: Navigation, schema: Schema, actions: set[str]) -> list[dict[str
         for name, field in sorted(schema.fields.items(), key=lambda pair: _display_order(pair[1]))
         if name in readable or name in on_create or name in on_update
     ]
+    if "password" in on_update and takes_old_password(access.app, schema):
+        at = [field["name"] for field in fields].index("password")
+        fields.insert(at + 1, {**fields[at], **_OLD_PASSWORD})
+    return fields
 
 
 def _display_order(field: Field) -> int:

@@ -69,11 +69,11 @@ class Navigation:
         visible = {link["url"] for link in self.resources}
         best: Link | None = None
         for route_name, offered in self.routes.polymorphic.items():
-            names = [
-                name
-                for name, resource in offered.items()
-                if not resource.placeholders and self.path(resource.collection_route) in visible
-            ]
+            by_model: dict[Any, str] = {}  # a second URL of a model would repeat its rows
+            for name, resource in offered.items():
+                if not resource.placeholders and self.path(resource.collection_route) in visible:
+                    by_model.setdefault(resource.model, name)
+            names = list(by_model.values())
             if len(names) > (len(best["names"]) if best else 1):
                 url = self.path(route_name, collections=",".join(names))
                 best = {"url": url, "names": names}

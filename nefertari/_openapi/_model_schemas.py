@@ -3,14 +3,21 @@
 import inspect
 import re
 
+from nefertari._core.defaults import V1_1
 from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Components, Json
 from nefertari._openapi._visibility import Visibility
+from nefertari.backend._app import App
 from nefertari.fields import Field, ForeignKeyField, ListField, Reference, Relationship
 from nefertari.schema import Schema
 
 _LIST_MERGE = 'Each entry is added to the list, and "-x" removes x. Null empties it.'
 _DICT_MERGE = 'Each key is set, and "-x" removes the key x. Null empties it.'
+_OLD_PASSWORD = {"type": "string", "format": "password", "writeOnly": True}
+_OLD_PASSWORD_KEYS = {
+    "old_password": {**_OLD_PASSWORD, "description": "Needed with a change to your own password."},
+    "current_password": {**_OLD_PASSWORD, "description": "Another name for `old_password`."},
+}
 _REMOVAL = {"type": "string", "pattern": "^-"}
 _METADATA = {
     "_type": {"type": "string", "description": "The model."},
@@ -30,6 +37,11 @@ _OF_HITS = {
 def docstring(owner: type) -> str:
     """A class's own docstring. An inherited one would describe the framework."""
     return inspect.cleandoc(vars(owner).get("__doc__") or "")
+
+
+def takes_old_password(app: App, schema: Schema) -> bool:
+    """Whether this is a user model, and changing one's own password needs the old one."""
+    return app.auth and app.defaults >= V1_1 and hasattr(schema.model, "_update_body")
 
 
 class ModelSchemas:
@@ -109,14 +121,15 @@ class ModelSchemas:
             fields = self._writable(schema)
             dicts = (f.name for f in fields if f.facts.is_object and not f.many)
             dotted: Json = {rf"^{re.escape(name)}\.": {} for name in dicts}
-            body = _body({field.name: self._change(field) for field in fields}, [])
+            body = self._update_body(schema, {f.name: self._change(f) for f in fields}, [])
             return {**body, "patternProperties": dotted} if dotted else body
 
         return self.components.schema(f"{schema.name}Update", build)
 
     def merge_patch(self, schema: Schema) -> Json:
         def build() -> Json:
-            body = _body({field.name: self.input(field) for field in self._writable(schema)}, [])
+            properties = {field.name: self.input(field) for field in self._writable(schema)}
+            body = self._update_body(schema, properties, [])
             return {**body, "description": "RFC 7396: lists are replaced, and null removes a key."}
 
         return self.components.schema(f"{schema.name}MergePatch", build)
@@ -127,14 +140,19 @@ class ModelSchemas:
         def build() -> Json:
             properties = {field.name: self.input(field) for field in self._writable(schema)}
             if is_bulk:
-                return _body(properties, [])
+                return self._update_body(schema, properties, [])
             ignored = dict(_METADATA)  # so that an item can be sent back as it was read
             if schema.pk.name in self.access.readable(schema):
                 ignored[schema.pk.name] = self._output(schema.pk)
             properties |= {name: {**value, "readOnly": True} for name, value in ignored.items()}
-            return _body(properties, self._required(schema, is_new=False))
+            return self._update_body(schema, properties, self._required(schema, is_new=False))
 
         return self.components.schema(f"{schema.name}{'Bulk' if is_bulk else ''}Replace", build)
+
+    def _update_body(self, schema: Schema, properties: Json, required: list[str]) -> Json:
+        if "password" in properties and takes_old_password(self.access.app, schema):
+            properties = {**properties, **_OLD_PASSWORD_KEYS}
+        return _body(properties, required)
 
     def _writable(self, schema: Schema, is_new: bool = False) -> list[Field]:
         names = self.access.writable(schema, is_new)

@@ -160,3 +160,33 @@ def test_logging_in_and_out(make_office, browse):
     page.get_by_role("button", name="Log out").click()
     expect(page.locator("dt")).to_have_text(["id", "title"])
     expect(page.get_by_role("link", name="Edit")).to_have_count(0)
+
+
+def test_changing_ones_own_password(make_api, eng, browse):
+    from nefertari.authentication.models import AuthUserMixin
+
+    class User(AuthUserMixin, eng.BaseDocument):
+        __tablename__ = "users"
+
+    class UsersACL(CollectionACL):
+        __acl__ = [(Allow, Authenticated, ALL_PERMISSIONS)]
+
+    def configure(config, root):
+        root.add("user", "users", model=User, factory=UsersACL)
+
+    api = make_api(configure, **EXPLORER, **AUTH, **{"nefertari.defaults": "1.1"})
+    account = {"username": "ann", "email": "ann@example.org", "password": PASSWORD}
+    api.post_json("/auth/register", account)
+    schemas = api.get("/openapi.json").json["components"]["schemas"]
+    assert schemas["UserUpdate"]["properties"]["old_password"]["writeOnly"]
+    assert "old_password" not in schemas["UserCreate"]["properties"]
+
+    page = browse(api)
+    page.request.post("auth/login", data={"login": "ann", "password": PASSWORD})
+    page.goto("users/ann#edit")
+    page.get_by_label("password", exact=True).fill("another long one")
+    page.keyboard.press("Enter")
+    expect(page.get_by_role("alert")).to_contain_text("check old_password")
+    page.keyboard.type(f"{PASSWORD}\n")
+    expect(page.locator(".toast")).to_contain_text("Saved")
+    api.post_json("/auth/login", {"login": "ann", "password": "another long one"}, status=200)

@@ -85,7 +85,7 @@ def test_each_search_is_one_request_and_the_last_one_wins(make_library, browse):
     expect_facet(page, "author", {"Ann Lee": 15, "Bo": 15})
     expect_total(page, 30)
     sent, held = [], []
-    page.on("request", lambda request: sent.append(request.url))
+    page.on("request", lambda each: each.resource_type == "fetch" and sent.append(each.url))
     page.route(re.compile(r"_search=the&"), lambda route: held.append(route))
 
     with page.expect_request(re.compile(r"_search=the&")):

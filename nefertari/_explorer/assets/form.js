@@ -151,7 +151,7 @@ function fieldRows(item) {
   return offered
     .filter((field) => !isOffered(field.column_of) && field.name !== page.parent_field)
     .map((field) => {
-      const isUnseen = item && !(field.name in item);
+      const isUnseen = item && !(field.name in item) && !field.is_virtual;
       const notes = [
         isUnseen && "not shown; leave empty to keep it",
         !item && field.has_default && "leave empty for the default",
