@@ -25,6 +25,13 @@ from nefertari_sqla._reader import CommittedReader, SQLReader
 from nefertari_sqla._session import SessionRegistry, StoreSession
 from nefertari_sqla._sql_fragments import fragments_of
 
+# Another server has another start time, as has one that came back from a disk's snapshot, which
+# keeps its timeline. A restored dump has new tables.
+_HISTORY = (
+    "SELECT extract(epoch FROM pg_postmaster_start_time()) || '-' || "
+    "CAST(CAST('nefertari_notes' AS regclass) AS oid)"
+)
+
 
 class SQLStore(SQLReader, Store):
     """One app's SQL database."""
@@ -46,6 +53,15 @@ class SQLStore(SQLReader, Store):
 
     def identity(self) -> str:
         return self.notes.get(_setup.IDENTITY_KEY) or ""
+
+    def history(self) -> str | None:
+        return None if self.database.sqlite else str(self.database.read(_HISTORY)[0][0])
+
+    def check_writable(self) -> None:
+        if self.database.sqlite:  # a write would wait for every other writer
+            super().check_writable()
+        else:
+            self.notes.put("nefertari.health", "", 60)
 
     def close(self) -> None:
         for session in self.sessions:

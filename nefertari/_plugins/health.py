@@ -51,9 +51,9 @@ def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
 
     is_indexed = any(schema.is_indexed for schema in app.catalog.schemas.values())
     try:
+        if app.catalog.schemas:
+            app.store.check_writable()
         if not is_indexed:
-            if app.catalog.schemas:
-                app.store.notes.get(ROUTE)
             return {"database": "ok"}, {}
         status = index_status(search_of(app).runtime)
     except JHTTPServiceUnavailable as error:

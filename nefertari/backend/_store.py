@@ -171,6 +171,21 @@ class Store(Reader):
     def identity(self) -> str:
         """A random name that the database got when it was first prepared."""
 
+    def history(self) -> str | None:
+        """A name for the database's line of commits, or None if the engine cannot tell.
+
+        It differs after anything that may have lost commits: a fail-over, a recovery, a restore.
+        It may also differ when none was lost, as after a restart. All processes get the same one.
+        """
+        return None
+
+    def check_writable(self) -> None:
+        """Raise `unavailable(...)` within seconds unless the database takes writes.
+
+        `/_health` calls it. This default only finds out whether the database answers.
+        """
+        self.notes.get("nefertari.health")
+
     @abstractmethod
     def close(self) -> None:
         """Close the connections. The store opens new ones if it is used again."""
@@ -183,8 +198,16 @@ class Store(Reader):
     def mutex(self, name: str, timeout: float) -> AbstractContextManager[bool]:
         """A lock across threads, processes and hosts, which dies with its holder.
 
-        Yields whether it was taken within `timeout` seconds.
+        Yields whether it was taken within `timeout` seconds. A holder that is frozen or cut off
+        from a database server loses it, and finds that out through `holds`.
         """
+
+    def holds(self, name: str) -> bool:
+        """Whether the `mutex` that this thread took has been its own ever since.
+
+        Ask before a step that would do harm beside a new holder.
+        """
+        return True
 
     @abstractmethod
     def query_set(self, schema: Schema, query: Query, within: Any = None) -> Any:
