@@ -33,6 +33,7 @@ servers-stop:
 	$(PYTHON) -m tools.servers stop
 
 chaos: servers
+	$(BIN)/pytest tests/chaos/slow
 	$(BIN)/python -m tests.chaos $(ARGS)
 	NEFERTARI_ALL_CHANGES=1 $(BIN)/pytest tests/migrations
 

@@ -7,25 +7,33 @@ server makes its own:
         connect(server.url)
         server.kill()
         server.start()  # the same URL and the same data
+
+The clusters are used in the same way: see docs/servers.md.
 """
 
 from ._cluster import Cluster
 from ._mongodb import MongoDB
+from ._mongodb_clusters import MongoNode, MongoReplicaSet, MongoShards
 from ._opensearch import OpenSearch
 from ._pgbouncer import PgBouncer
 from ._postgres import Postgres
 from ._postgres_cluster import PostgresCluster
 from ._proxy import TcpProxy
+from ._search_cluster import SearchCluster
 from ._server import Server
 from ._system import ServerError
 
 __all__ = [
     "Cluster",
     "MongoDB",
+    "MongoNode",
+    "MongoReplicaSet",
+    "MongoShards",
     "OpenSearch",
     "PgBouncer",
     "Postgres",
     "PostgresCluster",
+    "SearchCluster",
     "Server",
     "ServerError",
     "TcpProxy",

@@ -14,6 +14,7 @@ from ._system import ServerError
 
 _WAIT_SECONDS = 150
 
+_T = TypeVar("_T")
 _Self = TypeVar("_Self", bound="Cluster")
 
 
@@ -82,11 +83,11 @@ class Cluster(ABC):
         self._proxies.append(TcpProxy(target))
         return self._proxies[-1]
 
-    def _wait_until(self, condition: Callable[[], object], what: str) -> None:
+    def _wait_until(self, condition: Callable[[], _T | None], what: str) -> _T:
         deadline = time.monotonic() + _WAIT_SECONDS
         while time.monotonic() < deadline:
             with suppress(OSError):  # not listening yet
-                if condition():
-                    return
+                if result := condition():
+                    return result
             time.sleep(0.1)
         raise ServerError(f"Waited {_WAIT_SECONDS} s until {what}. The logs are in {self.folder}.")

@@ -18,11 +18,11 @@ _SKIPPED_SIZES = {7: 12, 9: 8, 10: 0, 17: 8, 18: 8}
 _OVERHEADS = {_STRING: 4, _DOCUMENT: 0, _ARRAY: 0, _BINARY: 5}
 
 
-def admin_command(port: int, command: dict[str, Any]) -> dict[str, Any]:
+def admin_command(port: int, command: dict[str, Any], timeout: float = 60) -> dict[str, Any]:
     """Run a command and return the reply's top-level strings, booleans and plain numbers."""
     body = _encode({**command, "$db": "admin"})
     with (
-        socket.create_connection((HOST, port), timeout=30) as connection,
+        socket.create_connection((HOST, port), timeout) as connection,
         connection.makefile("rb") as replies,
     ):
         connection.sendall(_HEADER.pack(_HEADER.size + len(body), 1, 0, _OP_MSG, 0, 0) + body)

@@ -22,8 +22,6 @@ _RELEASES = {"2": _Release("2.19.6", java=17), "3": _Release("3.9.0", java=21)}
 _SOURCES = Path(__file__).with_name("opensearch_launcher")
 
 _JVM_OPTIONS = [
-    "-Xms512m",
-    "-Xmx2g",
     # With two cores, the optimising compiler and a concurrent collector take one from the tests.
     "-XX:TieredStopAtLevel=1",
     "-XX:ReservedCodeCacheSize=160m",
@@ -33,10 +31,7 @@ _JVM_OPTIONS = [
     "-Dlog4j2.disable.jmx=true",
 ]
 _SETTINGS = {
-    "node.name": "nefertari",
     "network.host": HOST,
-    "transport.port": "0",
-    "discovery.type": "single-node",
     "cluster.max_shards_per_node": "20000",
     "cluster.routing.allocation.disk.threshold_enabled": "false",
     # This breaker counts garbage too, and the serial collector lets it pile up.
@@ -51,6 +46,7 @@ class OpenSearch(Server):
     """
 
     name = "OpenSearch"
+    _heap = ("-Xms512m", "-Xmx2g")
 
     def __init__(self, folder: str | os.PathLike[str], version: int | str | None = None) -> None:
         super().__init__(folder)
@@ -75,9 +71,10 @@ class OpenSearch(Server):
         home = self.folder / f"home-{self._major}"
         home.mkdir(exist_ok=True)
         self._store("major", self._major)
-        settings = {**_SETTINGS, "path.home": home, "http.port": self.port}
+        settings = {**_SETTINGS, **self._discovery(), "path.home": home, "http.port": self.port}
         return [
             str(jdk / "bin/java"),
+            *self._heap,
             *_JVM_OPTIONS,
             "-cp",
             _class_path(self._major, jdk),
@@ -85,10 +82,17 @@ class OpenSearch(Server):
             *(f"{name}={value}" for name, value in settings.items()),
         ]
 
+    def _discovery(self) -> dict[str, object]:
+        return {"node.name": "nefertari", "transport.port": 0, "discovery.type": "single-node"}
+
     def _set_up(self) -> bool:
+        return self.is_healthy("wait_for_status=yellow")
+
+    def is_healthy(self, conditions: str) -> bool:
+        """Whether these parameters of `_cluster/health` hold in a second, and no shard starts."""
         connection = HTTPConnection(HOST, self.port, timeout=10)
         try:
-            connection.request("GET", "/_cluster/health?wait_for_status=yellow&timeout=1s")
+            connection.request("GET", f"/_cluster/health?{conditions}&timeout=1s")
             response = connection.getresponse()
             return response.status == 200 and not json.load(response)["initializing_shards"]
         finally:
