@@ -1,8 +1,7 @@
 """Exceptions of an app's own code as error responses."""
 
 from collections.abc import Callable, Mapping
-from types import TracebackType
-from typing import Any
+from typing import Any, NoReturn
 
 from pyramid.exceptions import ConfigurationError
 from pyramid.httpexceptions import HTTPException
@@ -56,43 +55,33 @@ def is_mapped(error: BaseException | None, request: Any) -> bool:
     return isinstance(error, state_of(request.registry, _MappedExceptions).kinds)
 
 
-class translate_input_errors:
-    """Turns the exceptions of an app's own code that mean bad input into 400s and 404s.
+def raise_translated(error: Exception, request: Any) -> NoReturn:
+    """Raise an exception of an app's own code again, as a 400 or 404 if it means bad input.
 
     Under the 1.0 defaults that is every KeyError and ValueError, as in 0.7.
     """
+    if isinstance(error, HTTPException) or is_mapped(error, request):
+        raise error
+    if isinstance(error, ResourceNotFound):
+        raise JHTTPNotFound(str(error)) from error
+    if isinstance(error, ValidationError):
+        raise bad_body(str(error)) from error
+    if request.registry.nefertari.defaults >= V1_1 and not _is_about_input(error, request):
+        raise error
+    if isinstance(error, KeyError):
+        name = str(error.args[0]) if error.args else ""
+        problem = Problem("body", name, "is bad or missing")
+        raise bad_request([problem], f"Bad or missing param '{name}'") from error
+    if isinstance(error, ValueError):
+        problem = Problem("body", None, str(error))
+        raise bad_request([problem], f"Bad or missing value '{error}'") from error
+    raise error
 
-    def __init__(self, request: Any) -> None:
-        self._request = request
 
-    def __enter__(self) -> None:
-        return None
-
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
-        if error is None or isinstance(error, HTTPException):
-            return
-        if is_mapped(error, self._request):
-            return
-        if isinstance(error, ResourceNotFound):
-            raise JHTTPNotFound(str(error)) from error
-        if isinstance(error, ValidationError):
-            raise bad_body(str(error)) from error
-        if self._request.registry.nefertari.defaults >= V1_1 and not self._is_about_input(error):
-            return
-        if isinstance(error, KeyError):
-            name = str(error.args[0]) if error.args else ""
-            problem = Problem("body", name, "is bad or missing")
-            raise bad_request([problem], f"Bad or missing param '{name}'") from error
-        if isinstance(error, ValueError):
-            problem = Problem("body", None, str(error))
-            raise bad_request([problem], f"Bad or missing value '{error}'") from error
-
-    def _is_about_input(self, error: BaseException) -> bool:
-        # From `request.json`, which raises the error of whichever JSON library is installed.
-        if (text := getattr(error, "doc", None)) is not None:
-            return bool(text == self._request.body.decode(errors="replace"))
-        if isinstance(error, UnicodeDecodeError):
-            return bool(error.object == self._request.body)
-        return isinstance(error, InputError | Invalid)
+def _is_about_input(error: Exception, request: Any) -> bool:
+    # From `request.json`, which raises the error of whichever JSON library is installed.
+    if (text := getattr(error, "doc", None)) is not None:
+        return bool(text == request.body.decode(errors="replace"))
+    if isinstance(error, UnicodeDecodeError):
+        return bool(error.object == request.body)
+    return isinstance(error, InputError | Invalid)

@@ -14,12 +14,11 @@ from nefertari.acl._permissions import Access
 from nefertari.backend import DocumentMixin
 from nefertari.backend._collections import Page
 from nefertari.backend._lookups import keys_in
-from nefertari.backend._row_policy import current_rules, has_row_rule
+from nefertari.backend._row_policy import current_rules
 from nefertari.backend._serialization import (
     SerializedRow,
     call_json_method,
     fetch_serialized,
-    has_custom_serializer,
     members,
 )
 from nefertari.backend._value_formats import format_values
@@ -49,7 +48,7 @@ class Presenter:
     def present(self, result: Any) -> Any:
         """An item or other dict as it is, and anything else in an envelope."""
         if (item := self._as_item(result)) and (schema := self._schema_of(item)):
-            if self._hidden(schema, [item]):
+            if schema.has_row_rule and self._hidden(schema, [item]):
                 raise not_found_error(schema, {schema.pk.name: item["_pk"]})
             shown = self.apply_privacy(schema, [item])
             if "_pk" in item:
@@ -58,7 +57,7 @@ class Presenter:
         meta = getattr(result, "_nefertari_meta", None)
         searched = getattr(result, "searched", None)
         if type(result) is Page and (schema := result.untouched):
-            self._strip_private(schema, result, are_alike=not has_custom_serializer(schema))
+            self._strip_private(schema, result, are_alike=not schema.has_custom_serializer)
             if searched:
                 self._highlight(result, searched)
             add_self_urls(self.access, schema, result)
@@ -157,7 +156,7 @@ class Presenter:
 
     def _hidden(self, schema: Schema, rows: list[Any]) -> set[str]:
         """The `_pk` of each row that the app got past `row_rule`, by the ORM or through a link."""
-        if not has_row_rule(schema) or current_rules(schema) is None:
+        if not schema.has_row_rule or current_rules(schema) is None:
             return set()
         keys = self.access.model_rules.hidden(schema, keys_in(schema, rows))
         return set(map(schema.key_text, keys))
@@ -216,7 +215,7 @@ class Presenter:
                 _related_rows.mask(access, field, shown)
             if isinstance(field, Relationship):
                 self._convert_embedded(field, shown)
-        if has_custom_serializer(schema):  # a computed value may hold documents
+        if schema.has_custom_serializer:  # a computed value may hold documents
             for row in shown:
                 for name in row.keys() - schema.fields.keys():
                     row[name] = self.convert(row[name])

@@ -11,7 +11,7 @@ from nefertari.acl._permissions import Access, access_of
 from nefertari.acl._principals import ADMIN, account_of, effective_principals
 from nefertari.acl._row_acl import DocumentACLMixin
 from nefertari.backend._document import RowRule
-from nefertari.backend._row_policy import exempt_from_rules, has_row_rule
+from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.errors import forbidden
 
 __all__ = [
@@ -96,7 +96,7 @@ class CollectionACL(Contained):
             return  # an item may grant what the collection does not
         schema = getattr(self.item_model, "__schema__", None)
         if own.item_filter is CollectionACL.item_filter and not (
-            schema and (has_row_rule(schema) or access.has_ruled_parent(resource))
+            schema and (schema.has_row_rule or access.has_ruled_parent(resource))
         ):
             return
         needed = resource.permission_for(request)

@@ -14,7 +14,6 @@ from nefertari.acl._write_checks import (
     survives,
 )
 from nefertari.backend._links import not_found, resolve_links
-from nefertari.backend._row_policy import has_row_rule
 from nefertari.backend._serialization import members
 from nefertari.errors import Problem
 from nefertari.fields import ForeignKeyField, Invalid, Reference, Relationship
@@ -150,7 +149,7 @@ def _closed(rules: RowFilters, field: Reference, values: Collection[Any]) -> lis
 def _is_part(rules: RowFilters, schema: Schema) -> bool:
     """Whether a model's rows have no rule or URL of their own, and so belong to their holder."""
     independent = placement_of(rules.request.registry).independent
-    return schema.model not in independent and not has_row_rule(schema)
+    return schema.model not in independent and not schema.has_row_rule
 
 
 def _held_by_others(
@@ -163,7 +162,7 @@ def _held_by_others(
     holders = [
         holder
         for holder in field.target.referrers
-        if isinstance(holder, Relationship) and (holder is own or has_row_rule(holder.schema))
+        if isinstance(holder, Relationship) and (holder is own or holder.schema.has_row_rule)
     ]
     taken = tuple(key for holder in holders for key in _held(rules, holder, values, "view"))
     return [Not(In(field.target.pk.name, taken))] if taken else []

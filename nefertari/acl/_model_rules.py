@@ -10,7 +10,7 @@ from nefertari.acl import _link_checks, _related_rows, _write_checks
 from nefertari.acl._row_filters import RowFilters
 from nefertari.acl._rule import parse_rule
 from nefertari.backend._collections import narrowed
-from nefertari.backend._row_policy import exempt_from_rules, has_row_rule, scope_of
+from nefertari.backend._row_policy import exempt_from_rules, scope_of
 from nefertari.errors import Problem, forbidden, not_found_error
 from nefertari.fields import Reference
 from nefertari.query import (
@@ -57,7 +57,7 @@ class ModelRowRules(RowFilters):
         self._writes = self._scope.writes
 
     def rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
-        if not has_row_rule(schema) or (schema, permission) in self._scope.evaluating:
+        if not schema.has_row_rule or (schema, permission) in self._scope.evaluating:
             return EVERYTHING
         self._drop_outdated()
         if (rule := self._rules.get((schema, permission))) is None:
@@ -126,7 +126,7 @@ class ModelRowRules(RowFilters):
         return set(self.app.store.keys(schema, Query(all_of([stored, Not(rule)]))))
 
     def allowed(self, schema: Schema, keys: Collection[Key], permission: str) -> set[Key]:
-        if not has_row_rule(schema):
+        if not schema.has_row_rule:
             return set(keys)
         rule = self.row_rule(schema, "view")
         if permission != "view":
@@ -182,7 +182,7 @@ class ModelRowRules(RowFilters):
         state, rules = vars(self.request), []
         caller, state["user"] = self.request.user, user  # which an ORM may hold as two objects
         try:
-            for schema in filter(has_row_rule, self.app.catalog.schemas.values()):
+            for schema in (s for s in self.app.catalog.schemas.values() if s.has_row_rule):
                 for permission in ("view", "create", "update", "delete"):
                     rule = None
                     with suppress(LookupError, AttributeError):  # it may need another URL

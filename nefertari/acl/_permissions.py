@@ -12,7 +12,7 @@ from nefertari.acl._model_rules import ModelRowRules
 from nefertari.acl._principals import account_of, effective_principals
 from nefertari.acl._row_filters import RowFilters, placement_of
 from nefertari.acl._rule import parse_rule
-from nefertari.backend._row_policy import has_row_rule, scope_of
+from nefertari.backend._row_policy import scope_of
 from nefertari.errors import forbidden, not_found_error
 from nefertari.fields import Reference
 from nefertari.query import EVERYTHING, Condition, all_of
@@ -124,7 +124,7 @@ class Access(RowFilters):
 
     def rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
         by_acl = self._acl_rule(schema, permission, acl) if self.has_acls else EVERYTHING
-        if not has_row_rule(schema):
+        if not schema.has_row_rule:
             return by_acl
         return all_of([self._model_rule(schema, permission), by_acl])
 
@@ -135,7 +135,7 @@ class Access(RowFilters):
         return all_of([by_model, self._item_filter(schema, permission, acl or self.acl_of(schema))])
 
     def _model_rule(self, schema: Schema, permission: str) -> Condition:
-        if not has_row_rule(schema) or scope_of(self.request).exempts_reads:
+        if not schema.has_row_rule or scope_of(self.request).exempts_reads:
             return EVERYTHING
         return self.model_rules.rule(schema, permission)
 
@@ -160,7 +160,7 @@ class Access(RowFilters):
         return self._item_filters[key]
 
     def checks_links(self, field: Reference) -> bool:
-        return not self.is_admin or has_row_rule(field.schema) or self.has_row_filter(field)
+        return not self.is_admin or field.schema.has_row_rule or self.has_row_filter(field)
 
     def require_row(self, item: Any, acl: Any = None, named: Any = None) -> None:
         schema = schema_of(item)
@@ -171,7 +171,7 @@ class Access(RowFilters):
 
         `named` is the key as the lookup spelt it, which is how the 404 of an absent row quotes it.
         """
-        is_ruled = has_row_rule(schema)
+        is_ruled = schema.has_row_rule
         if not (is_ruled or self.has_acls) or (schema, key, type(acl)) in self._required:
             return
         if not self.permitted(schema, [key], self.row_rule(schema, "view", acl)):

@@ -6,7 +6,7 @@ from typing import Any
 
 from nefertari.backend._app import current_app
 from nefertari.backend._collections import CollectionReader, narrowed
-from nefertari.backend._row_policy import current_row_policy, current_rules, has_row_rule
+from nefertari.backend._row_policy import current_row_policy, current_rules
 from nefertari.backend._serialization import fetch_serialized, members
 from nefertari.errors import not_found_error
 from nefertari.errors._http_exceptions import JHTTPBadRequest
@@ -50,7 +50,7 @@ def item(schema: Schema, params: dict[str, Any]) -> Any:
     store = current_app().store
     must_match = params.pop("_raise_on_empty", True)
     within = params.pop("query_set", None)
-    rules = current_rules(schema) if has_row_rule(schema) else None
+    rules = current_rules(schema) if schema.has_row_rule else None
     try:
         key = params.get(schema.pk.name)
         if key is not None and len(params) == 1 and within is None and rules is None:

@@ -9,7 +9,6 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
 
 from nefertari._core.context import current_request
-from nefertari._core.overrides import overrides
 from nefertari.errors import Problem
 from nefertari.fields import Reference
 from nefertari.query._selection import Selection
@@ -143,13 +142,8 @@ def record_write(schema: Schema, documents: Collection[Any] = ()) -> None:
 
 
 @per_schema
-def has_row_rule(schema: Schema) -> bool:
-    return overrides(schema.model, "row_rule")
-
-
-@per_schema
 def _app_has_row_rules(schema: Schema) -> bool:
-    return any(map(has_row_rule, schema.catalog.schemas.values()))
+    return any(each.has_row_rule for each in schema.catalog.schemas.values())
 
 
 def current_rules(schema: Schema, for_write: bool = False) -> ModelRules | None:

@@ -13,7 +13,6 @@ import orjson
 
 from nefertari._core import json_codec
 from nefertari._core.context import current_request
-from nefertari._core.overrides import overrides
 from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.backend._store import Reader
 from nefertari.fields import Relationship
@@ -49,7 +48,7 @@ def serialize_records(reader: Reader, schema: Schema, records: list[Record]) -> 
     embed(reader, schema, records)
     serialize = get_serializer(schema, schema.nesting_depth)
     rows = [serialize(record) for record in records]
-    if has_custom_serializer(schema):
+    if schema.has_custom_serializer:
         with exempt_from_rules(writes=False):  # an index keeps the result for every caller
             _apply_custom_serializer(reader, schema, records, rows)
     return rows
@@ -109,12 +108,6 @@ def _embedder(field: Relationship, depth: int) -> Callable[[Any, bool], Any]:
     if field.many:
         return lambda records, iso: [serialize(record) for record in records]
     return lambda record, iso: serialize(record)
-
-
-@per_schema
-def has_custom_serializer(schema: Schema) -> bool:
-    """Whether the model has its own `to_dict` or `__json__`, usually to add computed values."""
-    return hasattr(schema.model, "__json__") or overrides(schema.model, "to_dict")
 
 
 def call_json_method(value: Any) -> Any:

@@ -116,10 +116,15 @@ class ParamParser:
         return Selection(query, only, without, count_only, after, True, True, self.matched, facets)
 
     def _is_alphabetical(self, sort: tuple[Sort, ...]) -> bool:
-        paths = [self.schema.paths[key.field] for key in sort]
-        is_indexed = self.words and all(path.is_indexed for path in paths)
-        has_text = any(path.field.facts.is_text for path in paths)
-        return is_indexed and has_text and self.parser.defaults >= V1_1
+        if not self.words or self.parser.defaults < V1_1:
+            return False
+        has_text = False
+        for key in sort:
+            path = self.schema.paths[key.field]
+            if not path.is_indexed:
+                return False
+            has_text = has_text or path.field.facts.is_text
+        return has_text
 
     def _option(self, name: str, read: Callable[[Any], T], default: T) -> T:
         if (given := self.params.get(name)) is not None:

@@ -6,7 +6,6 @@ from typing import Any
 from nefertari._core.defaults import refuse_or_warn
 from nefertari.acl import CollectionACL
 from nefertari.acl._row_filters import placement_of
-from nefertari.backend._row_policy import has_row_rule
 from nefertari.schema import schema_of
 
 
@@ -18,7 +17,7 @@ def check_item_filters(registry: Any) -> None:
     for schema, resources in by_model.items():
         verdicts = [(resource, _is_filtered(registry, resource)) for resource in resources]
         filtered = [resource for resource, verdict in verdicts if verdict]
-        if has_row_rule(schema) or not filtered:
+        if schema.has_row_rule or not filtered:
             continue
         for resource, verdict in verdicts:
             if verdict is False and not resource._is_unfiltered:

@@ -12,7 +12,7 @@ from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._endpoints import _media_types, _result_tuples
 from nefertari._endpoints._dispatch import serve_with
-from nefertari._endpoints._exceptions import translate_input_errors
+from nefertari._endpoints._exceptions import raise_translated
 from nefertari._endpoints._options import EndpointOptions
 from nefertari._endpoints._service import Handler, Service, mounted_services
 from nefertari._endpoints._shapes import _with_named_rows
@@ -107,9 +107,11 @@ class _FunctionView:
         return serve_with(self.options, request, lambda: self._handle(request))
 
     def _handle(self, request: Any) -> Response:
-        with translate_input_errors(request):
+        try:
             validate(self.options, request)
             result = self.function(request)
+        except Exception as error:
+            raise_translated(error, request)
         raise_errors(request)
         result = _result_tuples.unpack(request, result)
         if not self.handler.renderer:

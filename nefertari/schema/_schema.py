@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.cached_property import cached_property
+from nefertari._core.overrides import overrides
 from nefertari.fields import (
     DictField,
     Field,
@@ -187,6 +188,16 @@ class Schema:
             for schema in self.catalog.schemas.values()
             for chain in schema.embeddings
         )
+
+    @cached_property
+    def has_row_rule(self) -> bool:
+        """Whether the model declares `row_rule`."""
+        return overrides(self.model, "row_rule")
+
+    @cached_property
+    def has_custom_serializer(self) -> bool:
+        """Whether the model has its own `to_dict` or `__json__`, usually to add computed values."""
+        return hasattr(self.model, "__json__") or overrides(self.model, "to_dict")
 
     def key_text(self, key: Key) -> str:
         """A key as `_pk`, URLs and the outbox spell it. `pk.convert` reads it back."""

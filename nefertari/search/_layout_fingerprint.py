@@ -9,7 +9,6 @@ from types import CodeType
 from typing import Any
 
 from nefertari._core.overrides import is_default_impl
-from nefertari.backend._serialization import has_custom_serializer
 from nefertari.query import _analysis, _forms
 from nefertari.schema import Schema
 
@@ -48,7 +47,7 @@ def _shape(schema: Schema, depth: int) -> tuple[Any, ...]:
 
 
 def _custom_serializer(schema: Schema) -> list[str]:
-    if not has_custom_serializer(schema):
+    if not schema.has_custom_serializer:
         return []
     names = ("to_dict", "__json__")
     methods = [vars(c)[name] for c in schema.model.__mro__ for name in names if name in vars(c)]

@@ -15,7 +15,6 @@ import orjson
 from nefertari.backend._serialization import (
     SerializedRow,
     dump_source,
-    has_custom_serializer,
     serialize_record,
 )
 from nefertari.query import (
@@ -86,7 +85,7 @@ class PageQuery(NamedTuple):
         more = len(matches if counted is None else matching(counted, pending.values))
         inserted = [] if page.limit == 0 else [pending.records[n] for n in matches]
         # Only the index knows relevance, and a model's own `to_dict` must not run as a caller.
-        if (inserted and not page.sort) or (more and has_custom_serializer(pending.layout.schema)):
+        if (inserted and not page.sort) or (more and pending.layout.schema.has_custom_serializer):
             raise CannotMerge
         # Each inserted row may push one of the index's from before the page onto it.
         early = min(len(inserted), page.start)

@@ -213,7 +213,8 @@ class BaseView(OptionsViewMixin):
             negotiate(self.request)  # an unknown one must be refused before any write
         if self._policy is not None:
             self.__check_params(self._policy)
-            self.__check_body(self._policy)
+            if self._json_params:
+                self.__check_body(self._policy)
             self.convert_ids2objects()
         if self._action == "index" and self._access.is_anonymous:
             self.set_public_limits()
@@ -242,7 +243,7 @@ class BaseView(OptionsViewMixin):
     def __check_body(self, policy: ViewPolicy) -> None:
         """Only the client's keys are checked, so that handlers and view code may set any field."""
         schema, values, access = policy.schema, self._json_params, self._access
-        if not values or self._action not in _WRITE_ACTIONS:
+        if self._action not in _WRITE_ACTIONS:
             return
         is_new = self._action == "create"
         refused = _privacy.unwritable(access, schema, values, is_new)

@@ -320,9 +320,7 @@ def _provided(event: type) -> tuple[Any]:
     return (implementedBy(event),)
 
 
-def _trigger(view: Any, events: dict[str, type[E]], response: Any) -> E | None:
-    if (event_class := _event_class(view, events)) is None:
-        return None
+def _trigger(view: Any, event_class: type[E], response: Any) -> E:
     fields = FieldData.from_dict(view._json_params, view.Model)
     event = event_class(view.Model, view, fields, instance=view._instance(), response=response)
     view.request.registry.notify(event)
@@ -331,14 +329,16 @@ def _trigger(view: Any, events: dict[str, type[E]], response: Any) -> E | None:
 
 def trigger_before_events(view: Any) -> BeforeEvent | None:
     """Fire the Before event of the view's action. Returns it, or None if no one could hear it."""
-    return _trigger(view, BEFORE_EVENTS, None)
+    event_class = _event_class(view, BEFORE_EVENTS)
+    return None if event_class is None else _trigger(view, event_class, None)
 
 
 def trigger_after_events(view: Any) -> AfterEvent | None:
     """Fire the After event with `view._response`, and keep what the handlers make of it."""
-    event = _trigger(view, AFTER_EVENTS, view._response)
-    if event is not None:
-        view._response = event.response
+    if (event_class := _event_class(view, AFTER_EVENTS)) is None:
+        return None
+    event = _trigger(view, event_class, view._response)
+    view._response = event.response
     return event
 
 

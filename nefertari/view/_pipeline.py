@@ -6,7 +6,7 @@ from typing import Any
 from pyramid.response import Response
 
 from nefertari._core.request import Request
-from nefertari._endpoints._exceptions import translate_input_errors
+from nefertari._endpoints._exceptions import raise_translated
 from nefertari._endpoints._result_tuples import apply_status_and_headers, unpack
 from nefertari._endpoints._validation import raise_errors
 from nefertari._http.body import is_merge_patch
@@ -16,7 +16,6 @@ from nefertari.backend import DocumentMixin
 from nefertari.backend._collections import keep_fields
 from nefertari.backend._merging import MergePatch, WholeDict, mark_body
 from nefertari.backend._row_policy import set_row_policy
-from nefertari.backend._serialization import has_custom_serializer
 from nefertari.errors._http_exceptions import JHTTPOk
 from nefertari.utils import DataProxy, extend_list, process_fields
 from nefertari.view import _events, _preconditions
@@ -53,13 +52,15 @@ class Pipeline:
             _resource=resource,
             _is_polymorphic=is_polymorphic,
         )
-        with translate_input_errors(request):
+        try:
             view_class.__init__(view, context, request)
+        except Exception as error:
+            raise_translated(error, request)
 
     def run(self) -> Response | None:
         """Run the action and its events. Returns the action's result if that is a response."""
         view, request = self.view, self.request
-        with translate_input_errors(request):
+        try:
             self.before()
             if _preconditions.is_conditional(request):
                 self._check_preconditions()
@@ -68,6 +69,8 @@ class Pipeline:
                 result = getattr(view, request.action)(**(request.matchdict or {}))
             finally:
                 set_row_policy(request, None)
+        except Exception as error:
+            raise_translated(error, request)
         raise_errors(request)
         if isinstance(result := unpack(request, result), Response):
             if result.status_code < 400:
@@ -85,7 +88,7 @@ class Pipeline:
         """The item with the fields that `_fields` names. Its ETag still covers them all."""
         access, given = self.view._access, self.view._query_params["_fields"]
         schema = access.app.catalog.schemas.get(item.get("_type", ""))
-        if schema is not None and not has_custom_serializer(schema):  # which adds names of its own
+        if schema is not None and not schema.has_custom_serializer:  # which adds names of its own
             access.app.parser.parse(
                 schema, {"_fields": given}, words=False, may_read=access.may_read
             )
@@ -99,8 +102,10 @@ class Pipeline:
         for call in view._before_calls.get(view._action, ()):
             call(request=self.request)
         _events.trigger_before_events(view)
+        if (method := self.request.method) not in ("PUT", "PATCH"):
+            return
         schema = view._policy.schema if view._policy else None
-        if self.request.method == "PUT" and schema is not None:
+        if method == "PUT" and schema is not None:
             mark_body(schema, view._json_params, WholeDict)
         elif is_merge_patch(self.request):
             mark_body(schema, view._json_params, MergePatch)
@@ -115,8 +120,10 @@ class Pipeline:
     def after(self, data: Any) -> Any:
         """Fire the After event, and return what its handlers make of the data."""
         self.view._response = data
-        with translate_input_errors(self.request):
+        try:
             _events.trigger_after_events(self.view)
+        except Exception as error:
+            raise_translated(error, self.request)
         return self.view._response
 
     @property

@@ -7,7 +7,7 @@ from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._core.settings import Setting, boolean
 from nefertari._core.state import state_of
-from nefertari._endpoints._exceptions import translate_input_errors
+from nefertari._endpoints._exceptions import raise_translated
 from nefertari._http.routes import allowed_methods, options_response, refuse_method
 from nefertari._rendering.export import export
 from nefertari._rendering.responses import data_response
@@ -94,6 +94,8 @@ def _start(resource: Any, request: Any) -> Pipeline:
     context = access_of(request).acl_at(resource) or request.context
     view_class = class_for_member(request.registry, resource)
     pipeline = Pipeline(view_class, resource, context, request, is_polymorphic=True)
-    with translate_input_errors(request):
+    try:
         pipeline.before()
+    except Exception as error:
+        raise_translated(error, request)
     return pipeline

@@ -51,6 +51,8 @@ def add_etag(request: Any, response: Any, state: str, is_read: bool) -> None:
 
 def is_conditional(request: Any) -> bool:
     """Whether a header makes a change depend on the item's state."""
+    if "HTTP_IF_MATCH" not in request.environ and "HTTP_IF_NONE_MATCH" not in request.environ:
+        return False
     return _if_match(request) is not None or _if_none_match(request) is not None
 
 
