@@ -69,6 +69,11 @@ class MongoKeyValueStore(KeyValueStore):
     def add(self, name: str, value: str, lifetime: float | None = None) -> bool:
         return bool(self._upsert(name, value, "$value", lifetime)["is_new"])
 
+    def replace(self, name: str, old: str, new: str) -> bool:
+        which, change = {"_id": _PREFIX + name, "value": old}, {"$set": {"value": new}}
+        result = self._write(lambda session: self._state.update_one(which, change, session=session))
+        return bool(result.matched_count)
+
     def increment(self, name: str, lifetime: float | None = None) -> int:
         one_more = {"$toString": {"$add": [{"$toLong": "$value"}, 1]}}
         return int(self._upsert(name, "1", one_more, lifetime)["value"])

@@ -36,6 +36,10 @@ class SQLKeyValueStore(KeyValueStore):
         sql = f"{self._replace} WHERE {self._expired} RETURNING 1"
         return bool(self._set(sql, name, value, lifetime))
 
+    def replace(self, name: str, old: str, new: str) -> bool:
+        sql = "UPDATE nefertari_notes SET value = ? WHERE name = ? AND value = ? RETURNING 1"
+        return bool(self._write(sql.replace("?", self._placeholder), (new, name, old)))
+
     def increment(self, name: str, lifetime: float | None = None) -> int:
         sql = (
             f"{self._upsert} value = CASE WHEN {self._expired} THEN '1' "

@@ -55,7 +55,10 @@ class SQLStore(SQLReader, Store):
         return self.notes.get(_setup.IDENTITY_KEY) or ""
 
     def history(self) -> str | None:
-        return None if self.database.sqlite else str(self.database.read(_HISTORY)[0][0])
+        if not self.database.sqlite:
+            return str(self.database.read(_HISTORY)[0][0])
+        # A restore through SQLite's backup API counts as a change of the schema.
+        return str(self.database.read("PRAGMA schema_version")[0][0])
 
     def check_writable(self) -> None:
         if self.database.sqlite:  # a write would wait for every other writer

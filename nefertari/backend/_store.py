@@ -129,6 +129,15 @@ class KeyValueStore(ABC):
     def add(self, name: str, value: str, lifetime: float | None = None) -> bool:
         """Write the note unless it exists. Of concurrent callers, exactly one gets True."""
 
+    def replace(self, name: str, old: str, new: str) -> bool:
+        """Compare and swap: write `new` only if the note is `old`. Returns whether it was.
+
+        It is for notes without a lifetime. Engines override this default, which is not atomic.
+        """
+        if is_same := self.get(name) == old:
+            self.put(name, new)
+        return is_same
+
     @abstractmethod
     def increment(self, name: str, lifetime: float | None = None) -> int:
         """Atomically add one to a count that starts at 0. `lifetime` runs from the first call."""
