@@ -23,7 +23,7 @@ from nefertari.query._nodes import (
     Wildcard,
     WordCondition,
 )
-from nefertari.query._search_text import searched_fields, stems_of
+from nefertari.query._search_text import sought_words, stems_of
 
 if TYPE_CHECKING:
     from nefertari.schema import Schema
@@ -81,12 +81,12 @@ def highlights(
 
 def _patterns(search: Search) -> Iterator[tuple[str, Pattern]]:
     """Each way in which a search's words match, with the name of the field."""
-    for word in dict.fromkeys(search.words):
+    for word, fields in dict(sought_words(search)).items():
         runs = [word.tokens, *word.respellings, *(synonym.tokens for synonym in word.synonyms)]
         if not (search.needs_all or word.is_quoted):
             runs += pairwise(word.tokens)
         is_loose = len(word.tokens) == 1 and not (word.is_quoted or word.is_exact)
-        for name, _, language, *_ in searched_fields(search, word):
+        for name, _, language, *_ in fields:
             found: list[Pattern] = [Phrase(name, run) for run in runs]
             if is_loose:
                 found.append(_Forms(frozenset((*word.tokens, *word.joins)), word.beginnings))
@@ -212,20 +212,10 @@ def fits(token: str, condition: Wildcard | Fuzzy) -> bool:
     """Whether a token meets a wildcard or fuzzy condition."""
     if isinstance(condition, Wildcard):
         return fnmatchcase(token, condition.pattern)  # analysed text holds no [
-    return _is_near(token, condition.token, condition.distance)
+    from rapidfuzz.distance import OSA
 
-
-def _is_near(one: str, other: str, edits: int) -> bool:
-    if one == other:
-        return True
-    if not edits or abs(len(one) - len(other)) > edits:
-        return False
-    while one[:1] == other[:1]:
-        one, other = one[1:], other[1:]
-    rests = [(one[1:], other), (one, other[1:]), (one[1:], other[1:])]
-    if one[:2] == other[1::-1]:
-        rests.append((one[2:], other[2:]))
-    return any(_is_near(left, right, edits - 1) for left, right in rests)
+    edits = condition.distance
+    return OSA.distance(token, condition.token, score_cutoff=edits) <= edits
 
 
 def _fragments(text: str, marks: list[Span]) -> list[str]:

@@ -111,8 +111,7 @@ EVERYTHING = And(())
 NOTHING = Or(())
 
 
-@dataclass(frozen=True, slots=True)
-class SearchWord:
+class SearchWord(NamedTuple):
     """One word of a `Search`, with the other forms in which it matches.
 
     A quoted phrase counts as one word, and so does a run of a script that has no spaces.
@@ -124,7 +123,8 @@ class SearchWord:
     is_quoted: bool = False
     #: The tokens in other spellings.
     respellings: tuple[tuple[str, ...], ...] = ()
-    synonyms: tuple["SearchWord", ...] = ()
+    #: Each a quoted `SearchWord`.
+    synonyms: tuple[Any, ...] = ()
     #: The word and its neighbours, written as one.
     joins: tuple[str, ...] = ()
     #: What a longer word may begin with.

@@ -22,6 +22,8 @@ _QUOTED = re.compile(r'(?<![A-Za-z0-9])["“”„]([^"“”„]*)["“”]')
 _ONE_TYPO, _TWO_TYPOS, _LONGEST_WITH_TYPOS = 5, 9, 40
 #: A longer run of an unspaced script is a sentence, and is sought in pieces.
 _LONGEST_RUN = 16
+#: A text of this many words is a sentence.
+_SENTENCE = 7
 _TO_KATAKANA = {code: code + 0x60 for code in range(0x3041, 0x3097)}
 _TO_HIRAGANA = {katakana: hiragana for hiragana, katakana in _TO_KATAKANA.items()}
 #: Clauses that a search has in each field whatever its words: bonuses, and the last word's.
@@ -43,13 +45,13 @@ def read_search(
             words += _words(parts, _contractions(piece))
     whole = _forms.whole(found)
     if words and not words[-1].is_quoted:
-        words[-1] = replace(words[-1], beginnings=_beginnings(words[-1]))
+        words[-1] = words[-1]._replace(beginnings=_beginnings(words[-1]))
         # Earlier parts of a compound are spelt out by its beginning too: wi-f is wifi.
         if len(found[-1].tokens) > 1 and words[-1].beginnings and len(words) > 1:
             count, begun = len(found[-1].tokens), found[-1].joined
             if not has_unspaced(begun):
                 words[-count:] = [
-                    replace(word, beginnings=(*word.beginnings, begun)) for word in words[-count:]
+                    word._replace(beginnings=(*word.beginnings, begun)) for word in words[-count:]
                 ]
     if whole and len(words) > 1 and not any(word.is_quoted for word in words):
         words = [_with_join(word, whole) for word in words]
@@ -128,7 +130,7 @@ def _beginnings(word: SearchWord) -> tuple[str, ...]:
 def _with_join(word: SearchWord, joined: str) -> SearchWord:
     if joined in word.joins or has_unspaced(joined):
         return word
-    return replace(word, joins=(*word.joins, joined))
+    return word._replace(joins=(*word.joins, joined))
 
 
 @per_schema
@@ -195,7 +197,7 @@ def _with_synonyms(
                 for synonyms in found[start : start + count] if key in table else ():
                     synonyms.update(dict.fromkeys(table[key]))
     return [
-        replace(word, synonyms=tuple(synonyms)) if synonyms else word
+        word._replace(synonyms=tuple(synonyms)) if synonyms else word
         for word, synonyms in zip(words, found, strict=True)
     ]
 
@@ -217,10 +219,7 @@ def _fitted(words: list[SearchWord], clauses: int) -> list[SearchWord]:
         return words
     words = list(words)
     for place in reversed(range(len(words))):
-        word = words[place]
-        words[place] = SearchWord(
-            word.tokens, word.written, word.is_quoted, contraction=word.contraction, is_exact=True
-        )
+        words[place] = _exact(words[place])
         total += _clauses(words[place]) - costs[place]
         if total <= clauses:
             return words
@@ -228,24 +227,45 @@ def _fitted(words: list[SearchWord], clauses: int) -> list[SearchWord]:
     return words[: max(sum(used <= clauses for used in spent), 1)]
 
 
-def searched_fields(search: Search, word: SearchWord) -> Sequence[SearchField]:
-    """Where a word is sought. When some words will do, stop words count only if all are such."""
+def sought_words(search: Search) -> list[tuple[SearchWord, Sequence[SearchField]]]:
+    """Each word that counts, with the fields in which it is sought.
+
+    When some of the words will do, stop words count only if there are no others. And in a
+    sentence the words then match only exactly: its other words make up for a misspelt one, while
+    every near miss of every word would blur the ranking.
+    """
     if search.needs_all:
-        return search.fields
-    fields = _meaningful_in(search, word)
-    if fields or any(_meaningful_in(search, other) for other in search.words):
-        return fields
-    return search.fields
+        return [(word, search.fields) for word in search.words]
+    found = [(word, fields) for word in search.words if (fields := _meaningful_in(search, word))]
+    found = found or [(word, search.fields) for word in search.words]
+    if len(search.words) < _SENTENCE:
+        return found
+    return [(_exact(word)._replace(synonyms=word.synonyms), fields) for word, fields in found]
 
 
-def _meaningful_in(search: Search, word: SearchWord) -> list[SearchField]:
+def _exact(word: SearchWord) -> SearchWord:
+    return SearchWord(
+        word.tokens, word.written, word.is_quoted, contraction=word.contraction, is_exact=True
+    )
+
+
+def few_words_of(search: Search) -> Search | None:
+    """For a sentence: a cheaper search that finds at least every row with all of its words."""
+    if not search.needs_all or len(search.words) < _SENTENCE:
+        return None
+    # Longer words are rarer, but those that take two typos cost the most.
+    words = sorted(search.words[:-1], key=lambda word: (word.typos > 1, -len(word.tokens[0])))
+    return replace(search, words=tuple(words[: _SENTENCE - 3]))
+
+
+def _meaningful_in(search: Search, word: SearchWord) -> Sequence[SearchField]:
     stopping = {
         field.language
         for field in search.fields
         if field.language and _is_stop_word(field.language, word)
     }
     if not stopping:
-        return list(search.fields)
+        return search.fields
     # A field without a language follows the others, or "the" would match its every row.
     return [field for field in search.fields if field.language not in (None, *stopping)]
 

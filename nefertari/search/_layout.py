@@ -51,7 +51,7 @@ from nefertari.search._layout_values import (
     is_long,
 )
 from nefertari.search._ranking import Ranking, TextColumns
-from nefertari.search._scoring import RankedQuery, Scoring, condition_of
+from nefertari.search._scoring import RankedQuery, condition_of
 
 __all__ = [
     "FORMAT",
@@ -256,7 +256,8 @@ class IndexLayout:
             ties = self._lower_sort([Sort(search.rank_by, True)] if search.rank_by else [], False)
             if not search.words:
                 return Query(where, ties, query.start, query.limit)
-            scoring = self._scoring(search, popular and self.lower_condition(popular))
+            ranking = self._ranking(search, popular and self.lower_condition(popular))
+            scoring = ranking.scoring(is_ranked=query.limit != 0)
             return RankedQuery(where, (), query.start, query.limit, scoring=scoring, ties=ties)
         where = self.lower_condition(query.where)
         if not query.sort and is_ranked(where):
@@ -288,8 +289,8 @@ class IndexLayout:
         is_total = sorts and sorts[-1].field == self.key_column
         return sorts if is_total else (*sorts, Sort(self.key_column))
 
-    def _scoring(self, search: Search, popular: Condition | None = None) -> Scoring:
-        return Ranking(search, self._text_columns, self.lower_condition, popular).scoring()
+    def _ranking(self, search: Search, popular: Condition | None = None) -> Ranking:
+        return Ranking(search, self._text_columns, self.lower_condition, popular)
 
     def lower_after(self, query: Query, after: Condition) -> Condition:
         """A cursor's condition in columns, comparing text in the query's own order."""
@@ -334,7 +335,7 @@ class IndexLayout:
             case Wildcard() | Fuzzy():
                 return dataclasses.replace(leaf, field=indexed.words) if indexed.words else NOTHING
             case Search():
-                return condition_of(self._scoring(leaf))
+                return condition_of(self._ranking(leaf).scoring(is_ranked=False))
             case _:
                 assert_never(leaf)
 

@@ -21,7 +21,7 @@ from nefertari.query import (
     any_of,
 )
 from nefertari.query._nodes import Search, SearchField, SearchWord
-from nefertari.query._search_text import searched_fields, stems_of
+from nefertari.query._search_text import sought_words, stems_of
 from nefertari.search._scoring import Best, Constant, Scoring, Sum, Terms
 
 # Points. Typing an accent or a sign says more about what is wanted than leaving one out does.
@@ -78,7 +78,8 @@ class Ranking:
             if field.within != EVERYTHING
         }
 
-    def scoring(self) -> Scoring:
+    def scoring(self, is_ranked: bool = True) -> Scoring:
+        """Unless it `is_ranked`, the scoring lacks the parts that decide no match."""
         search = self._search
         if not search.words:
             return Constant(EVERYTHING, 0)
@@ -86,11 +87,13 @@ class Ranking:
             return Sum(
                 optional=[
                     self._best([field], partial(self._by_bm25, word))
-                    for word in search.words
-                    for field in searched_fields(search, word)
+                    for word, fields in sought_words(search)
+                    for field in fields
                 ]
             )
         required = [self._best(search.fields, partial(self._by_kind, w)) for w in search.words]
+        if not is_ranked:
+            return Sum(required)
         optional = [self._best(search.fields, self._bonuses)]
         return Sum(required, optional if search.rank_by else optional + self._tie_breaks())
 

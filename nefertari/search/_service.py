@@ -9,8 +9,9 @@ from typing import Any, TypeVar, cast
 from nefertari import errors
 from nefertari.backend._app import App
 from nefertari.backend._search import FacetPart, Found
-from nefertari.query import And, Condition, Query, Sort
+from nefertari.query import And, Condition, Query, Sort, all_of
 from nefertari.query._limits import MAX_FACET_VALUES
+from nefertari.query._search_text import few_words_of, split_search
 from nefertari.schema import Key, Schema
 from nefertari.search import _fallback
 from nefertari.search._admin import IndexAdmin, SideIndex
@@ -148,9 +149,15 @@ class Search(IndexAdmin):
     def find(self, schema: Schema, query: Query, *, after: Condition | None = None) -> Found:
         """One page. `after` narrows the page but not the total."""
         layout = self._layout(schema)
+        search, rest = split_search(query.where)
+        few = search and few_words_of(search)
+        probe = few and Query(all_of([few, rest]), limit=0)
 
         def read(snapshots: list[IndexSnapshot]) -> Found:
             generation, lag, pending = snapshots[0]
+            # Few sentences have all their words in a row, and a few of the words can show that.
+            if probe and not PageQuery.of(layout, probe, None).run(generation.index, pending).total:
+                return Found(0, [], None, lag)
             popular = self._popularity.rows(generation.index, layout, query)
             page_query = PageQuery.of(layout, query, after, popular)
             return Found(*page_query.run(generation.index, pending), lag)

@@ -26,6 +26,7 @@ from nefertari.query import (
 )
 from nefertari.query._nodes import Search
 from nefertari.search._embedded._fields import from_term, to_term
+from nefertari.search._embedded._vocabulary import Vocabularies
 from nefertari.search._layout import ColumnType, IndexColumn
 
 #: The hex digits of a needle that surely fit Tantivy's 1,000 states for a pattern.
@@ -56,8 +57,13 @@ class QueryCompiler:
     """Compiles lowered conditions to Tantivy queries, for one searcher."""
 
     def __init__(
-        self, index: tantivy.Index, searcher: tantivy.Searcher, columns: Mapping[str, IndexColumn]
+        self,
+        index: tantivy.Index,
+        searcher: tantivy.Searcher,
+        columns: Mapping[str, IndexColumn],
+        vocabularies: Vocabularies,
     ) -> None:
+        self.vocabularies = vocabularies
         self.schema = index.schema
         self._index = index
         self._searcher = searcher
@@ -77,6 +83,9 @@ class QueryCompiler:
             case Wildcard():
                 return _boosted(self._wildcard(condition), condition.boost)
             case Fuzzy(field, token, distance, boost):
+                near = None if scored else self.vocabularies.near(field, token, distance)
+                if near is not None:
+                    return self.one_of(field, [*near])
                 return _boosted(Query.fuzzy_term_query(self.schema, field, token, distance), boost)
             case Search():
                 raise TypeError("The condition is not lowered")

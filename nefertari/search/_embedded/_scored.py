@@ -9,7 +9,7 @@ import tantivy
 from tantivy import Occur, Query
 from typing_extensions import assert_never
 
-from nefertari.query import EVERYTHING, Phrase
+from nefertari.query import EVERYTHING, Fuzzy, Phrase
 from nefertari.search._embedded._queries import QueryCompiler, both, unscored
 from nefertari.search._scoring import Best, Constant, RankedQuery, Scoring, Sum, Terms
 
@@ -20,6 +20,7 @@ class ScoringCompiler:
     def __init__(self, searcher: tantivy.Searcher, conditions: QueryCompiler) -> None:
         self._doc_freq = searcher.doc_freq
         self._conditions = conditions
+        self._near = conditions.vocabularies.near
         self._counts: dict[tuple[str, str], int] = {}
 
     def __call__(self, query: RankedQuery) -> Query:
@@ -62,8 +63,14 @@ class ScoringCompiler:
                     elif score > scores.get((column, token), -1):
                         scores[column, token] = score
             elif isinstance(part, Constant):
-                if not isinstance(part.where, Phrase) or self._has_tokens(part.where):
-                    found.append(Query.const_score_query(self._conditions(part.where), part.score))
+                where, score = part
+                near = None
+                if isinstance(where, Fuzzy):
+                    near = self._near(where.field, where.token, where.distance)
+                    for token in near or ():
+                        scores[where.field, token] = max(score, scores.get((where.field, token), 0))
+                if near is None and (not isinstance(where, Phrase) or self._has_tokens(where)):
+                    found.append(Query.const_score_query(self._conditions(where), score))
             elif isinstance(part, Phrase):
                 if self._has_tokens(part):
                     found.append(self._conditions(part))

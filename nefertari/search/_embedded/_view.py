@@ -10,6 +10,7 @@ from tantivy import DocAddress
 
 from nefertari.search._embedded._fields import KEY, SERIAL, SERIALS, SOURCE, to_value
 from nefertari.search._embedded._queries import QueryCompiler
+from nefertari.search._embedded._vocabulary import CopySchedule, Vocabularies
 from nefertari.search._layout import ColumnType, IndexColumn
 
 _CACHE_BYTES = 32 << 20
@@ -54,6 +55,7 @@ class DocumentCache:
         self._size = 0
         #: For `CommitView.sample`, by column: the number of rows then, and the values.
         self.samples: dict[str, tuple[int, list[Any]]] = {}
+        self.copy_schedule = CopySchedule()
 
     def get(self, serial: int, read: Callable[[], StoredDocument]) -> StoredDocument:
         if stored := self.recent.get(serial):
@@ -92,7 +94,8 @@ class CommitView:
         cache: DocumentCache,
     ) -> None:
         self.searcher = index.searcher()
-        self.compile = QueryCompiler(index, self.searcher, columns)
+        vocabularies = Vocabularies(self.searcher, cache.copy_schedule)
+        self.compile = QueryCompiler(index, self.searcher, columns, vocabularies)
         self.columns = columns
         self.key_column = key_column
         self._cache = cache
