@@ -49,6 +49,7 @@ def test_the_cities_example(database, index, cities, tmp_path):
         def get(url):
             return client.get(f"/api/{url}").json
 
+        assert client.get("/", status=302).location.endswith("/api/cities")
         check_searches(get, cities)
         check_aggregation(get, cities)
         check_countries(get, cities)

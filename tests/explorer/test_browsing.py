@@ -95,6 +95,7 @@ def test_each_search_is_one_request_and_the_last_one_wins(make_library, browse):
     held[0].continue_()
     expect_facet(page, "in_print", {"false": 12, "true": 8})
     expect(column(page, "title").first.locator("mark")).to_have_text(["Dry", "land"])
+    assert column(page, "title").first.inner_text().startswith("Dry land")
     expect(page).to_have_url("books?_search=dry+lan")
     assert len(sent) == 2 and all("_facets=" in url for url in sent)
     page.locator("[data-field=pages]").get_by_role("button", name="Show histogram").click()

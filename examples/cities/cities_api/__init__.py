@@ -1,6 +1,7 @@
 """The world's countries and cities as a searchable REST API."""
 
 from pyramid.config import Configurator
+from pyramid.httpexceptions import HTTPFound
 
 
 def main(global_config, **settings):
@@ -15,3 +16,8 @@ def main(global_config, **settings):
     country = root.add("country", "countries", model=Country)
     country.add("city", "cities", model=City)
     return config.make_wsgi_app()
+
+
+def front_page(global_config):
+    """Sends a browser from the server's root to the search."""
+    return HTTPFound("/api/cities")

@@ -84,7 +84,8 @@ function matches(row, name, field) {
   const shown = field?.many ? passages : passages.slice(0, 1);
   const text = h(
     "bdi.text",
-    shown.map((passage, at) => [at > 0 && ", ", highlighted(passage)]),
+    // Directly in the clamped box, the space between two marks would be dropped.
+    shown.map((passage, at) => h("span", at > 0 && ", ", highlighted(passage))),
   );
   const href = field?.target && !field.many && relatedUrl(field, row[name]);
   return href ? h("a", { href }, text) : text;
