@@ -1,6 +1,9 @@
 """Whole days, time zones and date math, from the index (/books) and the database (/copies)."""
 
 import datetime as dt
+import operator
+import random
+from zoneinfo import ZoneInfo
 
 import pytest
 
@@ -128,3 +131,40 @@ def test_aggregations_read_dates_in_their_zone(dated):
     assert found == [("06", 0), ("07", 3), ("08", 0)]
     found = buckets("date_histogram", "seen=2015-07-07&_time_zone=UTC", **days)
     assert found == [("06", 1), ("07", 2)]
+
+
+#: Lord Howe's clocks move by half an hour, and São Paulo's moved at midnight.
+ZONES = ("UTC", "Europe/Paris", "America/Sao_Paulo", "Australia/Lord_Howe", "Pacific/Kiritimati")
+#: The oracle: two local days are in one unit when these agree, and come in the order of these.
+UNITS = {
+    "": lambda day: day,
+    "||/w": lambda day: day.isocalendar()[:2],
+    "||/M": lambda day: (day.year, day.month),
+    "||/y": lambda day: day.year,
+}
+COMPARISONS = {"exact": "eq", "ne": "ne", "gt": "gt", "gte": "ge", "lt": "lt", "lte": "le"}
+
+
+@pytest.mark.all_pairs
+def test_periods_agree_with_the_local_calendar(make_library):
+    api, rng = make_library(**{"nefertari.defaults": "1.1"}), random.Random(1)
+    changes = [dt.date(2017, *day) for day in ((1, 1), (2, 19), (3, 26), (10, 1), (10, 15))]
+    midnights = [dt.datetime.combine(day, dt.time(), dt.timezone.utc) for day in changes]
+    seen = {
+        key: rng.choice(midnights) + dt.timedelta(minutes=30 * rng.randint(-60, 60))
+        for key in range(11, 161)
+    }
+    add(api, [{"id": key, "seen": at.isoformat()} for key, at in seen.items()])
+    cases = {}
+    for _ in range(60):
+        zone, math, suffix = (rng.choice(list(each)) for each in (ZONES, UNITS, COMPARISONS))
+        day = rng.choice(changes) + dt.timedelta(days=rng.randint(-1, 1))
+        holds, unit = getattr(operator, COMPARISONS[suffix]), UNITS[math]
+        query = f"id__gt=10&_fields=id&_limit=200&seen__{suffix}={day}{math}&_time_zone={zone}"
+        cases[query] = [
+            key
+            for key, at in seen.items()
+            if holds(unit(at.astimezone(ZoneInfo(zone)).date()), unit(day))
+        ]
+    assert sum(0 < len(keys) < len(seen) for keys in cases.values()) > 40
+    check(api, cases, BOTH)
