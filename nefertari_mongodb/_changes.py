@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from bson import DBRef
 from pymongo.database import Database
 
 from nefertari.backend._conversion import reads_alike, type_name
@@ -81,24 +82,34 @@ class ModelChanges:
 
     def retargeted(self) -> list[Relationship]:
         """The relationships whose stored values are not keys of their present target."""
-        found = []
+        fields = []
         for field, record in self._relationships():
             if record.target == mapping_of(field.target).collection or not self._is_filled(field):
                 continue
             # Equal keys prove nothing while the old target has rows. It has none once renamed.
             is_taken = record.target is not None and self._has_values(record.target)
-            if is_taken or not self._all_resolve(field):
-                found.append(field)
-        return found
+            if is_taken or any(count > found for count, found in self._resolved_counts(field)):
+                fields.append(field)
+        return fields
 
-    def _all_resolve(self, field: Relationship) -> bool:
+    def _resolved_counts(self, field: Relationship) -> Iterator[tuple[int, int]]:
+        """For each document: how many links it has, and how many of them lead to a row."""
         path, target = stored_name(field), self._database[mapping_of(field.target).collection]
         for row in self.documents(field.schema, [path]):
             value = row[path] if isinstance(row[path], list) else [row[path]]
-            keys = [key for key in value if key is not None]
-            if target.count_documents({"_id": {"$in": keys}}) < len(set(map(repr, keys))):
-                return False
-        return True
+            keys = [key.id if type(key) is DBRef else key for key in value if key is not None]
+            yield len(set(map(repr, keys))), target.count_documents({"_id": {"$in": keys}})
+
+    def unresolved(self) -> list[Relationship]:
+        """The relationships that the manifest lacks, and of whose links none leads to a row."""
+        return [
+            field
+            for schema in self.schemas
+            for field in schema.relationships.values()
+            if not self.manifest.get(field)
+            and self._is_filled(field)
+            and not any(found for _, found in self._resolved_counts(field))
+        ]
 
     def newly_paired(self) -> list[Relationship]:
         """The relationships that have gained another side, which may lack their links."""

@@ -96,7 +96,7 @@ class LinkPlanner:
         self._stored[field][key] = set(members)
 
     def orphans(self) -> dict[Schema, set[Key]]:
-        """The rows that `cascade="delete-orphan"` deletes. Raises a 400 if a required link is lost."""
+        """The rows that `delete-orphan` deletes. Raises a 400 if a required link is lost."""
         deleted: dict[Schema, set[Key]] = defaultdict(set)
         for field, rows in list(self.changes.items()):
             cascade = str(field.inverse.options.get("cascade")) if field.inverse else ""

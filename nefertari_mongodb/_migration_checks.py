@@ -29,7 +29,7 @@ def check_links(changes: ModelChanges, allow_data_loss: bool) -> list[Field]:
     """Returns the relationships whose stored values must be removed."""
     for problem in changes.moved_keys():
         raise _refusal(f"{problem}, {_NEW_KEY}")
-    cleared: list[Field] = [*changes.retargeted()]
+    cleared: list[Field] = [*changes.retargeted(), *changes.unresolved()]
     if cleared and not allow_data_loss:
         raise _refusal(
             f"{label(cleared[0])} gets another target, which does not have the rows that it links "

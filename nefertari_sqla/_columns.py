@@ -8,7 +8,7 @@ from sqlalchemy.types import TypeDecorator, TypeEngine
 
 from nefertari.backend._merging import same_json
 from nefertari.errors import Problem, bad_request
-from nefertari.fields import Field, ForeignKeyField, IdField, Invalid
+from nefertari.fields import DictField, Field, ForeignKeyField, IdField, Invalid
 from nefertari_sqla._kinds import KINDS, Convert, value_codec
 
 _COLUMN_OPTIONS = (
@@ -32,6 +32,8 @@ def make_column(name: str, field: Field) -> sa.Column[Any]:
         options.pop("unique", None)
     elif is_reference and not field.unique:
         options.setdefault("index", True)
+    elif not field.unique and isinstance(field, DictField):
+        options.pop("index", None)  # no query could use it, and PostgreSQL cannot build it
     if not is_reference and field.has_default:
         # For INSERT statements, which do not go through the constructor.
         options["default"] = lambda: field.parse(field.default())

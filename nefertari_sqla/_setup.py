@@ -27,7 +27,7 @@ from nefertari_sqla._mutex import mutex
 from nefertari_sqla._names import has_table
 from nefertari_sqla._renames import renamed_columns, renamed_relationships, renamed_tables
 from nefertari_sqla._settings import URL
-from nefertari_sqla._tables import own_metadata
+from nefertari_sqla._tables import own_metadata, table_of
 
 log = logging.getLogger("nefertari")
 
@@ -96,6 +96,13 @@ def missing_tables(connection: sa.Connection) -> list[sa.Table]:
 
 
 def create_tables(connection: sa.Connection, tables: list[sa.Table]) -> None:
+    for schema in catalog.schemas.values() if connection.dialect.name == "postgresql" else ():
+        for field in schema.columns.values() if table_of(schema) in tables else ():
+            if field.unique and field.facts.is_object:
+                raise ConfigurationError(
+                    f"{schema.name}.{field.name} is unique, and PostgreSQL cannot compare dicts: "
+                    "remove unique=True"
+                )
     for metadata in (own_metadata, catalog.metadata):
         own = [table for table in tables if table.metadata is metadata]
         metadata.create_all(connection, own, checkfirst=False)

@@ -5,6 +5,7 @@ import string
 
 import pytest
 import transaction
+from pyramid.exceptions import ConfigurationError
 
 from nefertari.view import BaseView
 
@@ -167,3 +168,19 @@ def test_every_type_of_key_stores_and_links(eng, make_api):
             assert [tuple(row[key] for key in names) for row in rows] == expected
         api.delete(first["_self"])
         assert api.get(second["_self"]).json.items() >= {"parts": [], "fans": []}.items()
+
+
+@pytest.mark.databases("postgres")
+def test_postgres_cannot_index_a_dict(eng, make_api):
+    class Item(eng.BaseDocument):
+        id = eng.IdField(primary_key=True)
+        details = eng.DictField(index=True)
+
+    make_api({"item/items": Item}).post_json("/items", {"details": {"a": 1}}, status=201)
+
+    class Other(eng.BaseDocument):
+        id = eng.IdField(primary_key=True)
+        details = eng.DictField(unique=True)
+
+    with pytest.raises(ConfigurationError, match=r"Other\.details is unique"):
+        make_api({"other/others": Other})

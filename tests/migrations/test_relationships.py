@@ -32,7 +32,7 @@ KINDS = {
     "bare_key": (['r{n}_id = eng.ForeignKeyField(ref_document="{target}")'], []),
 }
 WITH_KEYS = {"declared_key", "bare_key"}
-#: `make chaos` sets it. Each change to or from a declared key costs two more tables.
+#: `make chaos` sets it. Otherwise the costly cases are sampled.
 IS_FULL = bool(os.environ.get("NEFERTARI_ALL_CHANGES"))
 
 
@@ -108,7 +108,7 @@ def test_every_kind_into_every_other(project, database):
 
 def test_every_kind_between_rows_of_one_model(project, database):
     kinds = [kind for kind in KINDS if kind not in WITH_KEYS]
-    check_every_change(project, database, kinds if IS_FULL else kinds[2:6], True)
+    check_every_change(project, database, kinds if IS_FULL else kinds[3:6], True)
 
 
 def start_with(project, kind, *links, target="B"):
@@ -128,15 +128,15 @@ def links_of(project):
 @pytest.mark.parametrize(
     ("old", "links", "too_narrow"),
     [
-        ("many_to_many", [(1, 1, 2), (2, 1)], "to_one one_to_one many_to_one one_to_many"),
-        ("to_many", [(1, 1), (2, 1)], "one_to_one one_to_many declared_key"),
+        ("many_to_many", [(1, 1, 2), (2, 1)], "one_to_many to_one one_to_one many_to_one"),
+        ("to_many", [(1, 1), (2, 1)], "declared_key one_to_one one_to_many"),
         ("many_to_one", [(1, 1), (2, 1)], "one_to_one one_to_many"),
         ("declared_key", [(1, 1, 2)], "to_one one_to_one many_to_one"),
     ],
 )
 def test_links_that_do_not_fit_are_refused(project, old, links, too_narrow):
     start_with(project, old, *links)
-    for new in too_narrow.split():
+    for new in too_narrow.split()[: None if IS_FULL else 1]:
         project.models(source([(new, 0, "A", "B")]))
         assert project.start_up_error()
         assert "several" in project.harmless_refusal("--allow-data-loss")
@@ -164,14 +164,12 @@ def test_a_backref_that_returns_brings_no_old_links(project):
     assert [row["b0"] for row in project.serve().get("/b?_sort=id").json["data"]] == [[], [1], []]
 
 
-@pytest.mark.parametrize(
-    ("old", "new"), [("to_one", "to_one"), ("to_many", "to_many"), ("one_to_many", "one_to_many")]
-)
-def test_links_do_not_pass_to_another_target(project, old, new):
-    start_with(project, old, (1, 2))
-    project.models(source([(old, 0, "A", "B")]) + model("C"))
+@pytest.mark.parametrize("kind", ["to_many", "one_to_many", *["to_one"] * IS_FULL])
+def test_links_do_not_pass_to_another_target(project, kind):
+    start_with(project, kind, (1, 2))
+    project.models(source([(kind, 0, "A", "B")]) + model("C"))
     project.serve().post_json("/c", [{}, {}, {}])
-    project.models(source([(new, 0, "A", "C")]) + model("B"))
+    project.models(source([(kind, 0, "A", "C")]) + model("B"))
     assert project.start_up_error()
     assert "another target" in project.harmless_refusal()
     project.migrate("--allow-data-loss")
@@ -195,15 +193,14 @@ def test_scripts_carry_links_through_each_step(project, database, tmp_path):
 
 def test_a_database_without_a_manifest(project, database):
     """As 1.0 left it."""
-
-    def forget():
-        if database.name == "mongodb":
-            store.connections().database.nefertari_state.delete_one({"_id": "manifest"})
-        else:
-            store.notes.remove("nefertari.manifest")
-
     store = start_with(project, "one_to_many", (1, 2, 3)).app.registry.nefertari.store
-    forget()
+    if database.name == "mongodb":
+        store.connections().database.nefertari_state.delete_one({"_id": "manifest"})
+        # A migration there removes the links that lead nowhere.
+        project.models(source([("one_to_many", 0, "A", "C")]))
+        assert "another target" in project.harmless_refusal()
+    else:
+        store.notes.remove("nefertari.manifest")
     project.models(source([("many_to_many", 0, "A", "B")]))
     project.migrate()
     api = project.serve()
