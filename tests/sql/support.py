@@ -10,6 +10,7 @@ from pyramid.config import Configurator
 from webtest import TestApp
 
 from nefertari import engine
+from nefertari.backend._app import App
 from nefertari.scripts.main import command
 
 
@@ -81,9 +82,10 @@ class Project:
 
     def serve(self):
         self._stop()
-        app = main({"here": self.folder}, **self.settings)
-        self._apps.append(app.registry.nefertari)
-        return TestApp(app)
+        try:
+            return TestApp(main({"here": self.folder}, **self.settings))
+        finally:  # also one that refused to start, or later tests would find two apps open
+            self._apps.append(App.latest)
 
     def migrate(self, *options):
         self._stop()
