@@ -191,6 +191,10 @@ _CASES: dict[str, tuple[Scenario, Target]] = {
         _HARMLESS,
     ),
     "32 MiB of prose in one field": (_post("/notes", lambda: {"text": _prose(_BODY)}), _HARMLESS),
+    "14 MiB of prose, within the limit on a row": (
+        _post("/notes", lambda: {"text": _prose(14 * 2**20)}),
+        _HARMLESS,
+    ),
     _LOGIN: (_post("/auth/login", lambda: {"login": "ann", "password": _prose(_BODY)}), _REFUSED),
     "20 wildcards of 64 characters": (_requests("GET", f"/notes?q={quote(_WILDCARDS)}"), _REFUSED),
     "`_expand` of one 26 kB row, 5,000 times": (

@@ -145,7 +145,6 @@ UNITS = {
 COMPARISONS = {"exact": "eq", "ne": "ne", "gt": "gt", "gte": "ge", "lt": "lt", "lte": "le"}
 
 
-@pytest.mark.all_pairs
 def test_periods_agree_with_the_local_calendar(make_library):
     api, rng = make_library(**{"nefertari.defaults": "1.1"}), random.Random(1)
     changes = [dt.date(2017, *day) for day in ((1, 1), (2, 19), (3, 26), (10, 1), (10, 15))]
