@@ -4,12 +4,14 @@ import datetime as dt
 import os
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
 import mongoengine
 import pymongo
+from bson import Timestamp
 from pymongo import MongoClient, ReadPreference, WriteConcern
 from pymongo.client_session import ClientSession
 from pymongo.collection import Collection
@@ -38,6 +40,8 @@ _DEFAULTS: dict[str, Any] = {
     "serverSelectionTimeoutMS": 3000,
     "connectTimeoutMS": 3000,
     "socketTimeoutMS": 60_000,
+    # Calls to a node that has gone silent end when its heartbeat is `connectTimeoutMS` overdue.
+    "heartbeatFrequencyMS": 2000,
     "w": "majority",
     "journal": True,
 }
@@ -115,6 +119,8 @@ class MongoConnection:
         #: For bookkeeping that is worthless after a crash, and so does not wait for the disk.
         self.unjournaled = self.database.with_options(write_concern=WriteConcern(w=1, j=False))
         self._has_transactions: bool | None = None
+        self._is_sharded = False
+        self._operation_time: Timestamp | None = None
         self._clock_offset = 0.0
         self._checked_at = 0.0
         self._lock = threading.Lock()
@@ -124,6 +130,30 @@ class MongoConnection:
         if self._has_transactions is None:
             self._refresh_server_info()
         return bool(self._has_transactions)
+
+    @property
+    def is_sharded(self) -> bool:
+        return self.has_transactions and self._is_sharded
+
+    @contextmanager
+    def observing_session(self) -> Iterator[ClientSession]:
+        """A session that every later `causal_session` of this process follows."""
+        with self.client.start_session(causal_consistency=False) as session:
+            yield session
+            if (seen := session.operation_time) is not None:
+                with self._lock:
+                    self._operation_time = max(seen, self._operation_time or seen)
+
+    def causal_session(self) -> ClientSession:
+        """A session whose reads have every commit that an `observing_session` saw a part of.
+
+        A plain read does not wait for a shard that is slow to commit its part of a transaction,
+        nor for a new primary to learn what a majority has.
+        """
+        session = self.client.start_session(causal_consistency=True)
+        if self._operation_time is not None:
+            session.advance_operation_time(self._operation_time)
+        return session
 
     def time(self) -> float:
         """The server's clock, which every host agrees on."""
@@ -146,7 +176,8 @@ class MongoConnection:
             is_first = self._has_transactions is None
             if is_first or not told - received <= self._clock_offset <= told - sent + 0.001:
                 self._clock_offset = told - received
-            self._has_transactions = "setName" in hello or hello.get("msg") == "isdbgrid"
+            self._is_sharded = hello.get("msg") == "isdbgrid"
+            self._has_transactions = "setName" in hello or self._is_sharded
 
 
 class ConnectionFactory:
@@ -166,7 +197,7 @@ class ConnectionFactory:
         return connection
 
     def register_default_connection(self) -> None:
-        """Let plain MongoEngine documents use this database, as in 0.7, unless the app chose one."""
+        """Let plain MongoEngine documents use this database, as in 0.7, unless one is set."""
         if _ALIAS not in connection_settings():
             self.address.register()
             self._registered = connection_settings()[_ALIAS]

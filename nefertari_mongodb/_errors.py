@@ -28,7 +28,15 @@ _CONFLICTS = {24, 112, 246, 251}
 _TOO_LARGE = {10334, 17419, 17420, 388}
 # Bad value, type mismatch, overflow, a changed _id, a schema validator, and unindexable values.
 _REFUSED_VALUES = {2, 14, 15, 66, 121, 171, 16755}
-_OUTAGES = {6, 7, 50, 64, 89, 91, 189, 262, 9001, 11600, 11601, 11602, 14031}
+_OUTAGES = {
+    *(6, 7, 89, 133, 202, 384, 9001),  # a node, or a router's shard, cannot be reached
+    *(91, 134, 189, 10107, 11600, 11602, 13435, 13436),  # a shutdown or an election
+    *(43, 175, 237, 11601),  # a cursor or an operation was ended
+    *(63, 150, 249, 13388),  # a router is behind on where the data is
+    *(50, 64, 262, 14031),  # time limits, and a full disk
+}
+_TRANSACTION_EXPIRED = 290
+TOO_SLOW = "The write took longer than the database allows; change fewer rows at once."
 
 
 @contextmanager
@@ -60,6 +68,13 @@ def _details(error: BaseException) -> Mapping[str, Any]:
     return failures[0] if failures else {"code": error.code, **details}
 
 
+def is_outage(error: BaseException | None) -> bool:
+    """Whether a driver's error says that the database could not be reached, or could not serve."""
+    if isinstance(error, driver.ConnectionFailure | driver.WriteConcernError):
+        return True
+    return error is not None and _details(error).get("code") in _OUTAGES
+
+
 def _translate(error: BaseException, schema: Schema | None) -> Exception | None:
     details = _details(error)
     code = details.get("code")
@@ -73,11 +88,12 @@ def _translate(error: BaseException, schema: Schema | None) -> Exception | None:
         return bad_request([Problem("body", "", "The database refused a value.")])
     if not isinstance(error, driver.PyMongoError):
         return None
+    if code == _TRANSACTION_EXPIRED:
+        return unavailable(TOO_SLOW)
     is_down = isinstance(error, driver.ServerSelectionTimeoutError | driver.NetworkTimeout)
     if not is_down and (code in _CONFLICTS or error.has_error_label("TransientTransactionError")):
         return TransientError()
-    is_cut_off = isinstance(error, driver.ConnectionFailure | driver.WriteConcernError)
-    if is_cut_off or code in _OUTAGES or code in (_UNAUTHORIZED, _WRONG_LOGIN):
+    if is_outage(error) or code in (_UNAUTHORIZED, _WRONG_LOGIN):
         log.warning("MongoDB is unavailable: %s", details.get("codeName") or type(error).__name__)
         return unavailable("The database is unavailable.")
     return None

@@ -44,7 +44,9 @@ class MongoKeyValueStore(KeyValueStore):
     @translates_errors
     def _write(self, operation: Callable[[ClientSession | None], T]) -> T:
         if self._transactions is None:
-            return operation(None)
+            # Rows that are read after a version was drawn must be no older than it.
+            with self._connect().observing_session() as session:
+                return operation(session)
         return self._transactions.run(lambda work: operation(work.session))
 
     def _expiry(self, lifetime: float | None) -> Any:

@@ -11,7 +11,7 @@ import weakref
 from collections.abc import Hashable, Iterator
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymongo.collection import Collection
 from pymongo.errors import DuplicateKeyError, PyMongoError
@@ -64,13 +64,19 @@ def _is_dead(pid: int) -> bool:
         return isinstance(error, ProcessLookupError)
 
 
+class _Held(NamedTuple):
+    lease_id: str
+    lock: Any
+    thread: int
+
+
 class Leases:
     """Named leases in the database. A thread renews those that this process holds."""
 
     def __init__(self, connections: ConnectionFactory) -> None:
         self._connect = connections
         self._local = LocalLocks()
-        self._held: dict[str, tuple[str, Any]] = {}
+        self._held: dict[str, _Held] = {}
         self._renewer: threading.Thread | None = None
         self._guard = threading.Lock()
         self._pid = os.getpid()
@@ -108,7 +114,7 @@ class Leases:
             lock.release()
             raise
         with self._guard:
-            self._held[token] = (f"lease:{name}", lock)
+            self._held[token] = _Held(f"lease:{name}", lock, threading.get_ident())
             if self._renewer is None:
                 self._renewer = threading.Thread(target=self._renew, name="leases", daemon=True)
                 self._renewer.start()
@@ -141,10 +147,28 @@ class Leases:
             return self.holder(name)
         return str(lease["token"])
 
+    def holds(self, name: str) -> bool:
+        """Whether this thread took the lease, and nobody else has had it since."""
+        own = (f"lease:{name}", threading.get_ident())
+        with self._guard:
+            tokens = [t for t, lease in self._held.items() if (lease.lease_id, lease.thread) == own]
+        return any(map(self.confirm, tokens))
+
+    @translates_errors
+    def confirm(self, token: str) -> bool:
+        """Renew a lease now. Returns False if it was lost."""
+        connection = self._connect()
+        # With the app's write concern: a primary that was replaced unawares would say yes.
+        renewal = connection.database[STATE].update_one(
+            {"_id": self._held[token].lease_id, "token": token},
+            {"$set": {"expires": connection.date(_LIFETIME)}},
+        )
+        return bool(renewal.matched_count)
+
     def release(self, token: str) -> bool:
         """Whether the lease was held to the end."""
         with self._guard:
-            lease_id, lock = self._held.pop(token)
+            lease_id, lock, _ = self._held.pop(token)
         try:
             return bool(self._state.delete_one({"_id": lease_id, "token": token}).deleted_count)
         except PyMongoError:  # it runs out by itself
@@ -156,7 +180,7 @@ class Leases:
         while True:
             time.sleep(_RENEWAL_INTERVAL)
             with self._guard:
-                held = {token: lease_id for token, (lease_id, _) in self._held.items()}
+                held = {token: lease.lease_id for token, lease in self._held.items()}
                 if not held:
                     self._renewer = None
                     return

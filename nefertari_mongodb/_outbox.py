@@ -37,15 +37,19 @@ class MongoOutbox(Outbox):
         ]
 
     def _visible(self, where: RawDocument, direction: int, limit: int) -> list[RawDocument]:
-        outbox = self._connect().majority[OUTBOX]
+        connection = self._connect()
         unfinished: list[str] = []
         while True:
-            found = outbox.find(
-                {**where, "writer": {"$nin": unfinished}} if unfinished else where,
-                sort=[("_id", direction)],
-                limit=limit,
-                batch_size=CURSOR_BATCH_SIZE,
-            ).to_list()
+            # So that the rows, which are read next, are no older than their entries.
+            with connection.observing_session() as session:
+                cursor = connection.majority[OUTBOX].find(
+                    {**where, "writer": {"$nin": unfinished}} if unfinished else where,
+                    sort=[("_id", direction)],
+                    limit=limit,
+                    batch_size=CURSOR_BATCH_SIZE,
+                    session=session,
+                )
+                found = cursor.to_list()
             # The lease is read second: a writer that is gone by then has made its changes.
             writers = {entry["writer"] for entry in found if "writer" in entry}
             if not writers or (active := self._leases.holder(WRITER_LEASE)) not in writers:

@@ -1,10 +1,11 @@
 """The store contract on MongoDB."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
+import pymongo
 from mongoengine.queryset.base import BaseQuerySet
 from pymongo.errors import OperationFailure, PyMongoError
 from pyramid.exceptions import ConfigurationError
@@ -12,8 +13,9 @@ from pyramid.exceptions import ConfigurationError
 from nefertari.backend import Reader
 from nefertari.query import Query
 from nefertari.schema import Catalog, Key, Record, Schema, schema_of
+from nefertari_mongodb._aborting import Aborter
 from nefertari_mongodb._changes import ModelChanges, label
-from nefertari_mongodb._connection import ConnectionFactory, ServerAddress
+from nefertari_mongodb._connection import STATE, ConnectionFactory, ServerAddress
 from nefertari_mongodb._deleting import delete_rows
 from nefertari_mongodb._errors import start_up_error, translates_errors
 from nefertari_mongodb._internals import active_transaction
@@ -31,6 +33,8 @@ from nefertari_mongodb._writes import save_documents
 
 log = logging.getLogger("nefertari.mongodb")
 
+_HEALTH_TIMEOUT = 3.0
+
 
 class MongoStore(TransactionalStore):
     """One app's MongoDB database."""
@@ -43,11 +47,12 @@ class MongoStore(TransactionalStore):
         self.leases = Leases(connections)
         self.outbox = MongoOutbox(connections, self.leases)
         self.transactions = Transactions(
-            StoreServices(self, connections, self.outbox, self.leases, LocalLocks(), self._notify)
+            StoreServices(
+                self, connections, self.outbox, self.leases, LocalLocks(), Aborter(), self._notify
+            )
         )
         self.notes = MongoKeyValueStore(connections)
         self.transaction_notes = MongoKeyValueStore(connections, self.transactions)
-        self._committed = MongoReader(lambda: connections().majority, lambda: None)
         self._warnings: set[str] = set()
         super().__init__(lambda: connections().database, self.transactions.session)
 
@@ -113,14 +118,41 @@ class MongoStore(TransactionalStore):
             return self.identity()
         return str(found["identity"])
 
+    @translates_errors
+    def history(self) -> str:
+        connection = self.connections()
+        # A restore from a dump makes the collection anew.
+        collections = connection.database.list_collections(filter={"name": STATE})
+        parts = [_uuid_text(found["info"]["uuid"]) for found in collections]
+        # A router tells nothing of its shards' elections, and each router is another process.
+        if not connection.is_sharded:
+            hello = connection.client.admin.command("hello")
+            parts += [str(hello["topologyVersion"]["processId"]), str(hello.get("electionId", ""))]
+        return " ".join(parts)
+
+    @translates_errors
+    def check_writable(self) -> None:
+        with pymongo.timeout(_HEALTH_TIMEOUT):
+            self.notes.put("nefertari.health", "", lifetime=60)
+            if self.connections().is_sharded:
+                self.connections().database.command("dbStats")  # which asks every shard's primary
+
     def close(self) -> None:
         self.connections.close()
 
-    def committed(self) -> AbstractContextManager[Reader]:
-        return nullcontext(self._committed)
+    @contextmanager
+    def committed(self) -> Iterator[Reader]:
+        with self.connections().causal_session() as session:
+            # Documents keep their reader, and may load a relationship later.
+            yield MongoReader(
+                lambda: self.connections().majority, lambda: None if session.has_ended else session
+            )
 
     def mutex(self, name: str, timeout: float) -> AbstractContextManager[bool]:
         return self.leases.hold(name, timeout)
+
+    def holds(self, name: str) -> bool:
+        return self.leases.holds(name)
 
     def fetch(self, schema: Schema, keys: Collection[Key]) -> list[Record]:
         work = self.transactions.current()
@@ -170,3 +202,8 @@ class MongoStore(TransactionalStore):
         if keys := [key for key in keys if key is not None]:
             rows = ((schema, key) for key in keys)
             self.transactions.run(lambda work: delete_rows(work, schema, keys), rows)
+
+
+def _uuid_text(value: Any) -> str:
+    """The driver gives bytes or a `UUID`, as the URL's `uuidRepresentation` says."""
+    return bytes(getattr(value, "bytes", value)).hex()

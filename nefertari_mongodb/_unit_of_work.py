@@ -17,8 +17,9 @@ from pymongo.read_concern import ReadConcern
 from nefertari._core.backoff import backoff_delay
 from nefertari.errors import TransientError, conflict, unavailable
 from nefertari.schema import Key, Schema
+from nefertari_mongodb._aborting import Aborter
 from nefertari_mongodb._connection import OUTBOX, ConnectionFactory, insert_into
-from nefertari_mongodb._errors import translate_errors
+from nefertari_mongodb._errors import TOO_SLOW, is_outage, translate_errors
 from nefertari_mongodb._leases import Leases, LocalLocks
 from nefertari_mongodb._mapping import RawDocument, mapping_of
 from nefertari_mongodb._outbox import WRITER_LEASE, MongoOutbox
@@ -32,6 +33,8 @@ LOCK_TIMEOUT = 5.0
 _COMMIT_TIMEOUT = 30.0
 _SERVER_TIME_LIMIT = 55.0  # a little under the default of transactionLifetimeLimitSeconds
 _MAX_LOCKED_ROWS = 100
+#: Seconds for which a lease is used without asking. It lasts several times as long.
+_LEASE_TRUSTED = 1.0
 
 
 def pause(attempt: int) -> None:
@@ -47,6 +50,7 @@ class StoreServices(NamedTuple):
     outbox: MongoOutbox
     leases: Leases
     row_locks: LocalLocks
+    aborter: Aborter
     #: Called after a commit that added outbox entries.
     after_commit: Callable[[], None]
 
@@ -176,7 +180,7 @@ class TransactionalUnitOfWork(UnitOfWork):
         except BaseException as error:
             if self._writes != writes or isinstance(error.__cause__, PyMongoError):
                 self._failure = error
-                self._end()
+                self._end(error)
             self._raise_if_expired(error)
             raise
 
@@ -190,7 +194,7 @@ class TransactionalUnitOfWork(UnitOfWork):
                     self._start()
                     result = operation(self)
             except BaseException as error:
-                self._end()
+                self._end(error)
                 self._changes.clear()
                 self._failure = None
                 self._raise_if_expired(error)
@@ -249,8 +253,7 @@ class TransactionalUnitOfWork(UnitOfWork):
     def _raise_if_expired(self, error: BaseException) -> None:
         age = time.monotonic() - (self._started_at or time.monotonic())
         if isinstance(error, TransientError) and age > _SERVER_TIME_LIMIT:
-            message = "The write took longer than the database allows; change fewer rows at once."
-            raise unavailable(message) from error
+            raise unavailable(TOO_SLOW) from error
 
     def commit(self) -> None:
         self._check_alive()
@@ -261,11 +264,11 @@ class TransactionalUnitOfWork(UnitOfWork):
                 entries = self.services.outbox.entries(self._changes)
                 insert_into(self.connection.database[OUTBOX], entries, self.session)
                 self._commit_until_known(self.session)
-        except TransientError as error:
+        except BaseException as error:
+            self._end(error)
             self._raise_if_expired(error)
             raise
-        finally:
-            self._end()
+        self._end()
         self._documents.clear()
         self._notify_indexer()
 
@@ -276,7 +279,11 @@ class TransactionalUnitOfWork(UnitOfWork):
             try:
                 return session.commit_transaction()
             except PyMongoError as error:
-                if not error.has_error_label("UnknownTransactionCommitResult"):
+                # A router may lose a shard in the middle, and give its error no label.
+                is_unknown = error.has_error_label("UnknownTransactionCommitResult") or (
+                    is_outage(error) and not error.has_error_label("TransientTransactionError")
+                )
+                if not is_unknown:
                     raise
                 if time.monotonic() > deadline:
                     message = "The database did not confirm the write; check before repeating it."
@@ -287,13 +294,12 @@ class TransactionalUnitOfWork(UnitOfWork):
         self._end()
         super().abort()
 
-    def _end(self) -> None:
+    def _end(self, error: BaseException | None = None) -> None:
         session, self.session = self.session, None
         self.inserted.clear()
         try:
             if session is not None:
-                with contextlib.suppress(PyMongoError):
-                    session.end_session()
+                self.services.aborter.end(session, is_outage(error and error.__cause__))
         finally:
             while self._row_locks:
                 self._row_locks.pop().release()
@@ -303,9 +309,12 @@ class LeasedUnitOfWork(UnitOfWork):
     """A unit of work on a stand-alone server: one writer holds a lease, and nothing rolls back."""
 
     _token: str | None = None
+    _confirmed_at = 0.0
 
     def run(self, operation: Callable[[UnitOfWork], T], rows: Iterable[RowId]) -> T:
-        self._token = self._token or self.services.leases.acquire(WRITER_LEASE, LOCK_TIMEOUT)
+        if self._token is None:
+            self._token = self.services.leases.acquire(WRITER_LEASE, LOCK_TIMEOUT)
+            self._confirmed_at = time.monotonic()
         if self._token is None:
             raise TransientError()
         with translate_errors():
@@ -315,6 +324,22 @@ class LeasedUnitOfWork(UnitOfWork):
 
     def lock_rows(self, schema: Schema, keys: Collection[Key]) -> None:
         """The lease covers every row."""
+
+    def write(self, schema: Schema, requests: Sequence[Any], keys: Iterable[Key]) -> None:
+        self._check_lease()
+        super().write(schema, requests, keys)
+
+    def insert(self, schema: Schema, rows: Mapping[Key, RawDocument]) -> None:
+        self._check_lease()
+        super().insert(schema, rows)
+
+    def _check_lease(self) -> None:
+        """After a stall, another writer may have changed the rows that this one has read."""
+        if self._token is None or (now := time.monotonic()) - self._confirmed_at < _LEASE_TRUSTED:
+            return
+        if not self.services.leases.confirm(self._token):
+            raise unavailable("The write stalled and did not finish; check before repeating it.")
+        self._confirmed_at = now
 
     def _record(self, changes: list[tuple[str, str]]) -> None:
         # The journal keeps order, so whatever makes the change durable does the same for this.

@@ -4,9 +4,11 @@ import os
 import signal
 
 import pytest
+import transaction
 from pyramid.exceptions import ConfigurationError
 from webtest import TestApp
 
+from nefertari.json_httpexceptions import JHTTPServiceUnavailable
 from tests.mongodb.support import ON_MONGODB, at_once, column, database_on, in_forks, recorded
 from tools.servers import MongoDB
 
@@ -120,3 +122,18 @@ def test_idempotency_keys_work_without_a_rollback(api):
     api.post_json("/books", {"title": "a", "author": "nobody"}, headers=key, status=400)
     first, again = (api.post_json("/books", {"title": "a"}, headers=key) for _ in range(2))
     assert (again.body, again.headers["Idempotency-Replayed"]) == (first.body, "true")
+
+
+def test_a_writer_that_lost_its_lease_writes_no_more(library, store, raw, monkeypatch):
+    store()
+    monkeypatch.setattr("nefertari_mongodb._unit_of_work._LEASE_TRUSTED", 0)  # as after a stall
+    book = library.Book(pages=1).save()
+    transaction.begin()
+    book.update({"pages": 2})
+    raw.nefertari_state.delete_one({"_id": "lease:nefertari.writer"})
+    raw.book.update_one({}, {"$set": {"pages": 3}})  # the next holder's write
+    for write in (lambda: book.update({"pages": 4}), library.Book(pages=5).save):
+        with pytest.raises(JHTTPServiceUnavailable):
+            write()
+    transaction.abort()
+    assert raw.book.distinct("pages") == [3]
