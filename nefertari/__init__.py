@@ -21,6 +21,7 @@ RESERVED_PARAMS = [
     "_search_fields",
     "_facets",
     "_refresh_index",
+    "_upsert",
     "_cursor",
     "_highlight",
     "_expand",

@@ -28,6 +28,7 @@ def includeme(config: Any) -> None:
     if config.registry.nefertari.auth:
         config.include("nefertari.authentication")
     config.include("nefertari._explorer")
+    config.include("nefertari._plugins.batch")
     config.add_subscriber(_start, ApplicationCreated)
 
 

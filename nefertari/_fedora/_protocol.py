@@ -10,6 +10,7 @@ from urllib.parse import urlencode
 import orjson
 from pyramid.response import Response
 
+from nefertari._core.context import OUTER_REQUEST
 from nefertari._core.settings import Setting, words
 from nefertari._endpoints._exceptions import is_mapped
 from nefertari._fedora import _sessions
@@ -44,7 +45,7 @@ def protocol_middleware(handler: Handler, router: Any) -> Handler:
 
     def protocol_tween(request: Any) -> Response:
         environ = request.environ
-        if _sessions.LOGIN in environ:
+        if _sessions.LOGIN in environ or OUTER_REQUEST in environ:
             return handler(request)
         refusal = None
         # A retry comes with the environ as this middleware left it.

@@ -62,7 +62,7 @@ def limit_bodies(policy: ExecutionPolicy, settings: Mapping[str, Any]) -> Execut
     def limited_policy(environ: Environ, router: Any) -> Response:
         error = _receive(environ, largest, settings) or _check_form(environ, settings)
         if len(environ.get("QUERY_STRING", "")) >= harmless:
-            error = _check_query(environ, settings) or error
+            error = check_query(environ, settings) or error
         if error is not None:
             environ[BODY_ERROR] = error
             _set_body(environ, io.BytesIO())
@@ -138,7 +138,8 @@ def _set_body(environ: Environ, body: io.BytesIO) -> None:
     environ["webob.is_body_seekable"] = True
 
 
-def _check_query(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:
+def check_query(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:
+    """The 414 for a query string over a limit, which is then dropped."""
     query = environ.get("QUERY_STRING", "")
     if len(query) > MAX_QUERY_STRING(settings):
         setting, unit = MAX_QUERY_STRING, "characters"

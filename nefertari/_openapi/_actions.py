@@ -84,12 +84,17 @@ class _ActionDescriber:
         variants = [self._item()]
         if not self.resource.is_singular:
             self.operation.max_batch = MAX_BATCH(self.builders.settings)
-            variants.append(self._collection("List"))
+            variants += [self._collection("List"), self.responses.write_counts()]
         description = (
             "Created." if self.resource.is_singular else "The new item, or for a list all."
         )
-        self._returns("201", description, [*variants, *self._custom_results()], "Location", "ETag")
+        variants += self._custom_results()
+        self._returns("201", description, variants, "Location", "ETag")
         self._add_item_parameters()
+        if self.schema and not self.resource.is_singular and self.resource.view._defines("update"):
+            self.operation.parameters.append(self.builders.parameters.upsert(self.schema))
+            description = "With `_upsert`: every item has updated a row."
+            self._returns("200", description, variants, "Location", "ETag")
 
     def update(self) -> None:
         self._accepts_patch()
@@ -142,8 +147,9 @@ class _ActionDescriber:
         self.operation.parameters += [
             *parameters.expand([schema]),
             *([parameters.header(condition)] if condition else []),
-            *(parameters.refresh(schema) if self.endpoint.method != "GET" else []),
         ]
+        if self.endpoint.method != "GET":
+            self.operation.parameters += [*parameters.refresh(schema), parameters.header("Prefer")]
 
     def _returns_changed_item(self) -> None:
         self._returns(

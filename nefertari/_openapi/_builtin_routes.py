@@ -1,14 +1,17 @@
-"""The operations of `/_health` and of polymorphic searches."""
+"""The operations of `/_health`, of `/_batch` and of polymorphic searches."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from nefertari._core.defaults import V1_1
 from nefertari._endpoints._paths import template_of
 from nefertari._http.representations import representations_of
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Builders
-from nefertari._openapi._responses import any_of, content, object_of, page
+from nefertari._openapi._responses import any_of, content, list_of, listing, object_of, page
 from nefertari._openapi._visibility import Grant
+from nefertari._plugins import batch as batches
+from nefertari._plugins import idempotency
 from nefertari._plugins.health import ROUTE as HEALTH_ROUTE
 from nefertari.schema import schema_of
 from nefertari.view._polymorphic import polymorphic_routes
@@ -27,6 +30,47 @@ def health(builders: Builders) -> tuple[str, Json]:
             "200": builders.responses.response("Both answer.", body),
             "503": builders.responses.response("One of them does not.", body, "Retry-After"),
             **builders.responses.errors(["default"]),
+        },
+    }
+
+
+def lists_batch(builders: Builders) -> bool:
+    """An app with the 1.0 defaults keeps the operations that it had, until it sets the limit."""
+    settings, limit = builders.settings, batches.MAX_REQUESTS
+    is_wanted = builders.registry.nefertari.defaults >= V1_1 or limit.name in settings
+    return is_wanted and limit(settings) > 0
+
+
+def batch(builders: Builders) -> tuple[str, Json]:
+    def strings(*names: str) -> Json:
+        return {**object_of(dict.fromkeys(names, _TEXT)), "additionalProperties": False}
+
+    # Many tools would take a property named `$ref` for a reference of the document's own.
+    reference = {"type": "object", "description": 'Such as `{"$ref": "0._self"}`.'}
+    members = {
+        "method": {**_TEXT, "enum": list(batches.METHODS)},
+        "path": any_of({**_TEXT, "description": "With any query."}, reference),
+        "body": {"description": 'In it, `{"$ref": "0.id"}` is a value from an earlier answer.'},
+        "headers": strings(*batches.HEADERS),
+    }
+    entry = {**object_of(members, "method", "path"), "additionalProperties": False}
+    answer = {"status": {"type": "integer"}, "headers": strings("Location", "ETag"), "body": {}}
+    named, responses = builders.components.schema, builders.responses
+    requests = list_of(named("ApiBatchRequest", entry.copy))
+    answers = named("ApiBatchAnswers", lambda: listing(object_of(answer, "status", "headers")))
+    headers = ["Prefer", *([idempotency.KEY] if idempotency.LIFETIME(builders.settings) else [])]
+    return template_of(builders.registry, batches.ROUTE), {
+        "tags": ["batch"],
+        "summary": "Run several requests in one transaction",
+        "description": "The first that fails gives its status and `position`, and undoes the rest.",
+        "parameters": [*map(builders.parameters.header, headers)],
+        "requestBody": {
+            "required": True,
+            "content": content({**requests, "maxItems": batches.MAX_REQUESTS(builders.settings)}),
+        },
+        "responses": {
+            "200": responses.response("Each answer.", content(answers), "Preference-Applied"),
+            **responses.errors(["400", "403", "404", "409", "503", "default"]),
         },
     }
 

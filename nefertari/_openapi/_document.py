@@ -41,6 +41,7 @@ class _DocumentBuilder:
             [
                 *map(operation_id, known),
                 *(f"search_{route.partition(':')[2]}_collections" for route in search_routes),
+                "run_batch",
                 "get_health",
             ]
         )
@@ -56,6 +57,10 @@ class _DocumentBuilder:
         for route, operation, is_public in _builtin_routes.searches(self.builders, listable):
             name = ids[len(known) + search_routes.index(route)]
             self._add(template_of(self.registry, route), "GET", name, operation, is_public)
+        writes = [grant for e, grant, _ in granted if e.method != "GET" and _is_batchable(e)]
+        if writes and _builtin_routes.lists_batch(self.builders):
+            path, operation = _builtin_routes.batch(self.builders)
+            self._add(path, "POST", ids[-2], operation, any(grant.is_public for grant in writes))
         path, operation = _builtin_routes.health(self.builders)
         self._add(path, "GET", ids[-1], operation, is_public=True)
         return self._assemble()
@@ -139,3 +144,7 @@ class _DocumentBuilder:
             return {"x-nefertari-action": _auth.auth_action(endpoint)[0]}
         schema = model_schema(endpoint.resource)
         return {"x-nefertari-action": endpoint.action, "x-nefertari-model": schema and schema.name}
+
+
+def _is_batchable(endpoint: Endpoint) -> bool:
+    return model_schema(endpoint.resource) is not None and not _auth.is_auth_view(endpoint)

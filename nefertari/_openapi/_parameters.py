@@ -14,6 +14,7 @@ from nefertari.query._operators import OPERATORS
 from nefertari.schema import Path, Schema
 from nefertari.view._helpers import AGGREGATIONS
 from nefertari.view._mapper import REFRESH
+from nefertari.view._upsert import UPSERT, match_fields
 
 _TEXT = {"type": "string"}
 _COUNT = {"type": "integer", "minimum": 0}
@@ -21,6 +22,7 @@ _HEADERS = {
     "If-Match": "The `ETag` of the item as you read it. If it has changed, the answer is 412.",
     "If-None-Match": "An `ETag`. If it is still the item's, the answer is 304.",
     "Idempotency-Key": "A write that is sent again with this key gets the first answer.",
+    "Prefer": "With `return=minimal`, items are left out, and `Preference-Applied` says so.",
 }
 _SEARCH = (
     "What a person typed. It finds whole words, beginnings and near spellings, the best match "
@@ -86,6 +88,11 @@ class Parameters:
             return []
         description = "Answer only once the write is searchable."
         return [self._shared(query("_refresh_index", {"type": "boolean"}, description))]
+
+    def upsert(self, schema: Schema) -> Json:
+        names = {**_TEXT, "enum": list(match_fields(self.access, schema))}
+        description = "Update the row that has the item's value in this field, if there is one."
+        return self._shared(query(UPSERT, names, description), [schema])
 
     def expand(self, schemas: Sequence[Schema]) -> list[Json]:
         names = dict.fromkeys(

@@ -54,6 +54,7 @@ _PAGING = {
 _HEADERS = {
     "ETag": "The item's state, for `If-Match` and `If-None-Match`.",
     "Location": "The URL of the item, or of the next page to visit.",
+    "Preference-Applied": "`return=minimal`, if the items were left out as `Prefer` asked.",
     "Retry-After": "Seconds to wait before trying again.",
     "Set-Cookie": "The login cookie.",
     "WWW-Authenticate": "What to send as `Authorization` from now on.",
@@ -133,6 +134,11 @@ class Responses:
     def _error_response(self, status: str) -> Json:
         waits = ["Retry-After"] if status in ("429", "503") else []
         return self.response(_ERRORS[status][1], content(self.error()), "X-Request-Id", *waits)
+
+    def write_counts(self) -> Json:
+        """What a posted array gives with `Prefer: return=minimal`."""
+        counts = object_of(dict.fromkeys(("count", "created", "updated"), _COUNT), "count")
+        return self._named("ApiWriteCounts", {**counts, "additionalProperties": False})
 
     def _named(self, name: str, schema: Json) -> Json:
         return self.components.schema(name, schema.copy)

@@ -18,6 +18,7 @@ from pyramid.viewderivers import INGRESS
 
 from nefertari._core.settings import Setting, count
 from nefertari._http.middleware import Handler
+from nefertari._plugins.batch import BatchView
 from nefertari._plugins.replay_check import Shown, ShownRows, is_still_readable
 from nefertari.acl._permissions import access_of
 from nefertari.backend import Store, current_transaction_manager
@@ -76,7 +77,7 @@ def deletion_tween_factory(handler: Handler, registry: Any) -> Handler:
 def _applies(info: Any, *methods: str) -> bool:
     view = info.original_view
     is_ours = isinstance(view, _FunctionView) or (
-        isinstance(view, type) and issubclass(view, BaseView)
+        isinstance(view, type) and issubclass(view, BaseView | BatchView)
     )
     return (
         is_ours

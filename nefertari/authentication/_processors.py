@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-from nefertari._core.context import current_request
+from nefertari._core.context import client_request, current_request
 from nefertari._core.settings import Setting, count
 from nefertari._http.body_limit import too_large_error
 from nefertari.acl._permissions import access_of
@@ -42,7 +42,7 @@ def encrypt_password(**kwargs: Any) -> Any:
 
 def hash_in_event(event: Any) -> None:
     request = event.view.request
-    known, settings = remembered(request), request.registry.settings
+    known, settings = remembered(client_request(request)), request.registry.settings
     known[_HASHED] = known.get(_HASHED, 0) + 1
     # A hash is slow on purpose, and an array of them holds the write transaction open.
     if known[_HASHED] > _MAX_PASSWORDS(settings) and not access_of(request).is_admin:

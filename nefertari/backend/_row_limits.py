@@ -7,6 +7,7 @@ from typing import Any
 import orjson
 
 from nefertari._core import json_codec
+from nefertari._core.context import client_request
 from nefertari._core.settings import Setting, count
 from nefertari.errors import Problem, bad_request
 from nefertari.schema import Schema
@@ -21,6 +22,7 @@ _CONTAINERS = (dict, list, tuple, set)
 #: A change of this many bytes costs less than the row's update does, however many rows get it.
 _SMALL_CHANGE = 1024
 _BYTES_PER_LINK = 16
+_WRITTEN = "_nefertari_bulk_bytes"
 
 
 def count_values(value: Any, most: int = sys.maxsize) -> int:
@@ -56,7 +58,7 @@ class RowLimits:
             if count_values(value, held) > held:
                 raise _too_large(name, self.values, MAX_ROW_VALUES)
 
-    def check_bulk(self, schema: Schema, changes: Row, rows: int) -> None:
+    def check_bulk(self, schema: Schema, changes: Row, rows: int, request: Any) -> None:
         """Refuse to copy a large change into more rows than one request has time and room for."""
         size = sum(
             _BYTES_PER_LINK * count_values(value)
@@ -65,7 +67,12 @@ class RowLimits:
             for name, value in changes.items()
             if name in schema.fields
         )
-        if size > _SMALL_CHANGE and size * rows > self.bulk_size:
+        if size <= _SMALL_CHANGE:
+            return
+        total, outer = size * rows, client_request(request)
+        if outer is not request:  # the requests of a batch share the limit
+            total = vars(outer)[_WRITTEN] = vars(outer).get(_WRITTEN, 0) + total
+        if total > self.bulk_size:
             reason = (
                 f"Writing {size} bytes to each of {rows} items makes more than {self.bulk_size} "
                 f"({MAX_BULK_SIZE.name}): change fewer at a time"

@@ -169,8 +169,8 @@ def update_many(schema: Schema, items: Any, params: Mapping[str, Any], request: 
     values.pop(schema.pk.name, None)
     _check_update(schema, values)
     keys = keys_in(schema, items)
-    if current_request() is not None:
-        current_app().row_limits.check_bulk(schema, values, len(keys))
+    if (served := current_request()) is not None:
+        current_app().row_limits.check_bulk(schema, values, len(keys), served)
     count = 0
     for documents in _locked_batches(schema, keys, "update"):
         if overrides(schema.model, "update", "save"):

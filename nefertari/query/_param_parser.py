@@ -218,7 +218,7 @@ class ParamParser:
         )
 
     def _check_ignorable(self, name: str, given: Any) -> None:
-        if name not in nefertari.RESERVED_PARAMS or name in _ONLY_FOR_READS:
+        if name not in nefertari.RESERVED_PARAMS or name in (*_ONLY_FOR_READS, "_upsert"):
             what = "the value _all" if given == "_all" else "this parameter"
             raise Invalid(f"a bulk write does not take {what}")
 

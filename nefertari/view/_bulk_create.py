@@ -1,36 +1,72 @@
-"""Bulk create: each item of a posted list goes through the pipeline, in one transaction."""
+"""A posted array: each item is created or upserted as it would be alone, in one transaction."""
 
+import json
+from collections.abc import Callable
+from decimal import Decimal
+from functools import partial
 from typing import Any
 
 from pyramid.httpexceptions import HTTPException
 from pyramid.response import Response
 
+from nefertari._core.context import client_request
 from nefertari._core.settings import Setting, count
 from nefertari._http.body import bad_body, replace_body
+from nefertari._http.preferences import mark_minimal, prefers_minimal
+from nefertari._http.representations import JSON
 from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import data_response
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest, exception_response
 from nefertari.view._base import BaseView
 from nefertari.view._pipeline import Pipeline
+from nefertari.view._upsert import Upsert
 
 MAX_BATCH = Setting("nefertari.max_batch", 10_000, count)
 
 _MOST_PROBLEMS = 100
+_POSTED = "_nefertari_posted_items"
 
 
 def create_all(
-    view_class: type[BaseView], resource: Any, context: Any, request: Any, bodies: list[Any]
+    view_class: type[BaseView],
+    resource: Any,
+    context: Any,
+    request: Any,
+    bodies: list[Any],
+    upsert: Upsert | None,
 ) -> Response:
-    most = MAX_BATCH(request.registry.settings)
-    if len(bodies) > most:
-        raise bad_body(f"A list may have at most {most} items")
-    created, problems = [], []
+    _check_length(request, len(bodies))
+    is_minimal = prefers_minimal(request)
+    create = partial(_create_one, view_class, resource, context, request, not is_minimal)
+    results = _write_each(bodies, partial(_write_one, create, upsert))
+    counts = {"count": len(bodies)}
+    if upsert is not None:
+        counts.update(created=len(bodies) - upsert.updated, updated=upsert.updated)
+    request.response.status_code = 201 if counts.get("created", True) else 200
+    if is_minimal:
+        return mark_minimal(data_response(request, counts, view_class._json_encoder))
+    data = Envelope(data=[_data_of(result) for result in results], **counts)
+    return data_response(request, data, view_class._json_encoder)
+
+
+def _check_length(request: Any, length: int) -> None:
+    """The arrays of a batch share the limit."""
+    state, most = vars(client_request(request)), MAX_BATCH(request.registry.settings)
+    state[_POSTED] = state.get(_POSTED, 0) + length
+    if state[_POSTED] > most:
+        what = "A list" if length > most else "The lists of a batch"
+        raise bad_body(f"{what} may have at most {most} items ({MAX_BATCH.name})")
+
+
+def _write_each(bodies: list[Any], write: Callable[[Any], Any]) -> list[Any]:
+    """Each item's result. Raises a 400 that lists the bad items, or the first other error."""
+    results, problems = [], []
     for position, body in enumerate(bodies):
         try:
-            created.append(_create_one(view_class, resource, context, request, body))
+            results.append(write(body))
         except JHTTPBadRequest as error:
-            problems += _at(position, error)
+            problems += problems_at(position, error)
         except Exception as error:
             if problems:
                 break  # perhaps only a consequence of those
@@ -38,34 +74,54 @@ def create_all(
                 raise
             message = f"Item {position}: {error}"
             raise exception_response(
-                error.status_code, message=message, problems=_at(position, error)
+                error.status_code, message=message, problems=problems_at(position, error)
             ) from error
         if len(problems) >= _MOST_PROBLEMS:
             break
     if problems:
         raise bad_request(problems)
-    request.response.status_code = 201
-    data = Envelope(data=created, count=len(created))
-    return data_response(request, data, view_class._json_encoder)
+    return results
+
+
+def _write_one(create: Callable[[Any], Any], upsert: Upsert | None, body: Any) -> Any:
+    if not isinstance(body, dict):
+        raise bad_body("must be a JSON object")
+    return create(body) if upsert is None else upsert.write_item(body, lambda: create(body))
 
 
 def _create_one(
-    view_class: type[BaseView], resource: Any, context: Any, request: Any, body: Any
+    view_class: type[BaseView],
+    resource: Any,
+    context: Any,
+    request: Any,
+    needs_data: bool,
+    body: dict[str, Any],
 ) -> Any:
-    if not isinstance(body, dict):
-        raise bad_body("must be a JSON object")
     replace_body(request, body)
     for name in ("errors", "validated"):
         request.__dict__.pop(name, None)
     pipeline = Pipeline(view_class, resource, context, request)
-    if (outcome := pipeline.run()) is None:
-        return pipeline.data
+    if (outcome := pipeline.run(needs_data)) is None:
+        return pipeline.data if needs_data else None
     if outcome.status_code >= 400:
         raise outcome if isinstance(outcome, Exception) else exception_response(outcome.status_code)
-    return outcome.json_body if outcome.content_type == "application/json" else None
+    return _data_of(outcome) if needs_data else None  # now: the next item may reuse the response
 
 
-def _at(position: int, error: Any) -> list[Problem]:
+def _data_of(result: Any) -> Any:
+    if not isinstance(result, Response):
+        return result
+    has_json = result.content_type == JSON and result.body
+    return json.loads(result.body, parse_float=_number) if has_json else None
+
+
+def _number(text: str) -> float | Decimal:
+    """A decimal field has more digits than a float holds."""
+    return number if repr(number := float(text)) == text or "e" in text else Decimal(text)
+
+
+def problems_at(position: int, error: Any) -> list[Problem]:
+    """An error's problems, each named by the position of the item or request that it is about."""
     problems = getattr(error, "problems", ()) or [Problem("body", None, str(error))]
     return [
         problem._replace(name=f"{position}.{problem.name}" if problem.name else str(position))

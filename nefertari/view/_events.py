@@ -327,6 +327,11 @@ def _trigger(view: Any, event_class: type[E], response: Any) -> E:
     return event
 
 
+def has_after_event(view: Any) -> bool:
+    """Whether the After event of the view's action has a subscriber."""
+    return _event_class(view, AFTER_EVENTS) is not None
+
+
 def trigger_before_events(view: Any) -> BeforeEvent | None:
     """Fire the Before event of the view's action. Returns it, or None if no one could hear it."""
     event_class = _event_class(view, BEFORE_EVENTS)

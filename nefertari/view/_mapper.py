@@ -1,10 +1,12 @@
 """The Pyramid view mapper, which dispatches to an export, a bulk create or the pipeline."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from pyramid.response import Response
 
+from nefertari._core.context import client_request
 from nefertari._core.settings import Setting, boolean
 from nefertari._endpoints._dispatch import serve_with
 from nefertari._http.body import read_body
@@ -19,6 +21,7 @@ from nefertari.view._base import BaseView
 from nefertari.view._bulk_create import create_all
 from nefertari.view._endpoint_options import class_for
 from nefertari.view._pipeline import Pipeline
+from nefertari.view._upsert import upsert_of
 
 REFRESH = Setting("elasticsearch.enable_refresh_query", False, boolean)
 
@@ -59,9 +62,17 @@ class ViewMapper:
         if self.action == "index" and not self.has_own_renderer and (rows := export(request)):
             return rows
         resource = access_of(request).resource
-        takes_list = self.action == "create" and resource is not None and not resource.is_singular
-        if takes_list and isinstance(body := read_body(request), list):
-            return create_all(view_class, resource, context, request, body)
+        if self.action == "create" and resource is not None:
+            upsert = upsert_of(resource, context, request) if request.query_string else None
+            body = None if resource.is_singular else read_body(request)
+            if isinstance(body, list):
+                return create_all(view_class, resource, context, request, body, upsert)
+            if upsert is not None:
+                create = partial(self._run, view_class, resource, context, request)
+                return upsert.serve_item(body or {}, create)
+        return self._run(view_class, resource, context, request)
+
+    def _run(self, view_class: type[BaseView], resource: Any, context: Any, request: Any) -> Any:
         pipeline = Pipeline(view_class, resource, context, request)
         response = pipeline.run()
         if response is None and self.has_own_renderer:
@@ -82,7 +93,7 @@ def _refresh_after_commit(request: Any) -> None:
     except ValueError as error:
         raise bad_request([Problem("querystring", "_refresh_index", str(error))]) from None
     if is_asked and REFRESH(request.registry.settings):
-        request.add_response_callback(_wait_for_index)
+        client_request(request).add_response_callback(_wait_for_index)
 
 
 def _wait_for_index(request: Any, response: Response) -> None:

@@ -1,6 +1,7 @@
 """One request's way through a view: construct, Before events, action, present, After, respond."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import Any
 
 from pyramid.response import Response
@@ -10,13 +11,15 @@ from nefertari._endpoints._exceptions import raise_translated
 from nefertari._endpoints._result_tuples import apply_status_and_headers, unpack
 from nefertari._endpoints._validation import raise_errors
 from nefertari._http.body import is_merge_patch
+from nefertari._http.preferences import PREFER, identity_of, mark_minimal, prefers_minimal
 from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import data_response
 from nefertari.backend import DocumentMixin
 from nefertari.backend._collections import keep_fields
 from nefertari.backend._merging import MergePatch, WholeDict, mark_body
 from nefertari.backend._row_policy import set_row_policy
-from nefertari.errors._http_exceptions import JHTTPOk
+from nefertari.errors._http_exceptions import JHTTPNotFound, JHTTPOk
+from nefertari.schema import Key
 from nefertari.utils import DataProxy, extend_list, process_fields
 from nefertari.view import _events, _preconditions
 from nefertari.view._base import BaseView
@@ -25,6 +28,18 @@ from nefertari.view._endpoint_options import WithOptions
 _ITEM_RESULTS = ("show", "create", "update", "replace")
 _CHANGES = ("update", "replace", "delete", "update_many", "delete_many")
 _BULK_VERBS = {"update_many": "Updated", "delete_many": "Deleted"}
+
+#: In the environ of the PATCH that an upsert makes: its `UpsertTarget`.
+UPSERT_TARGET = "nefertari.upsert_target"
+
+
+@dataclass
+class UpsertTarget:
+    """The row that an upsert has matched."""
+
+    key: Key
+    #: Whether its PATCH has got as far as the app's code, which may have written something.
+    is_reached: bool = False
 
 
 class Pipeline:
@@ -57,10 +72,15 @@ class Pipeline:
         except Exception as error:
             raise_translated(error, request)
 
-    def run(self) -> Response | None:
-        """Run the action and its events. Returns the action's result if that is a response."""
+    def run(self, needs_data: bool = True) -> Response | None:
+        """Run the action and its events. Returns the action's result if that is a response.
+
+        Without `needs_data`, the result is presented only if the app's code would see it.
+        """
         view, request = self.view, self.request
         try:
+            if UPSERT_TARGET in request.environ:
+                self._reach(request.environ[UPSERT_TARGET])
             self.before()
             if _preconditions.is_conditional(request):
                 self._check_preconditions()
@@ -76,6 +96,8 @@ class Pipeline:
             if result.status_code < 400:
                 self.after(None)
             return result
+        if not needs_data and not self._is_result_seen():
+            return None
         data = self.present(None if request.action == "delete" else result)
         if view._action in _ITEM_RESULTS and type(data) is dict and "_pk" in data:
             self._state_tag = _preconditions.state_tag(view._access.app, data)
@@ -83,6 +105,18 @@ class Pipeline:
                 data = self._chosen_fields(data)
         self.after(data)
         return None
+
+    def _reach(self, target: UpsertTarget) -> None:
+        """An app's own lookup may take the URL for another row's, which must not be changed."""
+        item = self.view._own_instance()
+        if item is not None and getattr(item, item.pk_field()) != target.key:
+            raise JHTTPNotFound()
+        target.is_reached = True
+
+    def _is_result_seen(self) -> bool:
+        view = self.view
+        has_own_calls = view._after_calls.get(view._action) != [view._present]
+        return has_own_calls or _events.has_after_event(view)
 
     def _chosen_fields(self, item: dict[str, Any]) -> dict[str, Any]:
         """The item with the fields that `_fields` names. Its ETag still covers them all."""
@@ -143,11 +177,16 @@ class Pipeline:
 
     def _data_response(self) -> Response:
         action, data = self.view._action, self.view._response
-        response = data_response(self.request, self.data, self.view._json_encoder)
+        is_item = isinstance(data, dict) and not isinstance(data, Envelope)
+        is_written = is_item and action in ("create", "update", "replace")
+        request, encoder = self.request, self.view._json_encoder
+        if is_written and PREFER in request.environ and prefers_minimal(request) and "_pk" in data:
+            response = mark_minimal(data_response(request, identity_of(data), encoder))
+        else:
+            response = data_response(request, self.data, encoder)
         if action == "create" and response.status_code == 200:
             response.status_code = 201
-        is_item = isinstance(data, dict) and not isinstance(data, Envelope)
-        if is_item and action in ("create", "update", "replace") and data.get("_self"):
+        if is_written and data.get("_self"):
             response.headers["Location"] = data["_self"]
         if self._state_tag is not None:
             _preconditions.add_etag(self.request, response, self._state_tag, action == "show")

@@ -139,6 +139,14 @@ def declare(eng, shape):
 
 
 def a_request(pick, shape):
+    if pick.random() < 0.1:
+        parts = [a_single_request(pick, shape) for _ in range(2)]
+        batch = [{"method": method, "path": url, "body": body} for method, url, body in parts]
+        return "POST", "/_batch", batch
+    return a_single_request(pick, shape)
+
+
+def a_single_request(pick, shape):
     def key():
         return pick.choice([*OWN, *OWN, NEW[0], *FOREIGN])
 
@@ -168,6 +176,7 @@ def a_request(pick, shape):
         queries += [{link: key()}, {"_expand": link}, {"_exists_": link}]
     if shape.is_indexed:
         queries += [{"q": "gold"}, {"_aggs.a.terms.field": link}, {f"{link}.name": "gold"}]
+    both = [{**body, "id": each} for each in (OWN[1], NEW[1])]
     query = urlencode({"_sort": "id", **pick.choice(queries)})
     return pick.choice(
         [
@@ -175,6 +184,9 @@ def a_request(pick, shape):
             ("GET", f"{url}/{key()}", None),
             ("GET", f"{url}/{key()}?_expand={link}", None),
             ("POST", url, {**body, "id": pick.choice(NEW)}),
+            # Not with the other tenant's keys: any POST shows that those are taken.
+            ("POST", f"{url}?_upsert=id", {**body, "id": pick.choice([*OWN, *NEW])}),
+            ("POST", f"{url}?_upsert=id", both if "service" not in url else both[0]),
             *[("PATCH", f"{url}/{key()}", body)] * 3,
             ("PUT", f"{url}/{key()}", body),
             ("PATCH", f"{url}?id__gt={pick.choice([0, 1])}", body),
@@ -222,6 +234,12 @@ def check(eng, secured, seed, count):
             send = getattr(ann, method.lower() + ("" if body is None else "_json"))
             reply = send(url, status="*") if body is None else send(url, body, status="*")
             answers.append((reply.status_code, reply.headers.get("ETag"), body_of(reply)))
+        for url in ("/projects", "/ventures", "/projects/1/tasks") if foreign else ():
+            for taken in ({"id": foreign[0], "name": "red"}, [{"id": foreign[0], "name": "red"}]):
+                created, upserted = (
+                    ann.post_json(url + query, taken, status=409) for query in ("", "?_upsert=id")
+                )
+                assert upserted.json["errors"] == created.json["errors"]
         assert foreign_rows(api) == before
         tenants = {row["tenant"] for row in records(api, "Project") if row["id"] not in FOREIGN}
         assert tenants == {"a"}
