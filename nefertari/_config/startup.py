@@ -38,7 +38,11 @@ def _start(event: Any) -> None:
     if not registry.nefertari.auth:
         _default_to_no_user(event.app)
     share_request_class(event.app)
-    registry.nefertari.start()
+    try:
+        registry.nefertari.start()
+    except BaseException:
+        registry.nefertari.close()  # or it would count as a second app after the next attempt
+        raise
     for resource in dict.fromkeys(registry._resources_map.values()):
         if resource.auth and resource.factory is None:
             log.info("Resource %r has no ACL factory, so only admins may use it", resource.uid)

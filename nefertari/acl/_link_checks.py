@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from nefertari.acl._row_filters import RowFilters, placement_of
-from nefertari.acl._rule import link_values
+from nefertari.acl._rule import link_names, link_values
 from nefertari.acl._write_checks import (
     Move,
     changes_target,
@@ -213,6 +213,17 @@ def _check(
     return None
 
 
+def _leads_to_parent(rules: RowFilters, field: Reference) -> bool:
+    """Whether the link makes a row with no rules of its own a part of its target."""
+    homes = placement_of(rules.request.registry).nested_only.get(field.schema.model, ())
+    return any(
+        (link := home.parent_link.child_field) is not None
+        and link.name in link_names(field)
+        and not home._has_own_rules
+        for home in homes
+    )
+
+
 def keep_links(
     rules: RowFilters, field: Reference, document: Any, values: dict[str, Any], is_filled_in: bool
 ) -> None:
@@ -222,9 +233,10 @@ def keep_links(
     PUT fills in.
     """
     name, target = field.name, field.target
-    is_changing = changes_target(rules, field)
+    is_changing = changes_target(rules, field) or _leads_to_parent(rules, field)
     may_hide = rules.has_row_filter(field)
-    if not may_hide and not (is_changing and rules.rule(target, "update") != EVERYTHING):
+    may_refuse = is_changing and rules.rule(target, "update") != EVERYTHING
+    if not (may_hide or may_refuse or (is_filled_in and field.schema.has_row_rule)):
         return
     wanted = _by_value(field, values[name])
     dropped = {v: member for v, member in _links_of(field, document).items() if v not in wanted}
@@ -239,6 +251,8 @@ def keep_links(
             if not _is_document(field, dropped[value])
             or survives(rules, Move(field, document, dropped[value], False))
         }
+    if is_filled_in and field.many and field.schema.has_row_rule:
+        free = set(_others(rules, field, free))  # a PUT of one's team must not end the membership
     kept = [member for value, member in dropped.items() if value not in free]
     if not kept:
         return

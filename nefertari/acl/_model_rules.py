@@ -2,11 +2,11 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from datetime import datetime
 from typing import Any
 
 from nefertari._core.context import current_request
 from nefertari.acl import _link_checks, _related_rows, _write_checks
+from nefertari.acl._own_user_guard import keeping_own_rules
 from nefertari.acl._row_filters import RowFilters
 from nefertari.acl._rule import parse_rule
 from nefertari.backend._collections import narrowed
@@ -16,12 +16,10 @@ from nefertari.fields import Reference
 from nefertari.query import (
     EVERYTHING,
     Condition,
-    Exists,
     In,
     Leaf,
     Not,
     Query,
-    Range,
     all_of,
     any_of,
     leaves,
@@ -85,6 +83,12 @@ class ModelRowRules(RowFilters):
         finally:
             scope.evaluating.pop()
             scope.exempts_reads, scope.exempts_writes = exempt
+
+    def stated_rules(self) -> Iterator[tuple[Schema, Condition]]:
+        for schema in self.app.catalog.schemas.values():
+            for permission in ("view", "create", "update", "delete") if schema.has_row_rule else ():
+                with suppress(LookupError, AttributeError):  # it may need another URL
+                    yield schema, self.evaluate(schema, permission)
 
     # Reading
 
@@ -159,38 +163,11 @@ class ModelRowRules(RowFilters):
         for name, field in schema_of(document).references.items():
             if name in values:
                 _link_checks.keep_links(self, field, document, values, is_filled_in=False)
-        yield
+        with keeping_own_rules(self, self.stated_rules, document, values):
+            yield
         # Not left to the save: an override of it could flush the row outside the rules.
         if not document._is_created():
             self.check_write(document, document._modified_fields(), is_new=False)
-
-    @contextmanager
-    def keeping_own_rules(self, user: Any, names: Collection[str]) -> Iterator[None]:
-        """Refuse a change of the caller's own user if the rules then say something else.
-
-        A rule such as `{"tenant": request.user.tenant}` is worthless if users choose their tenant.
-        """
-        before = self._all_rules_for(user)
-        yield
-        if self._all_rules_for(user) != before:
-            reason = "decides which rows you may reach, so only an admin may change it"
-            changed = sorted(user._modified_fields().intersection(names) or names)
-            message = f"Not enough permissions to update fields: {', '.join(changed)}"
-            raise forbidden(message, [Problem("body", name, reason) for name in changed])
-
-    def _all_rules_for(self, user: Any) -> list[Condition | None]:
-        state, rules = vars(self.request), []
-        caller, state["user"] = self.request.user, user  # which an ORM may hold as two objects
-        try:
-            for schema in (s for s in self.app.catalog.schemas.values() if s.has_row_rule):
-                for permission in ("view", "create", "update", "delete"):
-                    rule = None
-                    with suppress(LookupError, AttributeError):  # it may need another URL
-                        rule = rewrite(self.evaluate(schema, permission), _without_clock)
-                    rules.append(rule)
-        finally:
-            state["user"] = caller
-        return rules
 
     def fill_pinned(self, schema: Schema, values: dict[str, Any]) -> None:
         _write_checks.fill_pinned(schema, values, self.rule(schema, "create"))
@@ -214,10 +191,3 @@ class ModelRowRules(RowFilters):
             if not self.allowed(target, [key], "view" if self.is_caller(target, key) else "update"):
                 raise move.refusal()
             _write_checks.check_move(self, move)
-
-
-def _without_clock(leaf: Leaf) -> Condition:
-    """A bound in time is likely to be the present, which differs between two calls."""
-    if isinstance(leaf, Range) and any(isinstance(b, datetime) for b in (leaf.lower, leaf.upper)):
-        return Exists(leaf.field)
-    return leaf

@@ -1,6 +1,7 @@
 """What one caller may read and write: fields by privacy lists, rows by rules and ACLs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 from pyramid.authorization import ACLHelper
@@ -9,7 +10,7 @@ from nefertari._core.cached_property import cached_property
 from nefertari._core.defaults import V1_1
 from nefertari.acl._field_privacy import ADMIN, LOGGED_IN, PUBLIC, FieldPrivacy
 from nefertari.acl._model_rules import ModelRowRules
-from nefertari.acl._principals import account_of, effective_principals
+from nefertari.acl._principals import account_of, effective_principals, is_admin
 from nefertari.acl._row_filters import RowFilters, placement_of
 from nefertari.acl._rule import parse_rule
 from nefertari.backend._row_policy import scope_of
@@ -47,8 +48,7 @@ class Access(RowFilters):
 
     @cached_property
     def is_admin(self) -> bool:
-        check = getattr(type(self._account), "is_admin", None)
-        return callable(check) and bool(check(self._account))
+        return is_admin(self._account)
 
     @property
     def is_anonymous(self) -> bool:
@@ -126,15 +126,15 @@ class Access(RowFilters):
         by_acl = self._acl_rule(schema, permission, acl) if self.has_acls else EVERYTHING
         if not schema.has_row_rule:
             return by_acl
-        return all_of([self._model_rule(schema, permission), by_acl])
+        return all_of([self.model_rule(schema, permission), by_acl])
 
     def written_rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
-        by_model = self._model_rule(schema, permission)
+        by_model = self.model_rule(schema, permission)
         if self.app.defaults < V1_1 or not self.has_acls:
             return by_model
         return all_of([by_model, self._item_filter(schema, permission, acl or self.acl_of(schema))])
 
-    def _model_rule(self, schema: Schema, permission: str) -> Condition:
+    def model_rule(self, schema: Schema, permission: str) -> Condition:
         if not schema.has_row_rule or scope_of(self.request).exempts_reads:
             return EVERYTHING
         return self.model_rules.rule(schema, permission)
@@ -158,6 +158,26 @@ class Access(RowFilters):
             source, is_lenient = f"{type(acl).__name__}.item_filter", self.app.defaults < V1_1
             self._item_filters[key] = parse_rule(schema, returned, source, is_lenient)
         return self._item_filters[key]
+
+    def stated_rules(self) -> Iterator[tuple[Schema, Condition]]:
+        yield from self.model_rules.stated_rules()
+        yield from self.stated_item_filters()
+
+    def stated_item_filters(self) -> Iterator[tuple[Schema, Condition]]:
+        for schema in self.app.catalog.schemas.values() if self.has_acls else ():
+            resource = self.acl_resource_for(schema)
+            if (
+                resource is None
+                or resource.model is not schema.model
+                or not resource._has_own_rules
+            ):
+                continue
+            for permission in ("view", "update", "delete"):
+                with suppress(LookupError, AttributeError):  # it may need another URL
+                    returned = self.call_rule(
+                        resource.make_acl(self.request).item_filter, permission
+                    )
+                    yield schema, parse_rule(schema, returned, "item_filter", allow_empty=True)
 
     def checks_links(self, field: Reference) -> bool:
         return not self.is_admin or field.schema.has_row_rule or self.has_row_filter(field)

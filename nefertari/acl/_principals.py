@@ -52,3 +52,8 @@ def account_of(request: Any) -> Any:
     if app is None or app.account_of is None or "user" in vars(request):
         return getattr(request, "user", None)
     return app.account_of(request)
+
+
+def is_admin(account: Any) -> bool:
+    check = getattr(type(account), "is_admin", None)
+    return callable(check) and bool(check(account))

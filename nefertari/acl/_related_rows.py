@@ -29,7 +29,7 @@ def ruled_steps(rules: RowFilters, path: Path) -> list[tuple[str, Reference]]:
     return [
         (".".join(earlier.name for earlier in steps[: position + 1]), step)
         for position, step in enumerate(steps)
-        if isinstance(step, Reference) and rules.has_row_filter(step)
+        if isinstance(step, Reference) and rules.may_hide_match(step)
     ]
 
 

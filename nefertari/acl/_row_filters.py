@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from nefertari._core.cached_property import cached_property
 from nefertari._core.state import state_of
-from nefertari.acl._rule import link_values, resolve_paths
+from nefertari.acl._rule import implies, link_values, named_links, resolve_paths
 from nefertari.backend._app import App
 from nefertari.backend._row_policy import scope_of, set_row_policy
 from nefertari.backend._serialization import members
@@ -30,6 +30,14 @@ class RowFilters(ABC):
     @abstractmethod
     def rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
         """The rows on which the caller has `permission`. It may name paths."""
+
+    def model_rule(self, schema: Schema, permission: str) -> Condition:
+        """The part of `rule` that holds at every URL."""
+        return self.rule(schema, permission)
+
+    @abstractmethod
+    def stated_rules(self) -> Iterator[tuple[Schema, Condition]]:
+        """The rules of every model that has some, asked afresh. One that fails here is left out."""
 
     def written_rule(self, schema: Schema, permission: str, acl: Any = None) -> Condition:
         """The part of `rule` that a row must pass after a write too."""
@@ -70,11 +78,11 @@ class RowFilters(ABC):
             set_row_policy(self.request, policy)
 
     def call_rule(self, function: Callable[..., Any], *args: Any) -> Any:
-        """The same, where reading an attribute of a missing `request.user` means no rows."""
+        """The same, where an attribute of None, as of a missing user or link, means no rows."""
         try:
             return self.call_without_policy(function, *args)
         except AttributeError as error:
-            if error.name and error.obj is None and getattr(self.request, "user", True) is None:
+            if error.name and error.obj is None:
                 return False
             raise
 
@@ -135,9 +143,26 @@ class RowFilters(ABC):
         """The rows that a link may lead to: those that some URL of the model would serve."""
         own = self.row_filter(schema, permission)
         homes = placement_of(self.request.registry).nested_only.get(schema.model, ())
-        if not homes or not all(map(self.has_ruled_parent, homes)):
+        if not homes or not all(self.has_ruled_parent(home, permission) for home in homes):
             return own
-        return all_of([own, self._cached(schema, lambda: any_of(map(self._children, homes)))])
+        under_parents = self._cached(
+            (schema, permission), lambda: any_of(self._children(h, permission) for h in homes)
+        )
+        return all_of([own, under_parents])
+
+    @cached_property
+    def decisive_links(self) -> set[Reference]:
+        """The links that some rule reaches through another model, as in `project.members`."""
+        return {link for schema, rule in self.stated_rules() for link in named_links(schema, rule)}
+
+    def may_hide_match(self, reference: Reference) -> bool:
+        """`has_row_filter`, for a query: its rows pass their own rule, which may be enough."""
+        if not self.has_row_filter(reference):
+            return False
+        target = reference.target
+        return target.model in placement_of(self.request.registry).nested_only or not implies(
+            self.model_rule(reference.schema, "view"), reference, self.rule(target, "view")
+        )
 
     def has_row_filter(self, reference: Reference) -> bool:
         """Whether some rows that this field points at may be unreadable."""
@@ -152,33 +177,45 @@ class RowFilters(ABC):
 
     def may_search(self, path: Path) -> bool:
         """Whether `q` looks here unasked. It stays out of embedded rows that have a row rule."""
-        return not any(map(self.has_row_filter, path.through))
+        return not any(map(self.may_hide_match, path.through))
 
     def visible_values(self, reference: Reference, where: Condition) -> list[Any]:
         """What `reference` holds for those readable rows of its target that meet `where`."""
         visible = all_of([where, self.link_filter(reference.target)])
         return link_values(self.app.store, reference, visible)
 
-    def has_ruled_parent(self, resource: Any) -> bool:
-        """Whether a rule hides some of the rows above a nested resource."""
+    def has_ruled_parent(self, resource: Any, permission: str = "view") -> bool:
+        """Whether a rule keeps the caller from some of the rows above a nested resource."""
         if resource.parent_link is None:
             return False
-        parent = resource.parent_link.parent
-        rule = self.rule(schema_of(parent.model), "view", self.own_acl(parent))
-        return rule != EVERYTHING or self.has_ruled_parent(parent)
+        parent, needed = resource.parent_link.parent, _needed_on_parent(resource, permission)
+        schema, acl = schema_of(parent.model), self.own_acl(parent)
+        is_ruled = any(self.rule(schema, each, acl) != EVERYTHING for each in {"view", needed})
+        return is_ruled or self.has_ruled_parent(parent, needed)
 
-    def _children(self, resource: Any) -> Condition:
-        """The rows of a nested resource under all the parents that the caller may view."""
-        if not self.has_ruled_parent(resource):
+    def parent_filter(self, resource: Any, permission: str) -> Condition:
+        """The parents under which the caller has `permission` on a nested resource's rows."""
+        parent, needed = resource.parent_link.parent, _needed_on_parent(resource, permission)
+        own = self.row_filter(schema_of(parent.model), needed, self.own_acl(parent))
+        return all_of([own, self._children(parent, needed)])
+
+    def _children(self, resource: Any, permission: str) -> Condition:
+        if not self.has_ruled_parent(resource, permission):
             return EVERYTHING
         parent, child_field, parent_field = resource.parent_link
         above, store = schema_of(parent.model), self.app.store
-        where = all_of([self.row_rule(above, "view", self.own_acl(parent)), self._children(parent)])
+        where = self.parent_filter(resource, permission)
         if child_field is not None:
             return In(child_field.name, tuple(link_values(store, child_field, where)))
         held = (record[parent_field.name] for record in store.select(above, Query(where)))
         keys = (key for value in held for key in members(parent_field, value))
         return In(parent_field.target.pk.name, tuple(keys))
+
+
+def _needed_on_parent(resource: Any, permission: str) -> str:
+    """Rows that have no rules of their own are parts of their parent, and change with it."""
+    is_change = permission in ("update", "delete")
+    return "update" if is_change and not resource._has_own_rules else "view"
 
 
 class Placement:

@@ -1,6 +1,6 @@
 """A row rule: what `row_rule` or `item_filter` returned, as a query and as a test of a document."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -111,6 +111,44 @@ def named_fields(schema: Schema, rule: Condition) -> set[str]:
     """The model's own fields that decide whether a row passes."""
     fields = {schema.fields[leaf.field.partition(".")[0]] for leaf in leaves(rule)}
     return {name for field in fields for name in link_names(field)}
+
+
+def named_links(schema: Schema, rule: Condition) -> Iterator[Reference]:
+    """The links of other models that the rule's paths lead through or end in."""
+    for leaf in leaves(rule):
+        first, *names = leaf.field.split(".")
+        field: Any = schema.fields[first]
+        for name in names:
+            if isinstance(field := field.target.fields[name], Reference):
+                yield field
+
+
+def implies(rule: Condition, link: Reference, target_rule: Condition) -> bool:
+    """Whether a row that passes `rule` can link only to a row that passes `target_rule`."""
+
+    def from_holder(leaf: Leaf) -> Condition:
+        is_key = leaf.field == link.target_field.name
+        return replace(leaf, field="" if is_key else f".{leaf.field}")
+
+    def from_link(leaf: Leaf) -> Condition:
+        name, dot, rest = leaf.field.partition(".")
+        field: Any = link.schema.fields[name]
+        is_link = name in link_names(link) and field.target_field is link.target_field
+        return replace(leaf, field=dot + rest) if is_link else leaf
+
+    needed = rewrite(target_rule, from_holder)
+    return not link.many and _entails(rewrite(rule, from_link), needed)
+
+
+def _entails(known: Condition, needed: Condition) -> bool:
+    if isinstance(known, Or):
+        return all(_entails(part, needed) for part in known.parts)
+    if isinstance(needed, And | Or):
+        combine = all if isinstance(needed, And) else any
+        return combine(_entails(known, part) for part in needed.parts)
+    return (
+        any(_entails(p, needed) for p in known.parts) if isinstance(known, And) else known == needed
+    )
 
 
 def pinned_values(rule: Condition) -> dict[str, Any]:

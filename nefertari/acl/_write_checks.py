@@ -62,13 +62,13 @@ def is_exclusive(field: Reference) -> bool:
 
 
 def changes_target(rules: RowFilters, field: Reference) -> bool:
-    """Whether a link is exclusive, or decides who may change the row that it leads to."""
+    """Whether a link is exclusive, or its other end decides who may reach or change some rows."""
     if is_exclusive(field):
         return True
-    if (inverse := getattr(field, "inverse", None)) is None:
+    if (inverse := getattr(getattr(field, "relationship", field), "inverse", None)) is None:
         return False
-    return any(
-        inverse.name in named_fields(field.target, rules.written_rule(field.target, permission))
+    return inverse in rules.decisive_links or any(
+        inverse.name in named_fields(field.target, rules.rule(field.target, permission))
         for permission in ("update", "delete")
     )
 

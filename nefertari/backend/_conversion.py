@@ -37,7 +37,7 @@ def type_name(field: Field) -> str:
     Databases keep these names, so they never change.
     """
     scale = field.scalar.options.get("scale") if field.kind is Kind.DECIMAL else None
-    return field.kind.value + ("" if scale is None else f":{scale}") + "[]" * field.many
+    return str(field.kind.value) + ("" if scale is None else f":{scale}") + "[]" * field.many
 
 
 def plain_field(name: str, **options: Any) -> Field:

@@ -4,7 +4,7 @@
 action hands the client's parameters straight to `Model.get_collection` or `Model._update_many`.
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Protocol
 
@@ -106,6 +106,8 @@ class RuleScope:
         self.evaluating: list[tuple[Schema, str]] = []
         #: The number of writes so far. A rule may depend on rows, so each one outdates it.
         self.writes = 0
+        #: Checks that wait for a document to be saved.
+        self.after_save: list[tuple[Any, Callable[[], None]]] = []
         #: The rows that the request has written, or has read under the rules.
         self.known: set[tuple[Schema, Key]] = set()
 
@@ -139,6 +141,10 @@ def record_write(schema: Schema, documents: Collection[Any] = ()) -> None:
     if request is not None and (scope := request.__dict__.get(_SCOPE)) is not None:
         scope.writes += 1
         scope.known.update((schema, getattr(each, schema.pk.name)) for each in documents)
+        for waiting in list(scope.after_save):
+            if any(each is waiting[0] for each in documents):
+                scope.after_save.remove(waiting)
+                waiting[1]()
 
 
 @per_schema

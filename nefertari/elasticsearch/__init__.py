@@ -52,7 +52,8 @@ def _settings() -> dictset:
 class ES:
     """Reads and updates the search index from application code, embedded or on a server.
 
-    Inside a view's action, reads obey that view's row rules. Writes never store what they are
+    In a request, reads obey each model's `row_rule`, and in a view's action its `item_filter`.
+    Writes never store what they are
     given: they read the committed rows again, because the database is the source of truth.
 
     Args:

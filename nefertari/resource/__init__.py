@@ -276,6 +276,17 @@ class Resource:
             return False
         return (self.factory.item_model or self.model) is model
 
+    @cached_property
+    def _has_own_rules(self) -> bool:
+        """Whether the model or the ACL tells this resource's rows apart."""
+        if self.model.__schema__.has_row_rule or hasattr(self.model, "_row_condition"):
+            return True
+        return any(
+            getattr(self.factory, name, default) is not default
+            for name in ("item_filter", "item_acl")
+            for default in [getattr(CollectionACL, name)]
+        ) or not isinstance(self.factory, type | None)
+
     def permission_for(self, request: Any) -> str:
         """The permission that a request to this resource needs."""
         route = getattr(request, "matched_route", None)

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.defaults import V1_1
 from nefertari.acl._permissions import Access
-from nefertari.errors import not_found_error
+from nefertari.acl._row_filters import placement_of
+from nefertari.errors import forbidden, not_found_error
 from nefertari.errors._http_exceptions import JHTTPNotFound
 from nefertari.fields import ForeignKeyField, Invalid, Reference, Relationship
 from nefertari.query import EVERYTHING, Condition, In, Query, all_of
@@ -121,6 +123,22 @@ def parent_record(access: Access, link: ParentLink) -> Record:
     if not found:
         raise not_found_error(schema, named)
     return found[0]
+
+
+def require_updatable_parent(access: Access, resource: Any) -> None:
+    """Raise a 403 for a change to rows that have no rules but their parent's, if those refuse."""
+    permission = resource.permission_for(access.request)
+    if permission not in ("update", "delete") or resource._has_own_rules:
+        return
+    # Under the 1.0 defaults, a parent's `item_filter` only decides whether its children exist.
+    rules = access if access.app.defaults >= V1_1 else access.model_rules
+    is_nested_only = resource.model in placement_of(access.request.registry).nested_only
+    if not (is_nested_only and rules.has_ruled_parent(resource, permission)):
+        return
+    schema = schema_of(resource.parent_link.parent.model)
+    key = parent_record(access, resource.parent_link)[schema.pk.name]
+    if not rules.permitted(schema, [key], rules.parent_filter(resource, permission)):
+        raise forbidden(f"Not enough permissions to update this {schema.name}")
 
 
 def find_child(access: Access, resource: Any, acl: Any, segment: str) -> Any:

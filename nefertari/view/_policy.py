@@ -1,17 +1,18 @@
 """The row policy of one request to a view: which rows and fields its caller may read and write."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from nefertari import RESERVED_PARAMS
 from nefertari._core.cached_property import cached_property
 from nefertari._core.defaults import V1_1
 from nefertari.acl import _link_checks, _related_rows, _write_checks
+from nefertari.acl._own_user_guard import keeping_own_rules
 from nefertari.acl._permissions import Access
 from nefertari.acl._rule import link_names, named_fields, pinned_values
 from nefertari.backend._collections import CollectionReader, narrowed, needs_index
-from nefertari.backend._row_policy import current_rules, exempt_from_rules
+from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.errors import Problem, bad_request, not_found_error
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
@@ -87,6 +88,8 @@ class ViewPolicy:
             _parents.require_visible_ancestors(access, resource)
         else:
             self.base_filter = _parents.children_of(self.parent_link, self.parent)
+        if resource.parent_link is not None and access.request.method not in ("GET", "HEAD"):
+            _parents.require_updatable_parent(access, resource)
         if resource.is_singular:
             return
         segment = (access.request.matchdict or {}).get(resource.item_id_name)
@@ -227,13 +230,9 @@ class ViewPolicy:
         for name, field in schema.references.items():
             if name in values and name in self.client_values:
                 _link_checks.keep_links(access, field, document, values, name in self.nulled)
-        is_own_user = (
-            current_rules(schema, for_write=True) is not None
-            and not access.is_admin
-            and access.is_caller(schema, getattr(document, schema.pk.name))
-        )
-        sent = values.keys() & self.client_values.keys() if is_own_user else ()
-        with access.model_rules.keeping_own_rules(document, sent) if sent else nullcontext():
+        sent = {name: value for name, value in values.items() if name in self.client_values}
+        stated = access.stated_item_filters
+        with keeping_own_rules(access, stated, document, sent if self._checks_results else {}):
             yield
 
     @property

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import logging
+import time
 
 import pytest
 import transaction
@@ -68,7 +69,7 @@ def office(eng, secured):
 
         @classmethod
         def row_rule(cls, request, permission):
-            return {"project.tenant": request.user.tenant}
+            return {"project.tenant": request.user.tenant, "project.archived__ne": True}
 
     class Board(eng.ESBaseDocument):
         _auth_fields = ["id", "tasks"]
@@ -360,6 +361,116 @@ def test_a_link_is_checked_from_either_end(eng, secured):
     assert user.get_item(username="ann").teams == []
 
 
+OWN_ORG_RULES = {
+    "link": lambda request, Org: {"org": request.user.org},
+    "column": lambda request, Org: {"org": getattr(request.user, "org_id", request.user.org)},
+    "attribute": lambda request, Org: {"org.name": request.user.org.name},
+    "path": lambda request, Org: {"org.staff": request.user},
+    "query": lambda request, Org: {"org": Org.get_collection(staff=request.user.username)},
+    "clock": lambda request, Org: {"org": request.user.org, "ends__gt": time.time()},
+}
+
+
+def test_nobody_joins_another_tenant_however_the_rule_finds_theirs(eng, secured):
+    """Organizations are in a directory, so the link to another can be named."""
+    state = {}
+    declare_user(
+        eng,
+        _auth_fields=["username", "nickname", "org", "org_id"],
+        org_id=eng.ForeignKeyField(ref_document="Org", ref_column="org.id"),
+    )
+
+    class Org(eng.BaseDocument):
+        _auth_fields = ["id", "name", "staff"]
+        id = eng.IntegerField(primary_key=True)
+        name = eng.StringField()
+        staff = eng.Relationship(document="User", backref_name="org")
+
+        @classmethod
+        def row_rule(cls, request, permission):
+            return None if permission == "view" else {"name": "a"}
+
+    class Doc(eng.BaseDocument):
+        _auth_fields = ["id"]
+        id = eng.IntegerField(primary_key=True)
+        ends = eng.FloatField(default=1e12)
+        org = eng.Relationship(document="Org", uselist=False)
+
+        @classmethod
+        def row_rule(cls, request, permission):
+            return OWN_ORG_RULES[state["rule"]](request, Org)
+
+    def configure(config, root):
+        root.add("doc", "docs", model=Doc, factory=OpenACL)
+        root.add("org", "orgs", model=Org, factory=OpenACL)
+        run(config, lambda request, body: request.user.update(body))
+
+    api = secured(configure)
+    with transaction.manager:
+        for key, name in ((1, "a"), (2, "b")):
+            Doc(id=key, org=Org(id=key, name=name).save()).save()
+    ann, newcomer = member(api, "ann", org=1), member(api, "new")
+    for state["rule"] in OWN_ORG_RULES:
+        for body in ({"org": 2}, {"org_id": 2}):
+            ann.patch_json("/users/self", body, status=403)
+            ann.post_json("/run", body, status=403)
+        ann.patch_json("/users/self", {"nickname": state["rule"]})
+        assert ann.put_json("/orgs/1", {"name": "a"}).json["staff"] == ["ann"]
+        assert (ids(ann.get("/docs")), ids(newcomer.get("/docs"))) == ([1], [])
+
+
+@pytest.mark.parametrize("by", ["row_rule", "item_filter"])
+def test_rows_without_a_rule_change_only_with_their_parent(eng, secured, by):
+    def rule(request, permission):
+        return None if permission == "view" else {"owner": authenticated_userid(request)}
+
+    declare_user(eng)
+
+    class Post(eng.BaseDocument):
+        _auth_fields = ["id", "files"]
+        id = eng.IntegerField(primary_key=True)
+        owner = eng.StringField()
+        files = eng.Relationship(document="File", backref_name="post")
+        if by == "row_rule":
+            row_rule = staticmethod(rule)
+
+    class File(eng.BaseDocument):
+        _auth_fields = ["id", "post", "notes"]
+        id = eng.IntegerField(primary_key=True)
+        notes = eng.Relationship(document="Note", backref_name="file")
+
+    class Note(eng.BaseDocument):
+        _auth_fields = ["id", "file"]
+        id = eng.IntegerField(primary_key=True)
+
+    def configure(config, root):
+        root.default_factory = OpenACL
+        filtered = acl_for(Post, item_filter=lambda acl, permission: rule(acl.request, permission))
+        posts = root.add(
+            "post", "posts", model=Post, factory=OpenACL if by == "row_rule" else filtered
+        )
+        posts.add("file", "files", model=File).add("note", "notes", model=Note)
+
+    api = secured(configure, **V1_1)
+    with transaction.manager:
+        for key, owner in ((1, "ann"), (2, "bob")):
+            Post(id=key, owner=owner, files=[File(id=key, notes=[Note(id=key)])]).save()
+    ann = member(api, "ann")
+    ann.get("/posts/2/files/2/notes/2")
+    ann.patch_json("/posts/2/files/2", {"post": 1}, status=403)
+    ann.patch_json("/posts/1/files/1", {"notes": [1, 2]}, status=403)
+    for url in ("/posts/2/files", "/posts/2/files/2", "/posts/2/files/2/notes/2"):
+        ann.delete(url, status=403)
+    ann.post_json("/posts/2/files", {"id": 3}, status=201)
+    ann.delete("/posts/1/files/1/notes/1")
+    assert values(api, "Note", "file") == {2: 2}
+
+
+def test_a_link_that_the_rule_vouches_for_can_be_sorted_by(office):
+    assert ids(office.get("/tasks?_sort=project")) == [1]
+    office.get("/projects?_facets=tasks.name", status=403)
+
+
 @pytest.mark.local
 def test_the_rule_holds_without_auth_and_for_users(eng, make_api):
     class Note(eng.BaseDocument):
@@ -470,6 +581,12 @@ def test_item_filter_holds_after_a_write_with_the_new_defaults(notes):
     ann.patch_json("/notes/1", {"owner": "bob"}, status=403)
     ann.patch_json("/notes", {"owner": "bob"}, status=403)
     assert ann.put_json("/notes/1", {}).json["owner"] == "ann"
+
+
+@pytest.mark.local
+def test_nobody_changes_what_their_item_filter_rests_on(notes):
+    ann = member(notes(V1_1, lambda acl, _: {"owner": acl.request.user.nickname}), "ann")
+    ann.patch_json("/users/self", {"nickname": "bob"}, status=403)
 
 
 @pytest.mark.local
