@@ -130,11 +130,12 @@ class AuthModelMethodsMixin:
             if has_name and (by_name is None or key_of(by_name) != key_of(by_email)):
                 raise address_taken_error()
             return by_email, False
-        if by_name is not None:
-            raise duplicate_error(schema_of(cls), ["username"])
         model: Any = cls
         with exempt_from_rules(writes=True):  # whoever registers is nobody yet
-            return model(**normalize_logins(values)).save(), True
+            user = model(**normalize_logins(values))  # a bad value is a 400, also beside a clash
+            if by_name is not None:
+                raise duplicate_error(schema_of(cls), ["username"])
+            return user.save(), True
 
     def update_iterables(self: Any, params: Any, attr: str, *args: Any, **kwargs: Any) -> Any:
         # An attribute resource hands over the client's body, which no field check has seen.

@@ -53,8 +53,8 @@ class ES:
     """Reads and updates the search index from application code, embedded or on a server.
 
     In a request, reads obey each model's `row_rule`, and in a view's action its `item_filter`.
-    Writes never store what they are
-    given: they read the committed rows again, because the database is the source of truth.
+    Writes never store what they are given: they read the committed rows again, because the
+    database is the source of truth.
 
     Args:
         source: Model names, separated by commas. By default, every indexed model.
