@@ -4,12 +4,14 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
+from itertools import accumulate
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from typing_extensions import assert_never
 
 from nefertari import errors
 from nefertari._core.defaults import DEFAULTS, V1_1
+from nefertari._core.settings import Setting, count
 from nefertari.backend._serialization import SerializedRow, dump_source, members
 from nefertari.fields import Relationship
 from nefertari.query import (
@@ -62,6 +64,7 @@ __all__ = [
     "IndexLayout",
     "IndexedField",
     "LayoutOptions",
+    "TooLarge",
     "is_ranked",
 ]
 
@@ -69,6 +72,12 @@ __all__ = [
 FORMAT = 2
 #: Format 2 only added columns, so a generation of these can serve while its successor is built.
 READABLE_FORMATS = (1, 2)
+
+#: Unset, it follows `nefertari.defaults`.
+MAX_TEXT_LENGTH = Setting[int | None]("search.max_text_length", None, count)
+_USUAL_TEXT_LENGTH = 1_000_000
+#: Indexing a longer list takes gigabytes, so its row is parked. The default row limit is half this.
+MAX_VALUES = 500_000
 
 #: A back end keeps more positions than this between the values of a WORDS column.
 MAX_SLOP = 20
@@ -81,6 +90,10 @@ _UNSAFE = re.compile("[^A-Za-z0-9_]")
 
 
 Postings: TypeAlias = Literal["documents", "frequencies", "positions"]
+
+
+class TooLarge(ValueError):
+    """A row has more values than an index takes."""
 
 
 class IndexColumn(NamedTuple):
@@ -104,10 +117,15 @@ class LayoutOptions(NamedTuple):
     language: str | None = None
     #: Whether text has a column for sorting it alphabetically.
     alphabetical: bool = False
+    #: The characters of a field whose words and substrings are indexed, or 0 for all.
+    text_length: int = 0
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "LayoutOptions":
-        return cls(LANGUAGE(settings), DEFAULTS(settings) >= V1_1)
+        is_current = DEFAULTS(settings) >= V1_1
+        if (text_length := MAX_TEXT_LENGTH(settings)) is None:
+            text_length = _USUAL_TEXT_LENGTH if is_current else 0
+        return cls(LANGUAGE(settings), is_current, text_length)
 
 
 _PLAIN_OPTIONS = LayoutOptions()
@@ -173,7 +191,14 @@ class IndexLayout:
         #: The column of the primary key, which every document has.
         self.key_column = self.fields[schema.pk.name].value
         described = [
-            (name, each.path.field.kind.value, each.path.many, each.words, each.order)
+            (
+                name,
+                each.path.field.kind.value,
+                each.path.many,
+                each.words,
+                each.order,
+                options.text_length,
+            )
             for name, each in self.fields.items()
         ]
         analysers = {name: f.analyser.version for name, f in self.fields.items() if f.analyser}
@@ -226,23 +251,24 @@ class IndexLayout:
 
     def document(self, record: Record, serialized: SerializedRow) -> IndexDocument:
         """The index document of a record, once `serialize_records` has embedded its nested rows."""
-        return IndexDocument(serialized["_pk"], dump_source(serialized), self.values(record))
+        values = self.values(record)  # first, since it refuses a huge row
+        return IndexDocument(serialized["_pk"], dump_source(serialized), values)
 
     def values(self, record: Record) -> dict[str, Any]:
-        """A record's encoded values, by column."""
+        """A record's encoded values, by column. Raises TooLarge."""
         values: dict[str, Any] = {}
         for name, column, encode, is_text, indexed in self._plain:
             if (value := record[name]) is None or (encoded := encode(value)) is None:
                 continue
             if is_text and encoded is not value:
-                _add_values(values, indexed, [value])
+                _add_values(values, indexed, [value], self._options.text_length)
                 continue
             values[column] = encoded
             if is_text:
                 _add_text(values, indexed, value)
         for read, indexed in self._others:
             if found := read(record):
-                _add_values(values, indexed, found)
+                _add_values(values, indexed, found, self._options.text_length)
         return values
 
     def lower(self, query: Query, popular: Condition | None = None) -> Query:
@@ -368,12 +394,20 @@ def _reader(path: Path) -> Callable[[Record], list[Any]]:
     return read
 
 
-def _add_values(values: dict[str, Any], indexed: IndexedField, found: list[Any]) -> None:
+def _add_values(
+    values: dict[str, Any], indexed: IndexedField, found: list[Any], text_length: int
+) -> None:
+    if len(found) > MAX_VALUES:
+        raise TooLarge(f"{indexed.path.name} has {len(found)} values, of at most {MAX_VALUES}")
     encoded = [value for value in map(indexed.codec.encode, found) if value is not None]
     columns = {indexed.value: list(dict.fromkeys(encoded))}
     if indexed.number and indexed.number != indexed.value:
         numbers = found if indexed.codec.arithmetic is Arithmetic.DECIMAL else encoded
         columns[indexed.number] = [n for n in map(encode_float, numbers) if n is not None]
+    has_long = indexed.chunks and any(map(is_long, found))
+    if has_long and text_length:
+        starts = accumulate(map(len, found), initial=0)
+        found = [text[: max(text_length - at, 0)] for text, at in zip(found, starts, strict=False)]
     if indexed.chunks and indexed.path.many:
         _add_texts(values, indexed, found)
     elif indexed.chunks:
@@ -381,7 +415,7 @@ def _add_values(values: dict[str, Any], indexed: IndexedField, found: list[Any])
     for column, items in columns.items():
         if items:
             values[column] = items if indexed.path.many else items[0]
-    if indexed.chunks and any(map(is_long, found)):
+    if indexed.chunks and has_long:
         values[indexed.chunks] = [_HAS_CHUNKS, *(piece for text in found for piece in chunks(text))]
 
 

@@ -11,7 +11,7 @@ from nefertari.fields import Relationship
 from nefertari.query import EVERYTHING, Condition, In, Query, Range, all_of
 from nefertari.schema import Key, Record, Schema
 from nefertari.search._contract import Index, Rejection
-from nefertari.search._layout import IndexDocument, IndexLayout
+from nefertari.search._layout import IndexDocument, IndexLayout, TooLarge
 
 #: Errors that are not the fault of the row at hand.
 _OUTAGES = (JHTTPServiceUnavailable, MemoryError)
@@ -57,7 +57,7 @@ def scan(
             with store.committed() as reader:
                 records = reader.select(schema, query)
                 keys = [record[schema.pk.name] for record in records]
-                batch = DocumentBatch(_build(reader, layout, records), [], [])
+                batch = DocumentBatch(*_build(reader, layout, records), [])
         except _OUTAGES:
             raise
         except Exception:
@@ -75,8 +75,16 @@ def after(schema: Schema, key: Key) -> Condition:
     return Range(schema.pk.name, lower=key, include_lower=False)
 
 
-def _build(reader: Reader, layout: IndexLayout, records: list[Record]) -> list[IndexDocument]:
-    return list(map(layout.document, records, serialize_records(reader, layout.schema, records)))
+def _build(
+    reader: Reader, layout: IndexLayout, records: list[Record]
+) -> tuple[list[IndexDocument], list[Rejection]]:
+    documents, rejections = [], []
+    for record, row in zip(records, serialize_records(reader, layout.schema, records), strict=True):
+        try:
+            documents.append(layout.document(record, row))
+        except TooLarge as error:  # not left to the halving, which would read it many times
+            rejections.append(Rejection(row["_pk"], str(error)))
+    return documents, rejections
 
 
 def _build_each(
@@ -88,7 +96,7 @@ def _build_each(
         return [], []
     try:
         with store.committed() as reader:
-            return _build(reader, layout, reader.fetch(schema, keys)), []
+            return _build(reader, layout, reader.fetch(schema, keys))
     except _OUTAGES:
         raise
     except Exception as error:
