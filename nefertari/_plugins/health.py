@@ -66,6 +66,8 @@ def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
         "parked_documents": [item._asdict() for item in status.parked[:_LISTED]],
         "models": status.models,
     }
+    if status.repairs:
+        details["repairs"] = status.repairs
     if status.error:
         details["error"] = status.error
     return {"database": "ok", "index": status.state}, details

@@ -188,8 +188,8 @@ def put_mapping(index_name: str, schema: Schema, body: Mapping[str, Any]) -> Non
     if more:
         with opened(index_name) as index:
             connection = _server(index, "A raw mapping").connection
-            alias = cast(ElasticsearchIndex, index.index_of(schema)[0]).alias
-            Client(connection, ()).request("PUT", f"/{alias}/_mapping", {"properties": more})
+            path = cast(ElasticsearchIndex, index.index_of(schema)[0]).path
+            Client(connection, ()).request("PUT", f"/{path}/_mapping", {"properties": more})
 
 
 def _selections(members: Sequence[_multi_model.CollectionQuery]) -> dict[Schema, Selection]:

@@ -14,6 +14,7 @@ from nefertari.schema import Key, Schema
 from nefertari.search import _rows
 from nefertari.search._backoff import describe
 from nefertari.search._contract import Index, IndexDamaged, IndexUnavailable
+from nefertari.search._counters import read_counters
 from nefertari.search._dead_letters import ParkedRow, read_parked
 from nefertari.search._layout import IndexLayout
 from nefertari.search._location import IndexLocation, open_location
@@ -25,6 +26,7 @@ from nefertari.search._snapshot import is_damaged
 _LOCK_WAIT = 60.0
 #: Chunks to a commit. The lock is released in between, so that strong reads go on.
 _CHUNKS = 4
+_WORST_FIRST = ("down", "rebuilding", "repairing")
 
 
 @contextlib.contextmanager
@@ -223,7 +225,7 @@ class SideIndex(IndexAdmin):
 class IndexStatus(NamedTuple):
     """The state of an app's indexes, as `/_health` reports it."""
 
-    #: `ok`, `lagging`, `rebuilding` or `down`.
+    #: `ok`, `lagging`, `repairing`, `rebuilding` or `down`.
     state: str
     #: The state of each indexed model.
     models: dict[str, str]
@@ -232,6 +234,9 @@ class IndexStatus(NamedTuple):
     lag: float
     parked: list[ParkedRow]
     error: str | None
+    #: See `Counters`.
+    rebuilds: int
+    repairs: int
 
 
 def index_status(runtime: IndexerRuntime) -> IndexStatus:
@@ -241,14 +246,18 @@ def index_status(runtime: IndexerRuntime) -> IndexStatus:
     try:
         for schema in () if error else plan.indexed:
             models[schema.name] = "ok" if _answers(runtime, schema) else "rebuilding"
+        for schema in () if error else runtime.repairer.unverified():
+            if models[schema.name] == "ok":
+                models[schema.name] = "repairing"
     except IndexUnavailable as failure:
         error = describe(failure)
     known = filter(None, map(runtime.generations.last_known, plan.indexed))
     pending, lag = runtime.store.outbox.backlog(plan.tracked | {found.queue for found in known})
-    state = next((worst for worst in ("down", "rebuilding") if worst in models.values()), "ok")
+    state = next((worst for worst in _WORST_FIRST if worst in models.values()), "ok")
     if state == "ok" and lag > max(runtime.options.wait, 2 * runtime.options.delay + 2):
         state = "lagging"
-    return IndexStatus(state, models, pending, lag, read_parked(runtime.store), error)
+    parked, counters = read_parked(runtime.store), read_counters(runtime.store)
+    return IndexStatus(state, models, pending, lag, parked, error, *counters)
 
 
 def _answers(runtime: IndexerRuntime, schema: Schema) -> bool:

@@ -5,7 +5,8 @@ keeps generations of one index per model. Every method is safe from any thread, 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from nefertari.query import EVERYTHING, Condition, Query
@@ -111,6 +112,8 @@ class Index(ABC):
     #: Unique among the model's generations.
     name: str
     stamp: Stamp
+    #: Differs once the back end has restored the generation from a snapshot, if it can tell.
+    instance = ""
 
     @abstractmethod
     def write(
@@ -192,6 +195,10 @@ class Backend(ABC):
     @abstractmethod
     def prune(self, layout: IndexLayout, keep: Sequence[str]) -> None:
         """Delete the model's generations, damaged ones too, except those named in `keep`."""
+
+    def prepare_prune(self, layout: IndexLayout) -> Callable[[Sequence[str]], None]:
+        """`prune` for later. Where a lock can be lost, it spares generations made meanwhile."""
+        return partial(self.prune, layout)
 
     @abstractmethod
     def close(self) -> None:

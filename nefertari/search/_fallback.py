@@ -1,5 +1,6 @@
-"""Fallbacks for reads during a rebuild: the database, or a generation with an older layout."""
+"""Fallbacks for reads during a rebuild: the database, or the generation that is being replaced."""
 
+import time
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any
@@ -85,6 +86,9 @@ def outdated_snapshot(
     runtime: IndexerRuntime, layout: IndexLayout, query: Query, may_lag: bool
 ) -> IndexSnapshot | None:
     """An older generation that has the query's columns, and unless it `may_lag` every change."""
+    if may_lag and (untrusted := runtime.generations.untrusted(layout.schema)):
+        since = untrusted.subscription.revoked_at or time.time()
+        return IndexSnapshot(untrusted, max(time.time() - since, 0.0))
     old = runtime.generations.outdated(layout.schema)
     if old is None or not can_serve(old.subscription.columns, layout, query):
         return None
@@ -115,6 +119,10 @@ def from_outdated(
     total, stale, scores = PageQuery.of(layout, query, after).run(old.generation.index)
     texts = [document["_pk"] for document in stale]
     fresh = stored_documents(runtime.store, schema, [schema.pk.convert(text) for text in texts])
+    if old.generation.subscription.stamp == runtime.plan.stamps[schema]:
+        # It is untrusted: a key may be another row's by now, which the caller may not see.
+        indexed = dict(zip(texts, stale, strict=True))
+        fresh = [document for document in fresh if document == indexed[document["_pk"]]]
     if scores is not None:
         score_of = dict(zip(texts, scores, strict=True))
         scores = [score_of[document["_pk"]] for document in fresh]

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from nefertari.schema import Schema
-from nefertari.search._contract import Index, IndexDamaged
+from nefertari.search._contract import Index, IndexDamaged, IndexUnavailable
 from nefertari.search._layout import READABLE_FORMATS
 from nefertari.search._location import IndexLocation
 from nefertari.search._plan import IndexPlan
 from nefertari.search._process_registry import ProcessInfo, ProcessRegistry
-from nefertari.search._subscriptions import Subscription, read_subscriptions, unsubscribe
+from nefertari.search._subscriptions import Subscription, read_subscriptions, revoke, unsubscribe
 
 #: Seconds for which reads rely on the subscriptions and the sync token as last read.
 _RECHECK = 2.0
@@ -62,7 +62,7 @@ class Generations:
         return known.generation if known else None
 
     def current(self, schema: Schema, *, recheck: bool = False) -> Generation | None:
-        """The newest complete generation with this code's stamp, promoted or not."""
+        """The newest trusted generation with this code's stamp, promoted or not."""
         known = self._known.get(schema)
         # If it has been pruned or damaged meanwhile, using it raises IndexDamaged.
         if known and not recheck and time.monotonic() < known.until:
@@ -70,11 +70,11 @@ class Generations:
         stamp = self._plan.stamps[schema]
         subscriptions = [
             subscription
-            for subscription in self._complete_subscriptions(schema)
+            for subscription in self._trusted_subscriptions(schema)
             if subscription.stamp == stamp
         ]
         found = self._open_newest(schema, subscriptions, self._promoted(schema))
-        if found is None:
+        if found is None or _was_restored(found):
             self._known.pop(schema, None)
             return None
         self._known[schema] = _CachedGeneration(found, time.monotonic() + _RECHECK)
@@ -85,10 +85,20 @@ class Generations:
         stamp = self._plan.stamps[schema]
         subscriptions = [
             subscription
-            for subscription in self._complete_subscriptions(schema)
+            for subscription in self._trusted_subscriptions(schema)
             if subscription.stamp != stamp
             and subscription.stamp.format in READABLE_FORMATS
             and subscription.stamp.database == stamp.database
+        ]
+        found = self._open_newest(schema, subscriptions, self._promoted(schema))
+        return None if found is None or _was_restored(found) else found
+
+    def untrusted(self, schema: Schema) -> Generation | None:
+        """Without a current generation: the one that it replaces, which may differ in any row."""
+        subscriptions = [
+            subscription
+            for subscription in self._complete_subscriptions(schema)
+            if subscription.stamp == self._plan.stamps[schema]
         ]
         return self._open_newest(schema, subscriptions, self._promoted(schema))
 
@@ -103,9 +113,12 @@ class Generations:
         except IndexDamaged:
             return None
 
-    def _complete_subscriptions(self, schema: Schema) -> list[Subscription]:
+    def _trusted_subscriptions(self, schema: Schema) -> list[Subscription]:
         if not self._registry.is_in_sync():
             return []
+        return [found for found in self._complete_subscriptions(schema) if found.is_trusted]
+
+    def _complete_subscriptions(self, schema: Schema) -> list[Subscription]:
         return [
             subscription
             for subscription in read_subscriptions(self._store)
@@ -143,7 +156,11 @@ class Generations:
         return bool(kept) and (promoted is None or promoted.name != kept[-1].generation)
 
     def clean_up(self, schema: Schema) -> None:
-        """Promote the newest generation and delete unused ones. Needs the rebuild lock."""
+        """Promote the newest generation and delete unused ones. Needs the rebuild lock.
+
+        If that lock is lost meanwhile, what its new holder builds is spared.
+        """
+        prune = self._backend.prepare_prune(self._plan.layouts[schema])
         own = [
             subscription
             for subscription in read_subscriptions(self._store)
@@ -153,13 +170,19 @@ class Generations:
         readable = [subscription for subscription in own if subscription.generation in indexes]
         kept = self._still_needed(schema, readable, self._registry.processes())
         promoted = self._promoted(schema)
-        if kept and (promoted is None or promoted.name != kept[-1].generation):
-            self._backend.promote(indexes[kept[-1].generation])
+        self._location.require_lock(f"rebuild-{schema.name}")
+        for subscription in own:
+            is_unfinished = not subscription.is_complete and subscription.revoked_at is None
+            if is_unfinished and not revoke(self._store, subscription):
+                raise IndexUnavailable(f"another process took over the rebuild of {schema.name}")
+        names = [subscription.generation for subscription in kept]
+        if kept and (promoted is None or promoted.name != names[-1]):
+            self._backend.promote(indexes[names[-1]])
+        elif not kept and promoted and all(found.generation != promoted.name for found in own):
+            names.append(promoted.name)  # other tools read it until its successor is ready
         # A generation goes before its subscription, or a slow reader could find it out of date.
         with self._location.write_lock():
-            self._backend.prune(
-                self._plan.layouts[schema], [subscription.generation for subscription in kept]
-            )
+            prune(names)
         for subscription in own:
             if subscription not in kept:
                 unsubscribe(self._store, subscription)
@@ -201,6 +224,10 @@ class Generations:
                 continue
             if any(source in self._plan.schemas for source in subscription.sources):
                 unsubscribe(self._store, subscription)
+
+
+def _was_restored(generation: Generation) -> bool:
+    return generation.subscription.instance not in ("", generation.index.instance)
 
 
 def _is_wanted(subscription: Subscription, processes: list[ProcessInfo]) -> bool:

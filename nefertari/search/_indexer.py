@@ -175,9 +175,16 @@ class Indexer:
     def acknowledge(self) -> None:
         """Park rejected rows, copy entries to the subscriptions that lack them, and delete them."""
         applied = self._snapshot()
-        self._park()
-        if not applied:
-            return
+        try:
+            self._park()
+            if applied:
+                self._acknowledge(applied)
+        except Exception:
+            # After a fail-over these ids may be given to other entries.
+            self._forget(item.entry.id for item in applied)
+            raise
+
+    def _acknowledge(self, applied: list[_Applied]) -> None:
         # A subscription made after this read loads its rows later still, and misses nothing.
         subscriptions = _subscriptions.read_subscriptions(self._store)
         copies = {

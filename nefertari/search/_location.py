@@ -5,7 +5,7 @@ import os
 import socket
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,9 @@ from nefertari.search._settings import (
 
 _WRITE_WAIT = 60.0
 _FOLDER_KEY = "search:folder"
+_VERSION_KEY = "search:version"
+#: More versions than a fail-over can lose, in case the clock is behind.
+_VERSION_LEAP = 2**20
 
 
 def index_folder(
@@ -92,15 +95,33 @@ class IndexLocation(ABC):
                 raise IndexUnavailable("another process has kept the index locked for a minute")
             yield
 
+    def require_lock(self, name: str) -> None:
+        """Raise IndexUnavailable if this thread has lost the lock, as a frozen process does."""
+        if not self._holds(name):
+            raise IndexUnavailable(f"this process lost the lock {name!r} to another")
+
+    def _holds(self, name: str) -> bool:
+        return True
+
     @abstractmethod
     def version(self) -> int:
         """The version for writes of rows that are read from now on. Never waits for a writer."""
 
     @abstractmethod
+    def advance_version(self) -> None:
+        """Move past every version in the index, even if the database has lost its last ones."""
+
+    @abstractmethod
     def read_sync_token(self) -> str | None: ...
 
     @abstractmethod
-    def write_sync_token(self, sync_token: str) -> None: ...
+    def write_sync_token(
+        self, sync_token: str, replacing: Collection[str | None] | None = None
+    ) -> bool:
+        """Store the token, unless the index holds none of `replacing`. Returns whether it did.
+
+        A write that arrives after a later one has no effect.
+        """
 
 
 def open_location(settings: Mapping[str, Any], store: Store) -> IndexLocation:
@@ -130,6 +151,9 @@ class _FolderLocation(IndexLocation):
     def version(self) -> int:
         return 0
 
+    def advance_version(self) -> None:
+        """A file lock is never lost, so writes have no versions."""
+
     def read_sync_token(self) -> str | None:
         with self._file_errors():
             try:
@@ -137,9 +161,12 @@ class _FolderLocation(IndexLocation):
             except FileNotFoundError:
                 return None
 
-    def write_sync_token(self, sync_token: str) -> None:
-        with self._file_errors():
-            self._own.mkdir(parents=True, exist_ok=True)
+    def write_sync_token(
+        self, sync_token: str, replacing: Collection[str | None] | None = None
+    ) -> bool:
+        with self.lock("token", 0) as held, self._file_errors():
+            if not held or (replacing is not None and self.read_sync_token() not in replacing):
+                return False
             with open(self._own / "seal.new", "w") as file:
                 file.write(sync_token)
                 file.flush()
@@ -148,6 +175,7 @@ class _FolderLocation(IndexLocation):
         if self._is_remembered:
             self.store.notes.put(_FOLDER_KEY, str(self._folder.parent))
             self._is_remembered = False
+        return True
 
     @contextlib.contextmanager
     def _file_errors(self) -> Iterator[None]:
@@ -172,17 +200,30 @@ class _ServerLocation(IndexLocation):
     def lock(self, name: str, timeout: float) -> AbstractContextManager[bool]:
         return self.store.mutex(f"search-{name}", timeout)
 
+    def _holds(self, name: str) -> bool:
+        return self.store.holds(f"search-{name}")
+
     def version(self) -> int:
         if self.store.file is None:
-            return self.store.notes.increment("search:version")
+            return self.store.notes.increment(_VERSION_KEY)
         return _next_in_file(self.store.file.with_name(self.store.file.name + "-search-version"))
+
+    def advance_version(self) -> None:
+        # The count grows far more slowly than the clock, so the clock is ahead of any lost leap.
+        while self.store.file is None:
+            now = self.version()
+            later = max(now + _VERSION_LEAP, time.time_ns() // 1000)
+            if self.store.notes.replace(_VERSION_KEY, str(now), str(later)):
+                return
 
     def read_sync_token(self) -> str | None:
         token: str | None = self.backend.read_sync_token()
         return token
 
-    def write_sync_token(self, sync_token: str) -> None:
-        self.backend.write_sync_token(sync_token)
+    def write_sync_token(
+        self, sync_token: str, replacing: Collection[str | None] | None = None
+    ) -> bool:
+        return bool(self.backend.write_sync_token(sync_token, replacing))
 
 
 def _without_logins(hosts: str) -> str:

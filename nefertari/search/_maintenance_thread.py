@@ -1,5 +1,6 @@
-"""The background thread that acknowledges outbox entries, sends heartbeats and starts rebuilds."""
+"""The background thread that acknowledges entries, sends heartbeats, and starts longer tasks."""
 
+import contextlib
 import threading
 import time
 from collections.abc import Callable
@@ -11,19 +12,24 @@ from nefertari.backend import Store
 from nefertari.schema import Schema
 from nefertari.search import _dead_letters
 from nefertari.search._backoff import FailureTracker
+from nefertari.search._contract import IndexDamaged
 from nefertari.search._generations import Generations
 from nefertari.search._indexer import Indexer, Stopped
 from nefertari.search._plan import IndexPlan
 from nefertari.search._process_registry import LIFETIME, ProcessRegistry
 from nefertari.search._rebuild import Rebuilder
-from nefertari.search._subscriptions import read_subscriptions
+from nefertari.search._repair import Repairer
+from nefertari.search._subscriptions import read_full_checks, read_subscriptions
 
 CHECK_TASK = "check the index"
+_REPAIR_TASK = "compare the index with the database"
 
 _TICK = 0.5
 _CHECK_INTERVAL = LIFETIME / 4
 #: Seconds between rotations of the sync token, while the index keeps changing.
 _ROTATE_INTERVAL = 2.0
+#: Seconds between looks at the database's history.
+_WATCH_INTERVAL = 2.0
 #: Seconds between tries of parked rows, in case the fault was not theirs.
 _RETRY_PARKED = 600.0
 
@@ -39,6 +45,7 @@ class MaintenanceThread:
         generations: Generations,
         indexer: Indexer,
         rebuilder: Rebuilder,
+        repairer: Repairer,
         failures: FailureTracker,
         rebuilds_in_background: bool,
     ) -> None:
@@ -48,11 +55,14 @@ class MaintenanceThread:
         self._generations = generations
         self._indexer = indexer
         self._rebuilder = rebuilder
+        self._repairer = repairer
         self._failures = failures
         self._rebuilds_in_background = rebuilds_in_background
         self._wake = threading.Event()
-        self._checked_at = self._rotated_at = -float("inf")
-        self._retried_at = time.monotonic()
+        self._checked_at = self._rotated_at = self._watched_at = -float("inf")
+        self._retried_at = self._turn_at = time.monotonic()
+        self._repair: threading.Thread | None = None
+        self._has_full_checks = False
         self._requested: set[Schema] = set()
         self._rebuilds: dict[Schema, threading.Thread] = {}
         #: Why this process may not use the index: another one keeps it somewhere else.
@@ -60,7 +70,7 @@ class MaintenanceThread:
 
     @property
     def threads(self) -> list[threading.Thread]:
-        return list(self._rebuilds.values())
+        return [*self._rebuilds.values(), *filter(None, [self._repair])]
 
     def wake(self) -> None:
         self._wake.set()
@@ -82,12 +92,15 @@ class MaintenanceThread:
             now = time.monotonic()
             if self._indexer.has_unacknowledged:
                 self.attempt("acknowledge outbox entries", self._indexer.acknowledge)
+            if now - self._watched_at >= _WATCH_INTERVAL:
+                self.attempt("watch for a fail-over", self._watch_history)
             if now - self._checked_at >= _CHECK_INTERVAL:
                 self.attempt(CHECK_TASK, self._check_generations)
             elif self._indexer.has_changed and now - self._rotated_at >= _ROTATE_INTERVAL:
                 self.attempt("rotate the sync token", self._checkpoint)
             if self.location_conflict is None:
                 self._start_rebuilds()
+                self._start_repair()
             self._wake.wait(_TICK)
 
     def attempt(self, task: str, work: Callable[[], object]) -> None:
@@ -143,14 +156,48 @@ class MaintenanceThread:
             self._store.outbox.add(own)
         self._retried_at = time.monotonic()
 
+    def _watch_history(self) -> None:
+        self._repairer.watch_history()
+        self._has_full_checks = bool(read_full_checks(self._store))
+        self._watched_at = time.monotonic()
+
+    def _start_repair(self) -> None:
+        is_busy = self._repair is not None and self._repair.is_alive()
+        if is_busy or not self._plan.indexed or not self._failures.is_due(_REPAIR_TASK):
+            return
+        is_turn = time.monotonic() - self._turn_at >= self._repairer.interval
+        is_turn &= self._rebuilds_in_background
+        if is_turn or self._has_full_checks:
+            self._has_full_checks = False
+            work = partial(self._run_repair, is_turn)
+            self._repair = self._start_thread("nefertari-repair", _REPAIR_TASK, work)
+
+    def _run_repair(self, is_turn: bool) -> None:
+        try:
+            with contextlib.suppress(IndexDamaged):  # then it is rebuilt
+                self._repairer.run_full_checks()
+                if is_turn:
+                    self._repairer.take_turn()
+        except Exception:
+            self._has_full_checks = True  # a retry ends the reported outage before the next turn
+            raise
+        finally:
+            if is_turn:
+                self._turn_at = time.monotonic()
+
+    def _start_thread(self, name: str, task: str, work: Callable[[], object]) -> threading.Thread:
+        thread = threading.Thread(target=self.attempt, args=(task, work), name=name, daemon=True)
+        thread.start()
+        return thread
+
     def _start_rebuilds(self) -> None:
         for schema in list(self._requested):
             thread = self._rebuilds.get(schema)
             if (thread is None or not thread.is_alive()) and self._failures.is_due(_task(schema)):
-                work = partial(self.attempt, _task(schema), partial(self._rebuild, schema))
-                thread = threading.Thread(target=work, name="nefertari-rebuild", daemon=True)
-                thread.start()
-                self._rebuilds[schema] = thread
+                work = partial(self._rebuild, schema)
+                self._rebuilds[schema] = self._start_thread(
+                    "nefertari-rebuild", _task(schema), work
+                )
 
     def _rebuild(self, schema: Schema) -> None:
         # While another process holds the lock the request stays, in case that process dies.

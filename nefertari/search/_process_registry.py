@@ -12,12 +12,14 @@ from pyramid.exceptions import ConfigurationError
 from nefertari.search._contract import IndexUnavailable
 from nefertari.search._location import IndexLocation, machine
 from nefertari.search._plan import IndexPlan
-from nefertari.search._subscriptions import read_subscriptions, unsubscribe
+from nefertari.search._subscriptions import read_subscriptions, request_full_checks, revoke
 
 log = logging.getLogger("nefertari.search")
 
 _PROCESS_PREFIX = "search:member:"
 _SYNC_TOKEN_KEY = "search:seal"
+#: Present from the start of an app's first process until its last one has stopped cleanly.
+_RUNNING_KEY = "search:running"
 #: Seconds for which a process counts as running after its last heartbeat.
 LIFETIME = 30.0
 _LOCK_WAIT = 5.0
@@ -42,7 +44,9 @@ class ProcessRegistry:
 
     The sync token is a random string that both the database and the index hold, and that is
     replaced soon after every change. If they differ, one of them is a copy from the past (a
-    restored backup, an index that was left behind), and no generation can be trusted.
+    restored backup, an index that was left behind), and no generation can be trusted. Every
+    write of it is conditional, so one that comes late, or from a process that has lost the lock,
+    changes nothing.
     """
 
     def __init__(self, location: IndexLocation, plan: IndexPlan) -> None:
@@ -91,23 +95,34 @@ class ProcessRegistry:
         return (self._store.notes.get(_SYNC_TOKEN_KEY) or "").split()
 
     def heartbeat(self, *, rotate_token: bool) -> None:
-        """Renew this process's registration, and reset the index if the tokens differ.
+        """Renew this process's registration, and revoke every generation if the tokens differ.
 
         Raises ConfigurationError if a running process keeps the index somewhere else.
         """
         with self._store.mutex("search-members", _LOCK_WAIT) as held:
             if not held:
                 raise IndexUnavailable("another process is slow to register")
+            stored = self._store.notes.get(_SYNC_TOKEN_KEY)
             sync_token = self._location.read_sync_token()
-            is_intact = sync_token in self._stored_tokens()
+            is_intact = sync_token in (stored or "").split()
             self._check_same_location(is_intact)
-            stored = {**self.this_process._asdict(), "format": 1}
-            self._store.notes.put(self._key, orjson.dumps(stored).decode(), LIFETIME)
-            if not is_intact:
-                self._reset_index()
-            if rotate_token or not is_intact or not self._is_registered:
-                self._rotate_token(sync_token if is_intact else None)
+            self._register()
+            if stored is None or not is_intact:
+                self._start_over(stored, sync_token)
+            elif rotate_token or not self._is_registered or " " in stored:
+                self._rotate_token(stored)
             self._is_registered = True
+
+    def _register(self) -> None:
+        notes = self._store.notes
+        was_running = notes.get(_RUNNING_KEY) is not None
+        if was_running and not self._is_registered and len(self.processes()) == 1:
+            # A crash, or a backup of a running app: the token may miss the last seconds' changes.
+            request_full_checks(self._store)
+        stored = {**self.this_process._asdict(), "format": 1}
+        notes.put(self._key, orjson.dumps(stored).decode(), LIFETIME)
+        if not was_running:
+            notes.put(_RUNNING_KEY, "")
 
     def _check_same_location(self, is_intact: bool) -> None:
         for process in self.processes():
@@ -121,25 +136,53 @@ class ProcessRegistry:
                     "elasticsearch.hosts"
                 )
 
-    def _reset_index(self) -> None:
-        if subscriptions := read_subscriptions(self._store):
+    def _start_over(self, stored: str | None, found: str | None) -> None:
+        """Revoke every generation, and give both sides a new token."""
+        subscriptions = read_subscriptions(self._store)
+        new = secrets.token_hex(12)
+        # The write confirms the difference: a node that was cut off may answer with an old token.
+        if self._store.notes.get(_SYNC_TOKEN_KEY) != stored:
+            raise _overtaken()
+        self._write_index_token(new, found)
+        if any(subscription.revoked_at is None for subscription in subscriptions):
             log.warning(
                 "The database has not been feeding %s: rebuilding it", self.this_process.label
             )
-        # Deleting them tells every other process at its next read.
-        for layout in self._plan.layouts.values():
-            self._location.backend.prune(layout, [])
         for subscription in subscriptions:
-            unsubscribe(self._store, subscription)
+            if not revoke(self._store, subscription):  # its build may just have ended
+                revoke(self._store, subscription._replace(is_complete=True))
+        self._location.advance_version()
+        self._write_database_token(new, stored)
 
-    def _rotate_token(self, old: str | None) -> None:
+    def _rotate_token(self, stored: str) -> None:
         """Replace the token in three steps, so that a crash after any leaves both sides in sync."""
-        new = secrets.token_hex(12)
-        if old is not None:
-            self._store.notes.put(_SYNC_TOKEN_KEY, f"{old} {new}")
-        self._location.write_sync_token(new)
-        self._store.notes.put(_SYNC_TOKEN_KEY, new)
+        if " " in stored:  # an interrupted rotation, whose write to the index may yet arrive
+            stored = self._finish_rotation(stored)
+        both = f"{stored} {secrets.token_hex(12)}"
+        self._write_database_token(both, stored)
+        self._finish_rotation(both)
+
+    def _finish_rotation(self, both: str) -> str:
+        old, new = both.split()
+        self._write_index_token(new, old, new)
+        self._write_database_token(new, both)
+        return new
+
+    def _write_index_token(self, new: str, *replacing: str | None) -> None:
+        if not self._location.write_sync_token(new, replacing):
+            raise _overtaken()
+
+    def _write_database_token(self, new: str, old: str | None) -> None:
+        notes, name = self._store.notes, _SYNC_TOKEN_KEY
+        if not (notes.add(name, new) if old is None else notes.replace(name, old, new)):
+            raise _overtaken()
 
     def unregister(self) -> None:
         if self._is_registered:
             self._store.notes.remove(self._key)
+            if len(self.processes()) == 1:
+                self._store.notes.remove(_RUNNING_KEY)
+
+
+def _overtaken() -> IndexUnavailable:
+    return IndexUnavailable("the sync token changed while this process was replacing it")

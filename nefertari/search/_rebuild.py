@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from nefertari.schema import Schema
-from nefertari.search import _rows, _subscriptions
+from nefertari.search import _counters, _rows, _subscriptions
 from nefertari.search._contract import Index, IndexUnavailable
 from nefertari.search._generations import Generation, Generations
 from nefertari.search._indexer import BATCH, Indexer
@@ -73,7 +73,7 @@ class Rebuilder:
                 self._registry.heartbeat(rotate_token=True)
             stamp = self._plan.stamps[schema]
             had_one = any(
-                f.is_complete and f.stamp == stamp
+                f.is_trusted and f.stamp == stamp
                 for f in _subscriptions.read_subscriptions(self._store)
             )
             self._generations.clean_up(schema)
@@ -109,6 +109,7 @@ class Rebuilder:
             created=time.time(),
             columns=column_signatures(layout),
             is_provisional=self._misses_changes(schema, self._registry.processes()),
+            instance=index.instance,
         )
         # From here on every change reaches its queue; the scan sees all earlier ones.
         _subscriptions.subscribe(self._store, subscription)
@@ -119,6 +120,7 @@ class Rebuilder:
         if not _subscriptions.mark_complete(self._store, subscription):
             _subscriptions.unsubscribe(self._store, subscription)
             raise IndexUnavailable(f"another process took over the rebuild of {schema.name}")
+        _counters.count(self._store, "rebuilds")
         log.info("Indexed %d of %s in %.1f s", rows, schema.name, time.monotonic() - started)
 
     def fill(self, schema: Schema, index: Index, progress: Progress) -> int:

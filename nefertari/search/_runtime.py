@@ -22,6 +22,7 @@ from nefertari.search._pending import PendingCache
 from nefertari.search._plan import IndexPlan
 from nefertari.search._process_registry import ProcessRegistry
 from nefertari.search._rebuild import Rebuilder
+from nefertari.search._repair import Repairer
 from nefertari.search._settings import SearchOptions
 
 log = logging.getLogger("nefertari.search")
@@ -46,8 +47,14 @@ class IndexerRuntime:
         self.indexer = Indexer(location, plan, self.generations, options.chunk_size)
         parts = (plan, self.registry, self.generations, self.indexer)
         self.rebuilder = Rebuilder(location, *parts)
+        self.repairer = Repairer(location, plan, self.generations, self.indexer, options.check_rate)
         self.maintenance = MaintenanceThread(
-            self.store, *parts, self.rebuilder, self._failures, options.indexes_in_background
+            self.store,
+            *parts,
+            self.rebuilder,
+            self.repairer,
+            self._failures,
+            options.indexes_in_background,
         )
         self.indexer_thread = IndexerThread(
             self.store.outbox,
@@ -66,8 +73,9 @@ class IndexerRuntime:
         ]
 
     def prepare(self) -> None:
-        """Register this process, and index small tables. An outage is only logged."""
+        """Register this process, and index or repair small tables. An outage is only logged."""
         try:
+            self.repairer.watch_history()
             self.maintenance.heartbeat()
             for schema in self.plan.indexed:
                 if self.generations.current(schema) is not None:
@@ -78,6 +86,9 @@ class IndexerRuntime:
                     self.rebuilder.run(schema, timeout=self.options.wait)
                 else:
                     self.maintenance.request_rebuild(schema)
+            self.maintenance.attempt(
+                CHECK_TASK, lambda: self.repairer.run_full_checks(_SMALL_TABLE)
+            )
         except ConfigurationError:
             raise
         except OUTAGES as error:

@@ -35,6 +35,7 @@ INDEXER = Setting("search.indexer", "thread", one_of("thread", "off"))
 WAIT = Setting("search.wait", 5.0, seconds)
 DELAY = Setting("search.delay", 1.0, seconds)
 MERGE_LIMIT = Setting("search.merge_limit", 50, count)
+CHECK_RATE = Setting("search.check_rate", 20, count)
 
 
 class SearchOptions(NamedTuple):
@@ -48,6 +49,8 @@ class SearchOptions(NamedTuple):
     delay: float
     #: Beyond this many entries, checking their rows for every read costs more than one commit.
     merge_limit: int
+    #: Rows a second that the background check compares, in all processes together.
+    check_rate: int
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "SearchOptions":
@@ -58,4 +61,5 @@ class SearchOptions(NamedTuple):
             WAIT(settings),
             DELAY(settings),
             MERGE_LIMIT(settings),
+            CHECK_RATE(settings),
         )

@@ -1,10 +1,11 @@
 """Generations and their aliases. An index is ours only if its mapping's `_meta` says so."""
 
+import contextlib
 import re
 import secrets
 import time
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 from urllib.parse import quote
 
@@ -14,7 +15,7 @@ from nefertari._core.settings import Setting, count, seconds
 from nefertari.search._contract import Backend, Index, IndexUnavailable, Stamp
 from nefertari.search._elasticsearch import _documents
 from nefertari.search._elasticsearch._connection import Connection
-from nefertari.search._elasticsearch._failures import ErrorResponse
+from nefertari.search._elasticsearch._failures import ErrorResponse, log
 from nefertari.search._elasticsearch._index import ElasticsearchIndex, own_alias
 from nefertari.search._elasticsearch._paging import WINDOW, Json
 from nefertari.search._layout import IndexLayout
@@ -35,9 +36,10 @@ _MAX_INDEX_NAME = 120
 _LISTING = (
     "?ignore_unavailable=true&expand_wildcards=open,closed"
     # The uuid keeps an index that has neither aliases nor `_meta` in the answer.
-    "&filter_path=*.aliases,*.mappings._meta,*.settings.index.uuid"
+    "&filter_path=*.aliases,*.mappings._meta,*.settings.index.uuid,*.settings.index.history.uuid"
 )
 _SYNC_TOKEN_ID = "nefertari-seal"
+_TOKEN_ATTEMPTS = 3
 
 
 class _IndexInfo(NamedTuple):
@@ -47,6 +49,10 @@ class _IndexInfo(NamedTuple):
     aliases: frozenset[str]
     #: What we wrote in its `_meta`. Empty unless it was made under this app's index name.
     meta: Json
+    #: The index of ours that it was made from, as by restoring a snapshot under another name.
+    copy_of: str | None
+    #: A restore gives an index a new uuid or, if it replaces a closed one, a new history.
+    instance: str
 
     def answers_to(self, name: str) -> bool:
         return name == self.name or name in self.aliases
@@ -80,7 +86,10 @@ class ElasticsearchBackend(Backend):
 
     def live(self, layout: IndexLayout) -> Index | None:
         alias = self.alias(layout)
-        promoted = [found for found in self._own(layout, self._list(alias)) if _is_complete(found)]
+        listed = self._list(alias)
+        with contextlib.suppress(ErrorResponse):  # our own reads do not depend on it
+            self._detach_copies(listed)
+        promoted = [found for found in self._own(layout, listed) if _is_complete(found)]
         return self._open(layout, promoted[0]) if len(promoted) == 1 else None
 
     def generations(self, layout: IndexLayout) -> list[Index]:
@@ -101,14 +110,17 @@ class ElasticsearchBackend(Backend):
         }
         meta = {"model": layout.schema.name, **stamp._asdict()}
         self._create(name, own_alias(name), settings, mapping, meta)
-        return ElasticsearchIndex(self, layout, name, stamp)
+        for found in self._own(layout, self._list(name)):
+            return self._open(layout, found)
+        raise IndexUnavailable(f"The search server does not list the new index {name}")
 
     def promote(self, index: Index) -> None:
         layout = cast(ElasticsearchIndex, index).layout
         alias, shared = self.alias(layout), self.index_name
         listed = self._list(alias, f"{alias}-*", shared)
+        self._detach_copies(listed)
         actions = self._evictions(layout, listed)
-        is_free = all(found.meta for found in listed if found.answers_to(shared))
+        is_free = all(found.meta or found.copy_of for found in listed if found.answers_to(shared))
         for name in (alias, shared) if is_free else (alias,):
             # From all the others, whichever of them another process may have promoted meanwhile.
             actions += [
@@ -127,34 +139,84 @@ class ElasticsearchBackend(Backend):
             raise IndexUnavailable(f"Not every node has switched {alias} to its new index yet")
 
     def prune(self, layout: IndexLayout, keep: Sequence[str]) -> None:
-        for found in self._all_own(layout):
-            if found.name not in keep:
-                self.connection.request("DELETE", f"/{quote(found.name)}?ignore_unavailable=true")
+        self.prepare_prune(layout)(keep)
+
+    def prepare_prune(self, layout: IndexLayout) -> Callable[[Sequence[str]], None]:
+        names = [found.name for found in self._all_own(layout)]
+
+        def prune(keep: Sequence[str]) -> None:
+            for name in names:
+                if name not in keep:
+                    self.connection.request("DELETE", f"/{quote(name)}?ignore_unavailable=true")
+
+        return prune
+
+    def reclaim_aliases(self, alias: str) -> None:
+        """Take the app's aliases from the copies of its indexes that have this one."""
+        self._detach_copies(self._list(alias))
+
+    def _detach_copies(self, listed: list[_IndexInfo]) -> None:
+        """A snapshot is restored with its aliases by default, even under another name."""
+        actions = [
+            {"remove": {"index": found.name, "alias": alias}}
+            for found in listed
+            if found.copy_of
+            for alias in sorted(found.aliases & self._aliases_for(found))
+        ]
+        if actions:
+            self.connection.request("POST", "/_aliases", {"actions": actions})
+            copies = ", ".join(sorted({action["remove"]["index"] for action in actions}))
+            log.warning("Removed this app's aliases from a copy of its index: %s", copies)
+
+    def _aliases_for(self, copy: _IndexInfo) -> set[str]:
+        """The aliases that we give to the index from which this one was copied."""
+        original = copy.copy_of or ""
+        if original == self._sync_token_index:
+            return {self._sync_token_alias}
+        return {own_alias(original), original.rsplit("-", 2)[0], self.index_name}
 
     def read_sync_token(self) -> str | None:
+        return _token_in(self._sync_token_document())
+
+    def write_sync_token(self, text: str, replacing: Collection[str | None] | None) -> bool:
+        """See `IndexLocation.write_sync_token`."""
+        alias = self._sync_token_alias
+        for _ in range(_TOKEN_ATTEMPTS):
+            document = self._sync_token_document()
+            if replacing is not None and _token_in(document) not in (*replacing, text):
+                return False
+            condition = "op_type=create"
+            if document:
+                condition = "if_seq_no={_seq_no}&if_primary_term={_primary_term}".format(**document)
+            target = f"/{quote(alias)}/_doc/{_SYNC_TOKEN_ID}?require_alias=true&{condition}"
+            try:
+                if not document:
+                    self._create_sync_token_index()
+                self.connection.request("PUT", target, {"seal": text})
+            except ErrorResponse as failure:
+                if failure.is_ambiguous_alias:
+                    self.reclaim_aliases(alias)
+                elif failure.is_missing_index:  # it may have been restored without its alias
+                    action = {"add": {"index": self._sync_token_index, "alias": alias}}
+                    self.connection.request("POST", "/_aliases", {"actions": [action]})
+                elif failure.status != 409:  # a repeated request conflicts with itself
+                    raise
+            else:
+                return True
+        return False
+
+    def _sync_token_document(self) -> Json:
+        target = f"/{quote(self._sync_token_index)}/_doc/{_SYNC_TOKEN_ID}"
         try:
-            answer = self.connection.request(
-                "GET", f"/{quote(self._sync_token_alias)}/_doc/{_SYNC_TOKEN_ID}"
-            )
+            return self.connection.request("GET", target)
         except ErrorResponse as failure:
             if failure.status != 404:
                 raise
-            return None
-        token: str | None = answer["_source"].get("seal")
-        return token
+            return {}
 
-    def write_sync_token(self, text: str) -> None:
-        target = f"/{quote(self._sync_token_alias)}/_doc/{_SYNC_TOKEN_ID}?require_alias=true"
-        try:
-            self.connection.request("PUT", target, {"seal": text})
-        except ErrorResponse as failure:
-            if not failure.is_missing_index:
-                raise
-            shards, unindexed = {"number_of_shards": 1}, {"dynamic": False}
-            self._create(
-                f"{self._sync_token_alias}-1", self._sync_token_alias, shards, unindexed, {}
-            )
-            self.connection.request("PUT", target, {"seal": text})
+    def _create_sync_token_index(self) -> None:
+        shards, unindexed = {"number_of_shards": 1}, {"dynamic": False}
+        self._create(self._sync_token_index, self._sync_token_alias, shards, unindexed, {})
 
     def close(self) -> None:
         self.connection.close()
@@ -162,6 +224,10 @@ class ElasticsearchBackend(Backend):
     @property
     def _sync_token_alias(self) -> str:
         return f"{self.index_name}.seal"
+
+    @property
+    def _sync_token_index(self) -> str:
+        return f"{self._sync_token_alias}-1"
 
     def _create(self, name: str, alias: str, settings: Json, mapping: Json, meta: Json) -> None:
         # With its own name in `_meta`, a copy that someone makes of an index is theirs.
@@ -183,10 +249,13 @@ class ElasticsearchBackend(Backend):
         listed = []
         for name, index in sorted(answer.items()):
             meta = index.get("mappings", {}).get("_meta", {}).get("nefertari")
-            is_ours = isinstance(meta, dict) and meta.get("index") == name
-            if not is_ours or meta.get("index_name") != self.index_name:
+            if not isinstance(meta, dict) or meta.get("index_name") != self.index_name:
                 meta = {}
-            listed.append(_IndexInfo(name, frozenset(index.get("aliases", ())), meta))
+            copy_of = None if meta.get("index") == name else meta.get("index")
+            settings = index["settings"]["index"]
+            instance = f"{settings['uuid']} {settings.get('history', {}).get('uuid', '')}"
+            aliases = frozenset(index.get("aliases", ()))
+            listed.append(_IndexInfo(name, aliases, {} if copy_of else meta, copy_of, instance))
         return listed
 
     def _all_own(self, layout: IndexLayout) -> list[_IndexInfo]:
@@ -196,16 +265,20 @@ class ElasticsearchBackend(Backend):
         return [found for found in listed if found.meta.get("model") == layout.schema.name]
 
     def _open(self, layout: IndexLayout, found: _IndexInfo) -> Index:
-        return ElasticsearchIndex(
-            self, layout, found.name, Stamp(*(found.meta[n] for n in Stamp._fields))
-        )
+        stamp = Stamp(*(found.meta[name] for name in Stamp._fields))
+        return ElasticsearchIndex(self, layout, found.name, stamp, found.instance)
 
     def _evictions(self, layout: IndexLayout, listed: list[_IndexInfo]) -> list[Json]:
         """The alias actions that take the model's name from indexes that we did not make."""
         alias = self.alias(layout)
         # One of ours, of a model that was renamed only in case, merely gives the alias up.
         others = [found for found in listed if found not in self._own(layout, listed)]
-        embedding = [found for found in others if found.answers_to(alias)]
+        # A copy gives it up in `_detach_copies`, unless that is its own name.
+        embedding = [
+            found
+            for found in others
+            if found.name == alias or (alias in found.aliases and not found.copy_of)
+        ]
         if not self.take_over and not all(found.meta for found in embedding):
             raise IndexUnavailable(
                 f"The search server has an index or alias {alias} that this app did not make: "
@@ -218,6 +291,11 @@ class ElasticsearchBackend(Backend):
             else {"remove": {"index": found.name, "alias": alias}}
             for found in embedding
         ]
+
+
+def _token_in(document: Json) -> str | None:
+    token: str | None = document.get("_source", {}).get("seal")
+    return token
 
 
 def _is_complete(found: _IndexInfo) -> bool:

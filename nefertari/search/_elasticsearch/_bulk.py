@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
+from urllib.parse import quote
 
 import orjson
 
@@ -36,7 +37,7 @@ def remove(hit: dict[str, Any]) -> BulkItem:
 class BulkWriter:
     def __init__(self, connection: Connection, alias: str, chunk_size: int) -> None:
         self._connection = connection
-        self._target = _TARGET.format(alias)
+        self._target = _TARGET.format(quote(alias))
         self._chunk_size = chunk_size
 
     def send(self, items: Iterable[BulkItem]) -> dict[str, str]:

@@ -43,10 +43,17 @@ class ErrorResponse(IndexUnavailable):
         return "index_not_found_exception" in self.types
 
     @property
+    def is_ambiguous_alias(self) -> bool:
+        """Whether a write named an alias that leads to several indexes."""
+        return self.reason.startswith("illegal_argument_exception: no write index is defined")
+
+    @property
     def is_bad_request(self) -> bool:
         """Whether the same request will never succeed. Servers differ on the status for that."""
         if self.status == 413 or self.types & _TOO_COMPLEX:
             return True
+        if self.is_ambiguous_alias:
+            return False
         return self.status == 400 and bool(self.types) and _CLOSED not in self.types
 
     @property
@@ -78,7 +85,8 @@ def _client_error(failure: ErrorResponse) -> Exception | None:
         return JHTTPNotFound(message)
     if failure.status == 409:
         return errors.conflict(message)
-    if failure.is_bad_request or (failure.status in (400, 405) and not failure.types):
+    is_unexplained = failure.status in (400, 405) and not failure.types
+    if failure.is_bad_request or failure.is_ambiguous_alias or is_unexplained:
         return errors.bad_request([], message)
     return None
 

@@ -43,22 +43,26 @@ class _BackendState(Protocol):
     tombstone_lifetime: float
     sweeps_due: dict[str, float]
 
+    def reclaim_aliases(self, alias: str) -> None: ...
+
 
 def own_alias(generation: str) -> str:
-    """Requests name this alias, which no index that replaces a deleted generation will have."""
+    """Writes name this alias, so that they cannot create a generation that was deleted."""
     return f"{generation}-all"
 
 
 class ElasticsearchIndex(Index):
     def __init__(
-        self, backend: _BackendState, layout: IndexLayout, name: str, stamp: Stamp
+        self, backend: _BackendState, layout: IndexLayout, name: str, stamp: Stamp, instance: str
     ) -> None:
         self.name = name
         self.stamp = stamp
+        self.instance = instance
         self.layout = layout
         self._backend = backend
         self._connection = backend.connection
-        self.alias = quote(own_alias(name))
+        #: Its own name in a URL. An alias may also lead to a copy that was restored with it.
+        self.path = quote(name)
 
     def write(
         self, documents: Sequence[IndexDocument], deleted: Sequence[str], version: int
@@ -77,7 +81,7 @@ class ElasticsearchIndex(Index):
 
     def commit(self) -> None:
         # The server has made each write durable before acknowledging it.
-        if self._request("POST", f"/{self.alias}/_refresh")["_shards"]["failed"]:
+        if self._request("POST", f"/{self.path}/_refresh")["_shards"]["failed"]:
             raise IndexUnavailable(f"A shard of {self.name} failed to refresh")
 
     def abandon(self) -> None:
@@ -137,7 +141,7 @@ class ElasticsearchIndex(Index):
             "seq_no_primary_term": True,
         }
         wanted = "hits.hits._id,hits.hits._seq_no,hits.hits._primary_term"
-        hits = hits_of(self._request("POST", f"/{self.alias}/{SEARCH}{wanted}", body))
+        hits = hits_of(self._request("POST", f"/{self.path}/{SEARCH}{wanted}", body))
         self._send(map(_bulk.remove, hits))
         due[model] = now + (_SWEEP_INTERVAL if len(hits) < _SWEEP_BATCH else _SWEEP_PAUSE)
 
@@ -162,7 +166,7 @@ class ElasticsearchIndex(Index):
 
     def _search(self, body: Json, wanted: str) -> Json:
         try:
-            answer = self._request("POST", f"/{self.alias}/{SEARCH}{wanted}", body)
+            answer = self._request("POST", f"/{self.path}/{SEARCH}{wanted}", body)
         except ErrorResponse as failure:
             if not failure.is_bad_request:
                 raise
@@ -180,11 +184,12 @@ class ElasticsearchIndex(Index):
             raise self.translate(failure) from None
 
     def _send(self, items: Iterator[_bulk.BulkItem]) -> dict[str, str]:
+        alias = own_alias(self.name)
         try:
-            return _bulk.BulkWriter(self._connection, self.alias, self._backend.chunk_size).send(
-                items
-            )
+            return _bulk.BulkWriter(self._connection, alias, self._backend.chunk_size).send(items)
         except ErrorResponse as failure:
+            if failure.is_ambiguous_alias:  # the indexer's next try will work
+                self._backend.reclaim_aliases(alias)
             raise self.translate(failure) from None
 
     def translate(self, failure: ErrorResponse) -> IndexUnavailable:

@@ -80,9 +80,9 @@ class RawSearch:
         return [{field: {"order": "asc"}} for field in fields if field not in named]
 
     def _search(self, body: Json, wanted: str) -> Json:
-        aliases = ",".join(index.alias for index, _ in self._targets)
+        names = ",".join(index.path for index, _ in self._targets)
         payload = json_codec.dumps(body, iso=True)
         with as_http_errors():
-            answer = self._connection.request("POST", f"/{aliases}/{SEARCH}{wanted}", payload)
+            answer = self._connection.request("POST", f"/{names}/{SEARCH}{wanted}", payload)
             require_complete(answer)
         return answer
