@@ -32,6 +32,8 @@ _ROTATE_INTERVAL = 2.0
 _WATCH_INTERVAL = 2.0
 #: Seconds between tries of parked rows, in case the fault was not theirs.
 _RETRY_PARKED = 600.0
+#: Rebuilds at a time in one process. The lock of each may take up a database connection.
+_MOST_REBUILDS = 2
 
 
 class MaintenanceThread:
@@ -191,13 +193,15 @@ class MaintenanceThread:
         return thread
 
     def _start_rebuilds(self) -> None:
-        for schema in list(self._requested):
-            thread = self._rebuilds.get(schema)
-            if (thread is None or not thread.is_alive()) and self._failures.is_due(_task(schema)):
-                work = partial(self._rebuild, schema)
-                self._rebuilds[schema] = self._start_thread(
-                    "nefertari-rebuild", _task(schema), work
-                )
+        running = {schema for schema, thread in self._rebuilds.items() if thread.is_alive()}
+        # Whichever was tried longest ago goes first, so that one locked elsewhere blocks no other.
+        turns = {schema: turn for turn, schema in enumerate(self._rebuilds)}
+        waiting = sorted(self._requested - running, key=lambda schema: turns.get(schema, -1))
+        due = [schema for schema in waiting if self._failures.is_due(_task(schema))]
+        for schema in due[: _MOST_REBUILDS - len(running)]:
+            self._rebuilds.pop(schema, None)
+            work = partial(self._rebuild, schema)
+            self._rebuilds[schema] = self._start_thread("nefertari-rebuild", _task(schema), work)
 
     def _rebuild(self, schema: Schema) -> None:
         # While another process holds the lock the request stays, in case that process dies.
