@@ -89,10 +89,13 @@ class ProcessRegistry:
 
     def is_in_sync(self) -> bool:
         """Whether both sides hold the same token. It only reads, and retries across a rotation."""
-        return any(self._location.read_sync_token() in self._stored_tokens() for _ in range(3))
-
-    def _stored_tokens(self) -> list[str]:
-        return (self._store.notes.get(_SYNC_TOKEN_KEY) or "").split()
+        for _ in range(3):
+            # Without one, the index that will hold it may be starting, and would answer 503.
+            if not (stored := self._store.notes.get(_SYNC_TOKEN_KEY)):
+                return False
+            if self._location.read_sync_token() in stored.split():
+                return True
+        return False
 
     def heartbeat(self, *, rotate_token: bool) -> None:
         """Renew this process's registration, and revoke every generation if the tokens differ.
