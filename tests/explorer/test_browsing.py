@@ -215,6 +215,13 @@ def test_every_kind_of_resource(make_library, browse):
             def index(self):
                 return ["red", 2**63 - 1]
 
+        class StoredBooksView(BaseView):
+            Model = models.Book
+
+            def index(self):
+                return self.Model.get_collection(**self._query_params)
+
+        root.add("stored", "stored_books", view=StoredBooksView)
         root.add("short", "shorts", view=ShortBooksView)
         root.add("colour", "colours", view=ColoursView)
 
@@ -241,6 +248,9 @@ def test_every_kind_of_resource(make_library, browse):
     expect_facet(page, "genre", {"crime": 3})
     expect(page.locator(".histogram")).to_have_count(0)  # they would count all 30
     expect(page.get_by_role("link", name="New")).to_have_count(0)
+    page.goto("stored_books")  # the database has no facets
+    expect_total(page, 30)
+    expect(page.locator(".facets")).to_be_hidden()
     page.goto("colours")
     expect(page.locator(".json")).to_contain_text("9223372036854775807")
     expect(page.locator("input[type=search], .facets")).to_have_count(0)
