@@ -49,9 +49,9 @@ def test_searching_a_collection(make_library, browse):
     page.get_by_label("Query syntax").check()
     page.get_by_role("searchbox").press_sequentially("SEA title:sea\n")
     expect(page).to_have_url("books?q=SEA+title:sea")
+    expect_total(page, 10)
     expect(column(page, "title").locator("mark")).to_have_text(["Sea"] * 10)
     expect_facet(page, "in_print", {"false": 6, "true": 4})
-    expect_total(page, 10)
     assert sum(bar_counts(page, "pages")) == 10
 
     page.get_by_role("checkbox", name="sea & sky").check()
