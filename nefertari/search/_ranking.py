@@ -59,7 +59,8 @@ class TextColumns(NamedTuple):
 class Ranking:
     """Builds the scoring of one search.
 
-    `popular` are the rows, if any, for which a beginning is as good as a whole word.
+    `popular` are the rows, if any, for which a beginning in the weightiest field is as good as a
+    whole word.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Ranking:
         self._search = search
         self._columns = columns
         self._popular = popular
+        self._most_weight = max((field.weight for field in search.fields), default=0)
         self._guards = {
             field.name: Constant(lower(field.within), 0)
             for field in search.fields
@@ -123,7 +125,7 @@ class Ranking:
             return found
         found += _respelled_or_joined(word, columns, score)
         beginnings = _beginnings(word, columns, score(_BEGINNING))
-        if beginnings and self._popular is not None:
+        if beginnings and self._popular is not None and field.weight == self._most_weight:
             rest = Constant(self._popular, score(_AS_WRITTEN_PLAINLY) - score(_BEGINNING))
             beginnings = [Sum([Best(beginnings)], [rest])]
         found += beginnings

@@ -15,8 +15,10 @@ from nefertari.search._embedded._view import CommitView
 
 #: Hits fetched beyond a page's ends, so that a small tie there needs no second search.
 _MARGIN = 12
-#: The same for a ranking by a column, whose ties are larger and not stored in order.
-_RANKED_MARGIN = 100
+#: More for a ranking by a column, whose ties are large and not stored in order: the least, the
+#: most, and the number of matches whose search costs as much as fetching one hit.
+_RANKED_MARGIN = (60, 1500)
+_MATCHES_PER_HIT = 35
 _GUESS_FACTOR = 4
 #: Tantivy may add the parts of a score in another order next time, which changes its last digit.
 _SCORE_DECIMALS = 3
@@ -69,12 +71,22 @@ def sorted_page(
 
 
 def ranked_page(
-    view: CommitView, query: tantivy.Query, ties: Sequence[Sort], start: int, end: int
+    view: CommitView,
+    query: tantivy.Query,
+    ties: Sequence[Sort],
+    start: int,
+    end: int,
+    expected: int = 0,
 ) -> tuple[int, list[DocAddress], list[float]]:
-    """The number of matches, those from `start` up to `end` by score and `ties`, and the scores."""
+    """The number of matches, those from `start` up to `end` by score and `ties`, and the scores.
+
+    `expected` is a guess at the number of matches.
+    """
     if start >= end:
         return view.count(query), [], []
-    size = end + (_RANKED_MARGIN if len(ties) > 1 else _MARGIN)
+    size = end + _MARGIN
+    if len(ties) > 1:
+        size += min(max(expected // _MATCHES_PER_HIT, _RANKED_MARGIN[0]), _RANKED_MARGIN[1])
     total, hits = _by_score(view, query, size)
     end = min(end, total)
     if start >= end:
@@ -97,7 +109,12 @@ def _unzip(hits: list[Hit]) -> tuple[list[Any], list[DocAddress]]:
 
 def _by_score(view: CommitView, query: tantivy.Query, size: int) -> tuple[int, list[Hit]]:
     found = view.search(query, size)
-    return found.count, [(round(score, _SCORE_DECIMALS), address) for score, address in found.hits]
+    hits = found.hits
+    # Rounding is slow, and many hits share a score.
+    rounded = {score: round(score, _SCORE_DECIMALS) for score in set(map(itemgetter(0), hits))}
+    if all(map(eq, rounded, rounded.values())):
+        return found.count, hits
+    return found.count, [(rounded[score], address) for score, address in hits]
 
 
 def _first_of_tie(

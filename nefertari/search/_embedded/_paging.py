@@ -34,8 +34,9 @@ def find(view: CommitView, query: Query, needs_total: bool) -> PageAddresses:
     size, start = view.searcher.num_docs, query.start
     end = size if query.limit is None else min(start + query.limit, size)
     if isinstance(query, RankedQuery):
-        scored = ScoringCompiler(view.searcher, view.compile)(query)
-        return PageAddresses(*ranked_page(view, scored, query.ties, start, end))
+        compiler = ScoringCompiler(view.searcher, view.compile)
+        scored = compiler(query)
+        return PageAddresses(*ranked_page(view, scored, query.ties, start, end, compiler.most_rows))
     is_unfiltered = query.where == EVERYTHING
     if start >= end:
         total = size if is_unfiltered else view.count(view.compile(query.where))

@@ -49,6 +49,12 @@ def unscored(query: Query) -> Query:
     return Query.const_score_query(query, 0.0)
 
 
+def prefix_of(wildcard: Wildcard) -> str | None:
+    """The text that tokens must begin with, if the pattern asks nothing else."""
+    start, last = wildcard.pattern[:-1], wildcard.pattern[-1:]
+    return start if last == "*" and "*" not in start and "?" not in start else None
+
+
 def _boosted(query: Query, boost: float) -> Query:
     return query if boost == 1 else Query.boost_query(query, boost)
 
@@ -180,8 +186,7 @@ class QueryCompiler:
         return phrases[0] if len(phrases) == 1 else Query.disjunction_max_query(phrases)
 
     def _wildcard(self, leaf: Wildcard) -> Query:
-        start = leaf.pattern[:-1]
-        if leaf.pattern.endswith("*") and start and _WILDCARDS.keys().isdisjoint(start):
+        if start := prefix_of(leaf):
             # Quicker to prepare than a regular expression.
             return Query.fuzzy_term_query(self.schema, leaf.field, start, 0, prefix=True)
         pattern = "".join(_WILDCARDS.get(each) or f"\\x{{{ord(each):x}}}" for each in leaf.pattern)

@@ -3,24 +3,27 @@
 Most forms of a word are in no row. Leaving those out makes a query several times quicker to run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import tantivy
 from tantivy import Occur, Query
 from typing_extensions import assert_never
 
-from nefertari.query import EVERYTHING, Fuzzy, Phrase
-from nefertari.search._embedded._queries import QueryCompiler, both, unscored
+from nefertari.query import EVERYTHING, Fuzzy, Phrase, Wildcard
+from nefertari.search._embedded._queries import QueryCompiler, both, prefix_of, unscored
 from nefertari.search._scoring import Best, Constant, RankedQuery, Scoring, Sum, Terms
+
+#: Few tokens share a beginning this long, and so few are quicker to seek one by one.
+_SHORTEST_LISTED = 4
+_MOST_LISTED = 4
 
 
 class ScoringCompiler:
     """Compiles one ranked query. None stands for a part that matches no row."""
 
     def __init__(self, searcher: tantivy.Searcher, conditions: QueryCompiler) -> None:
-        self._doc_freq = searcher.doc_freq
+        self._searcher = searcher
         self._conditions = conditions
-        self._near = conditions.vocabularies.near
         self._counts: dict[tuple[str, str], int] = {}
 
     def __call__(self, query: RankedQuery) -> Query:
@@ -64,12 +67,13 @@ class ScoringCompiler:
                         scores[column, token] = score
             elif isinstance(part, Constant):
                 where, score = part
-                near = None
-                if isinstance(where, Fuzzy):
-                    near = self._near(where.field, where.token, where.distance)
-                    for token in near or ():
+                if (
+                    isinstance(where, Fuzzy | Wildcard)
+                    and (listed := self._expand(where)) is not None
+                ):
+                    for token in listed:
                         scores[where.field, token] = max(score, scores.get((where.field, token), 0))
-                if near is None and (not isinstance(where, Phrase) or self._has_tokens(where)):
+                elif not isinstance(where, Phrase) or self._has_tokens(where):
                     found.append(Query.const_score_query(self._conditions(where), score))
             elif isinstance(part, Phrase):
                 if self._has_tokens(part):
@@ -81,6 +85,23 @@ class ScoringCompiler:
         found += [Query.const_score_query(self._term(*term), n) for term, n in scores.items()]
         return found
 
+    def _expand(self, pattern: Fuzzy | Wildcard) -> Collection[str] | None:
+        """The tokens that fit a pattern, where listing them is quicker than running it."""
+        if isinstance(pattern, Fuzzy):
+            return self._conditions.vocabularies.near(
+                pattern.field, pattern.token, pattern.distance
+            )
+        start = prefix_of(pattern)
+        if start is None or len(start) < _SHORTEST_LISTED:
+            return None
+        terms = self._searcher.terms_with_prefix(pattern.field, start, None, _MOST_LISTED + 1)
+        return [term for term, _ in terms] if len(terms) <= _MOST_LISTED else None
+
+    @property
+    def most_rows(self) -> int:
+        """The number of rows with the commonest token that the query names."""
+        return max(self._counts.values(), default=0)
+
     def _term(self, column: str, token: str) -> Query:
         return Query.term_query(self._conditions.schema, column, token, "basic")
 
@@ -89,5 +110,5 @@ class ScoringCompiler:
 
     def _count(self, column: str, token: str) -> int:
         if (count := self._counts.get((column, token))) is None:
-            count = self._counts[column, token] = self._doc_freq(column, token)
+            count = self._counts[column, token] = self._searcher.doc_freq(column, token)
         return count

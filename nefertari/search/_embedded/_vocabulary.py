@@ -5,6 +5,7 @@ A copy answers ten times sooner, but holds for one commit only. So it is made in
 and until it is ready, or while writes keep outdating it, Tantivy answers.
 """
 
+import functools
 import threading
 import time
 from collections import defaultdict
@@ -20,6 +21,7 @@ _PAUSE_FACTOR = 20
 #: By distance: the shortest word whose parts are sure to hold an undamaged one.
 _SHORTEST = {1: 5, 2: 9}
 _LONGEST = 50
+_CACHED_WORDS = 2000
 
 
 class Vocabulary:
@@ -44,11 +46,18 @@ class Vocabulary:
                     for place in (2, 3, 4):
                         groups[length, place, token[place : place + 2]].append(token)
         self._groups = dict(groups)
+        # As a person types, each request repeats the words before the last.
+        self._distances = functools.lru_cache(_CACHED_WORDS)(self._find)
 
     def near(self, word: str, distance: int) -> set[str] | None:
         """The tokens within that many edits, or None if the word is too short or long to tell."""
         if not _SHORTEST[distance] <= len(word) <= _LONGEST:
             return None
+        found = self._distances(word)
+        return {token for token in found if found[token] <= distance}
+
+    def _find(self, word: str) -> dict[str, float]:
+        distance = 2 if len(word) >= _SHORTEST[2] else 1
         parts = [(0, word[:2]), (-1, word[-2:])]
         if distance == 2:
             parts += [(place, word[3:5]) for place in (2, 3, 4)]
@@ -59,7 +68,7 @@ class Vocabulary:
         found = self._extract(
             word, candidates, scorer=self._distance, score_cutoff=distance, limit=None
         )
-        return {token for token, _, _ in found}
+        return {token: edits for token, edits, _ in found}
 
 
 class CopySchedule:
