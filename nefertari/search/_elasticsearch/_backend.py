@@ -40,6 +40,9 @@ _LISTING = (
 )
 _SYNC_TOKEN_ID = "nefertari-seal"
 _TOKEN_ATTEMPTS = 3
+_ONE_REPLICA: Json = {"auto_expand_replicas": "0-1"}
+#: How OpenSearch refuses copies that it cannot spread evenly over this many zones.
+_ZONE_BALANCE = re.compile(r"multiple of total awareness attributes \[(\d+)\]")
 
 
 class _IndexInfo(NamedTuple):
@@ -69,12 +72,7 @@ class ElasticsearchBackend(Backend):
         #: By model: when to look for old tombstones again.
         self.sweeps_due: dict[str, float] = {}
         self._shards = SHARDS(settings)
-        replicas = REPLICAS(settings)
-        self._replicas: Json = (
-            {"auto_expand_replicas": "0-1"}
-            if replicas is None
-            else {"number_of_replicas": replicas}
-        )
+        self._replicas = REPLICAS(settings)
 
     def alias(self, layout: IndexLayout) -> str:
         """The name under which other tools find the model's rows."""
@@ -232,17 +230,24 @@ class ElasticsearchBackend(Backend):
     def _create(self, name: str, alias: str, settings: Json, mapping: Json, meta: Json) -> None:
         # With its own name in `_meta`, a copy that someone makes of an index is theirs.
         meta = {"index_name": self.index_name, "index": name, **meta}
-        body = {
-            "settings": {"index": {**settings, **self._replicas}},
-            "mappings": {**mapping, "_meta": {"nefertari": meta}},
-            "aliases": {alias: {}},
-        }
-        try:
-            self.connection.request("PUT", f"/{quote(name)}", body)
-        except ErrorResponse as failure:
-            # A repeated request finds the work of the first.
-            if "resource_already_exists_exception" not in failure.types:
-                raise
+        body = {"mappings": {**mapping, "_meta": {"nefertari": meta}}, "aliases": {alias: {}}}
+        replicas = self._replicas
+        while True:
+            copies = _ONE_REPLICA if replicas is None else {"number_of_replicas": replicas}
+            body["settings"] = {"index": {**settings, **copies}}
+            try:
+                self.connection.request("PUT", f"/{quote(name)}", body)
+            except ErrorResponse as failure:
+                zones = _ZONE_BALANCE.search(failure.reason)
+                if zones and replicas is None:
+                    replicas = int(zones[1]) - 1
+                    continue
+                if failure.is_bad_request and (zones or "replica" in failure.reason):
+                    raise IndexUnavailable(f"{failure}: check {REPLICAS.name}") from None
+                # A repeated request finds the work of the first.
+                if "resource_already_exists_exception" not in failure.types:
+                    raise
+            return
 
     def _list(self, *names: str) -> list[_IndexInfo]:
         answer = self.connection.request("GET", f"/{quote(','.join(names), safe=',*')}{_LISTING}")

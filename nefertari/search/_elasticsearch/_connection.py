@@ -123,12 +123,12 @@ class _Nodes:
     """One process's connection pool. Hosts take turns, and a failed one is skipped for a while."""
 
     def __init__(self, seeds: list["NodeConfig"]) -> None:
-        from elastic_transport import NodePool, Urllib3HttpNode
+        from elastic_transport import NodePool
 
         self.pid = os.getpid()
         self._seeds = set(seeds)
         self._configs = set(seeds)
-        self._pool = NodePool(seeds, Urllib3HttpNode)
+        self._pool = NodePool(seeds, _hosts.node_class())
         self._lock = threading.Lock()  # the pool iterates over what its other methods change
         self._next_sniff = 0.0
 

@@ -11,7 +11,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari._core.settings import Setting, boolean, words
 
 if TYPE_CHECKING:
-    from elastic_transport import NodeConfig
+    from elastic_transport import BaseNode, NodeConfig
 
 HOSTS = Setting[tuple[str, ...]]("elasticsearch.hosts", (), words)
 USERNAME = Setting("elasticsearch.username", "", str)
@@ -62,6 +62,22 @@ def node_configs(settings: Mapping[str, Any], timeout: float) -> list["NodeConfi
     if not configs:
         raise _setting_error(HOSTS, "name at least one host")
     return list(dict.fromkeys(configs))
+
+
+def node_class() -> type["BaseNode"]:
+    """The transport's node, which accepts the same private authorities on every Python."""
+    from elastic_transport import Urllib3HttpNode
+
+    class Node(Urllib3HttpNode):
+        def __init__(self, config: "NodeConfig") -> None:
+            super().__init__(config)
+            # From 3.13 on, Python refuses an authority without the keyUsage extension, as
+            # Elasticsearch made them until 2025. Given a context of ours, the transport would
+            # add the public authorities to it.
+            if config.ca_certs and self.pool is not None:
+                self.pool.conn_kw["ssl_context"].verify_flags &= ~ssl.VERIFY_X509_STRICT
+
+    return Node
 
 
 def address(config: "NodeConfig") -> str:

@@ -1,5 +1,6 @@
 """Pages of hits at any depth and of any length."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -15,8 +16,8 @@ DOCUMENTS = {"_source": False, "stored_fields": [DOCUMENT]}
 
 _NO_FIELDS = {"stored_fields": "_none_"}
 _PAGE = "hits.total.value,hits.hits.fields"
-# Copies of a shard score slightly differently, so all pages of a ranking ask the same ones.
-_RANKED = ",hits.hits._score&preference=nefertari"
+# The search type makes shards score by the whole index's word counts. One shard skips that step.
+_RANKED = ",hits.hits._score&search_type=dfs_query_then_fetch&preference=q{:x}"
 
 
 def page(
@@ -29,7 +30,8 @@ def page(
     ranked: bool,
 ) -> tuple[int, list[Json]]:
     """The total and the hits. `body` has a sort without ties, and counts all matches."""
-    ranking = _RANKED if ranked else ""
+    # Copies of a shard score slightly differently, so all pages of one query ask the same ones.
+    ranking = _RANKED.format(zlib.crc32(repr(body["query"]).encode())) if ranked else ""
     if limit == 0:
         start = 0
     if limit is not None and start + limit <= WINDOW:

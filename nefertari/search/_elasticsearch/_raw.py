@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from nefertari import errors
 from nefertari._core import json_codec
 from nefertari.query import Query
 from nefertari.search._contract import Hits
@@ -10,12 +11,14 @@ from nefertari.search._elasticsearch._connection import Connection
 from nefertari.search._elasticsearch._documents import KEY, field_of, stored_documents, type_of
 from nefertari.search._elasticsearch._failures import as_http_errors, require_complete
 from nefertari.search._elasticsearch._index import ElasticsearchIndex
-from nefertari.search._elasticsearch._paging import DOCUMENTS, SEARCH, Json, page
+from nefertari.search._elasticsearch._paging import DOCUMENTS, SEARCH, WINDOW, Json, page
 
 #: We page by ourselves, and always answer with whole documents.
 _REPLACED = ("from", "size", "_source", "stored_fields", "fields", "aggs", "aggregations")
 #: These find rows beside the `query`, so the row rules that we add to it would not hold.
 _WIDENING = ("knn", "retriever", "sub_searches", "pit")
+_FOR_HITS = ("sort", "search_after", "rescore")
+_BY_SCORE = {"_score": {"order": "desc"}}
 
 
 class RawSearch:
@@ -48,15 +51,40 @@ class RawSearch:
 
     def find(self, start: int, limit: int | None) -> Hits:
         order = self._order()
-        sort = [*(order or [{"_score": {"order": "desc"}}]), *self._tie_breaks()]
-        body = {**self._body, "sort": sort, "track_total_hits": True}
-        total, hits = page(self._search, body, DOCUMENTS, start, limit, ranked=not order)
+        body = {**self._body, "sort": order or [_BY_SCORE], "track_total_hits": True}
+        if limit == 0 or any(query.sort for _, query in self._targets):
+            body.pop("rescore", None)
+        if body.get("rescore"):
+            total, hits = self._rescored(body, start, limit)
+        elif after := body.get("search_after"):
+            # It has a value for each sort key, so tie-breaks are added only if it has theirs.
+            if len(after) > len(body["sort"]):
+                body["sort"] = [*body["sort"], *self._tie_breaks()]
+            end = None if limit is None else start + limit  # a server refuses `from` beside it
+            total, hits = page(self._search, body, DOCUMENTS, 0, end, ranked=not order)
+            hits = hits[start:]
+        else:
+            body["sort"] = [*body["sort"], *self._tie_breaks()]
+            total, hits = page(self._search, body, DOCUMENTS, start, limit, ranked=not order)
         scores = None if order else [hit["_score"] for hit in hits]
         return Hits(total, stored_documents(hits), scores)
 
+    def _rescored(self, body: Json, start: int, limit: int | None) -> tuple[int, list[Json]]:
+        """A server rescores only without further sort keys, so one request must hold the page."""
+        is_ranked = "sort" not in self._body
+        if is_ranked:
+            del body["sort"]
+        size = max(WINDOW - start, 0) if limit is None else min(limit, max(WINDOW - start, 0))
+        total, hits = page(self._search, body, DOCUMENTS, start, size, ranked=is_ranked)
+        if size != limit and total > max(start, WINDOW):
+            reason = f"A body with rescore reaches only the first {WINDOW:,} hits: set _limit"
+            raise errors.bad_request([], reason)
+        return total, hits
+
     def aggregate(self, aggs: Json) -> Json:
-        body = {**self._body, "size": 0, "aggs": aggs}
-        results: Json = self._search(body, "aggregations").get("aggregations", {})
+        body = {name: value for name, value in self._body.items() if name not in _FOR_HITS}
+        answer = self._search({**body, "size": 0, "aggs": aggs}, "aggregations")
+        results: Json = answer.get("aggregations", {})
         return results
 
     def _order(self) -> list[Json]:
