@@ -1,17 +1,17 @@
 """Type inference for one column in the first pass, and conversion of its values in the second."""
 
 import re
-from collections import Counter
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
 import orjson
 
 from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
-from nefertari._importer import _json_files
 from nefertari._importer._conventions import Convention
 from nefertari._importer._describing import FieldType
-from nefertari._importer._records import FileOptions, quoted
+from nefertari._importer._json_scanner import loads
+from nefertari._importer._records import BadCell, FileOptions, NumberCell, quoted
 from nefertari._importer._spellings import (
     DATE_ORDERS,
     DECIMAL_MARKS,
@@ -28,6 +28,18 @@ _ROUNDED = re.compile(r"-?\d\.\d{1,5}E\+(1[1-9]|[2-9]\d)")
 _SERIAL = re.compile(r"\d{5}([.,]\d+)?")
 _LIST_SEPARATOR = re.compile("[,;|]")
 _NUMBERS = ("integer", "number")
+#: What databases, R, pandas and spreadsheets write for a missing value.
+_NULLS = frozenset(
+    ("NA", "N/A", "#N/A", "#NA", "<NA>", "NULL", "null", r"\N", "NaN", "nan", "NaT", "None")
+)
+#: Those of them that are unlikely to be meant as text. `NA` is Namibia.
+_NULLS_IN_TEXT = frozenset(("#N/A", "NULL", r"\N"))
+_JSON_INTEGER = re.compile(r"0|-?[1-9][0-9]*").fullmatch
+_JSON_DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?").fullmatch
+#: A point before other than three digits can only be a decimal point.
+_CLEAR_DECIMAL = re.compile(r"-?[0-9]+\.(?:[0-9]{4,}|[0-9][0-9]?)").fullmatch
+#: A workbook keeps 15 digits of a number.
+_ROUNDED_CELL = re.compile(r"-?[1-9][0-9]{14}0+").fullmatch
 
 
 class ColumnConverter:
@@ -45,24 +57,56 @@ class ColumnConverter:
         self.decimals = Convention(DECIMAL_MARKS, options.decimal)
         #: For a column without a type: how many values look like each kind, and the kinds of
         #: which some value is spelt in a way that the API would refuse or could misread.
-        self._alike: Counter[str] = Counter()
+        self._dates = self._numbers = 0
         self._needs_reading: set[str] = set()
         self._count = 0
         self.is_inferred = False
         self.has_comma = False
         self._short_year: tuple[int, str] | None = None
         self._joined_items: tuple[int, str] | None = None
+        #: Whether some value, such as 1.000, would be another integer if its point is a separator.
+        self.has_dotted_integer = False
+        #: Whether every value ends in .000, as when a program writes three decimals.
+        self.is_padded = True
+        #: The cells that stand for no value.
+        self.nulls = frozenset(options.nulls)
+        if self._choices or self.kind not in ("text", "json", None):
+            self.nulls |= {null for null in _NULLS if null.casefold() not in lowered}
+        self._watched = self.nulls | (_NULLS if self.kind is None else _NULLS_IN_TEXT)
+        #: The markers of missing values that it has, whether or not they are read as such.
+        self.markers: set[str] = set()
+        #: Matches a cell that is already the JSON of its number.
+        self._is_json: Callable[[str], Any] | None = None
 
     # The first pass
 
     def observe(self, line: int, text: str) -> None:
-        self._count += 1
-        if self.kind in ("date", None):
-            self._observe_date(line, text)
-        if self.kind in (*_NUMBERS, None):
+        kind = self.kind
+        if text in self._watched:
+            self.markers.add(text)
+        elif kind == "text" or type(text) is not str:
+            return
+        elif kind in _NUMBERS:
             self._observe_number(line, text)
-        if self.kind == "list" and not text.startswith("[") and _LIST_SEPARATOR.search(text):
-            self._joined_items = self._joined_items or (line, text)
+        elif kind == "date":
+            self._observe_date(line, text)
+        elif kind is None:
+            self._count += 1
+            self._observe_date(line, text)
+            self._observe_number(line, text)
+        elif kind == "list" and not text.startswith("["):
+            if _LIST_SEPARATOR.search(text):
+                self._joined_items = self._joined_items or (line, text)
+            for item in self._items(text) if self._item == "integer" else ():
+                self._observe_number(line, item)
+
+    @property
+    def is_integer(self) -> bool:
+        return (self._item if self.kind == "list" else self.kind) == "integer"
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.is_integer or self.kind == "number"
 
     def _observe_date(self, line: int, text: str) -> None:
         try:
@@ -72,32 +116,55 @@ class ColumnConverter:
             readings = read_date(text, 1950)
         self.dates.observe(line, text, readings)
         if readings and not text.isdigit():
-            self._alike["date"] += 1
+            self._dates += 1
             if not text.startswith(next(iter(readings.values()))[:10]):
                 self._needs_reading.add("date")
 
     def _observe_number(self, line: int, text: str) -> None:
         if text.isascii() and text.isdigit():
-            self._alike["number"] += 1
+            self._numbers += 1
+            self.is_padded = False
+            return
+        if _CLEAR_DECIMAL(text):
+            self._numbers += 1
+            self.decimals.fitting.discard("comma")
             return
         readings = read_number(text)
         self.decimals.observe(line, text, readings)
         self.has_comma |= "," in text and bool(readings)
-        self._alike["number"] += bool(readings)
-        if self.has_comma or len(set(readings.values())) > 1:
+        self._numbers += bool(readings)
+        is_unclear = len(set(readings.values())) > 1
+        if self.has_comma or is_unclear:
             self._needs_reading.add("number")
+        self.is_padded &= text.endswith(".000")
+        if is_unclear and "." in text:
+            # A field of unknown type may be an integer, which would take 1.000 for 1.
+            may_be_integer = not self._is_plain and text.endswith(".000")
+            self.has_dotted_integer |= self.is_integer or may_be_integer
 
     def infer(self) -> None:
         """By most values, so that one `n/a` does not let `1.234` through unquestioned."""
+        alike = {"date": self._dates, "number": self._numbers}
         for kind in sorted(self._needs_reading):
-            if self.kind is None and 2 * self._alike[kind] >= self._count:
+            if self.kind is None and 2 * alike[kind] >= self._count:
                 self.kind, self.is_inferred = kind, True
 
-    def drop_needless_inference(self) -> None:
-        """Numbers with a decimal point are sent as written, in case they are text after all."""
+    def conclude(self) -> None:
+        """End the first pass, once the decimal mark is settled."""
+        has_points = self.decimals.left[0] == "point"
         is_usual = self.kind == "number" and not self.has_comma and self.decimals.left == ["point"]
-        if self.is_inferred and is_usual:
+        if self.is_inferred and is_usual and not self.has_dotted_integer:
+            # Numbers with a decimal point are sent as written, in case they are text after all.
             self.kind, self.is_inferred = None, False
+        if self.is_inferred:
+            self.nulls |= _NULLS
+        elif self.kind in _NUMBERS:
+            self._is_json = _JSON_DECIMAL if self.kind == "number" and has_points else _JSON_INTEGER
+
+    @property
+    def markers_kept(self) -> set[str]:
+        """What is sent as text, though it may have been meant as no value."""
+        return (self.markers & _NULLS_IN_TEXT) - self.nulls
 
     def doubts(self) -> list[str]:
         """What is still ambiguous, each with the flag that settles it."""
@@ -107,7 +174,7 @@ class ColumnConverter:
             if self._short_year:
                 fix = "in more than one century (--years-from 1950 means 1950 to 2049)"
                 found.append((*self._short_year, fix))
-        if self.kind in _NUMBERS:
+        if self.is_numeric:
             found.append(self.decimals.doubt(lambda c, number: f"{number} (--decimal {c})"))
         if self._joined_items and self._options.list_separator is None:
             mark = _LIST_SEPARATOR.findall(self._joined_items[1])[0]
@@ -123,6 +190,12 @@ class ColumnConverter:
 
     def convert(self, text: str, is_export: bool) -> Any:
         """Raises ValueError."""
+        if type(text) is not str:
+            self._check_cell(text)
+        elif self._is_json and self._is_json(text):
+            return orjson.Fragment(text)
+        elif self.kind == "text" and self._is_plain and not self._choices:
+            return text
         if self.kind == "list":
             return self._list(text)
         is_embedded = is_export and not self._is_plain and text.startswith("{")
@@ -134,6 +207,17 @@ class ColumnConverter:
             # Text is right for a text field too, and the API reads numbers from it.
             return self._number(text) if read_number(text) else text
         return self._scalar(self.kind, text)
+
+    def _check_cell(self, text: str) -> None:
+        if isinstance(text, BadCell):
+            if text.startswith("="):
+                raise ValueError(
+                    "is a formula that was never calculated: open the workbook in a spreadsheet "
+                    "program, and save it"
+                )
+            raise ValueError(f"has the error {text}")
+        if self.kind != "number" and _ROUNDED_CELL(text):
+            raise ValueError(f"{text} may have been rounded by a spreadsheet: enter it as text")
 
     def unembedded(self, value: Any) -> Any:
         """An export embeds related items, where a write takes their keys."""
@@ -160,6 +244,8 @@ class ColumnConverter:
 
     def _number(self, text: str) -> str:
         readings = read_number(text)
+        if isinstance(text, NumberCell) and readings:
+            return readings["point"]
         if (number := self.decimals.choose(readings)) is None:
             mark = f" with a decimal {self.decimals.left[0]}" if readings else ""
             raise ValueError(f"{quoted(text)} is not a number{mark}")
@@ -178,14 +264,18 @@ class ColumnConverter:
     def _list(self, text: str) -> Any:
         if text.startswith("["):
             try:
-                items = _json_files.loads(text)
+                items = loads(text)
             except ValueError:
                 raise ValueError(f"{quoted(text)} is not a JSON list") from None
             return self.unembedded(items)
-        separator = self._options.list_separator
-        parts = (part.strip() for part in (text.split(separator) if separator else [text]))
         is_read = self._item in ("integer", "boolean")
-        return [self._scalar(self._item, part) if is_read else part for part in parts if part]
+        return [self._scalar(self._item, item) if is_read else item for item in self._items(text)]
+
+    def _items(self, text: str) -> list[str]:
+        if isinstance(text, NumberCell):
+            return [text]
+        separator = self._options.list_separator
+        return list(filter(None, map(str.strip, text.split(separator) if separator else [text])))
 
 
 def _whole(number: str, text: str) -> str:
@@ -201,6 +291,6 @@ def _whole(number: str, text: str) -> str:
 
 def _json_or_text(text: str) -> Any:
     try:
-        return _json_files.loads(text)
+        return loads(text)
     except ValueError:
         return text

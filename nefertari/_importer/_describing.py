@@ -54,6 +54,10 @@ class Description:
     fields: dict[str, FieldType] = field(default_factory=dict)
     #: Whether the API refuses any other name.
     is_complete: bool = False
+    #: The field that other rows refer to.
+    key: str | None = None
+    #: The fields that refer to rows of the same model.
+    self_references: tuple[str, ...] = ()
 
     def match(self, name: str) -> str | None:
         """The field that a column or key stands for."""
@@ -109,8 +113,21 @@ class _OpenApi:
         for schema in self._branches(content.get("application/json", {}).get("schema")):
             if properties := schema.get("properties"):
                 fields = {n: self._field(s) for n, s in properties.items() if n not in ITEM_KEYS}
-                return Description(fields, schema.get("additionalProperties") is False)
+                keys = self._marked(properties, "key", True)
+                return Description(
+                    fields,
+                    schema.get("additionalProperties") is False,
+                    keys[0] if keys else None,
+                    self._marked(properties, "target", operation.get("x-nefertari-model") or ""),
+                )
         return None
+
+    def _marked(self, properties: dict[str, Any], mark: str, value: Any) -> tuple[str, ...]:
+        return tuple(
+            name
+            for name, node in properties.items()
+            if any(schema.get(f"x-nefertari-{mark}") == value for schema in self._branches(node))
+        )
 
     def _path_item(self, path: str) -> dict[str, Any]:
         """Paths are listed without the mount point, so the longest that ends `path` is meant."""

@@ -16,11 +16,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a ZIP archive: save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook: save it as CSV",
-    b"\x1f\x8b": "compressed: unpack it",
-}
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1254", "cp1253", "gbk", "cp932", "cp949", "cp950")
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 _UTF8_LETTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
@@ -33,9 +28,6 @@ def find_encoding(path: Path, given: str | None, notify: Reporter) -> str:
     """An encoding in which the whole file can be read. A byte-order mark outranks `given`."""
     with path.open("rb") as file:
         start = file.read(512)
-    for magic, what in _NOT_TEXT.items():
-        if start.startswith(magic):
-            raise ImportAborted(f"The file is {what} first")
     marked = next((name for mark, name in _MARKS if start.startswith(mark)), None)
     known = marked or given or _unmarked_utf16(start)
     line = _first_bad_line(path, known or "utf-8")

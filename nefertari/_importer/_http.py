@@ -1,18 +1,21 @@
 """Requests to one server. Nothing is repeated or redirected behind the caller's back."""
 
+import contextlib
 import http.client
 import re
 import ssl
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
 import orjson
 
 from nefertari import __version__
 from nefertari._core.cached_property import cached_property
 from nefertari._importer._records import ImportAborted
+
+UPSERT = "_upsert"
 
 
 class NotSent(Exception):
@@ -77,7 +80,10 @@ class ApiClient:
         self.host = parts.hostname
         self.origin = f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}"
         self.path = quote(unquote(parts.path) if "%7B" in parts.path else parts.path, _IN_PATHS)
-        self.query = "?" + quote(parts.query, _IN_PATHS + "?") if parts.query else ""
+        terms = [term for term in parts.query.split("&") if term.partition("=")[0] != UPSERT]
+        self.query = "?" + quote("&".join(terms), _IN_PATHS + "?") if any(terms) else ""
+        #: A URL may ask for what --upsert does.
+        self.upsert = dict(parse_qsl(parts.query)).get(UPSERT)
         self.user = parts.username and unquote(parts.username)
         self.password = parts.password and unquote(parts.password)
         self.tls = ssl.create_default_context() if parts.scheme == "https" else None
@@ -89,28 +95,44 @@ class ApiClient:
         segments = self.path.partition("{")[0].rstrip("/").split("/")
         return ["/".join(segments[:end]) for end in range(len(segments) - 1, 0, -1)] or [""]
 
+    def with_query(self, target: str, upsert: str | None) -> str:
+        """The target with the query of the user's URL, and the field to match rows by."""
+        if upsert is None:
+            return target + self.query
+        return f"{target}{self.query}{'&' if self.query else '?'}{UPSERT}={quote(upsert, safe='')}"
+
     def request(
-        self, method: str, target: str, body: bytes | None = None, extra: Mapping[str, str] = {}
+        self,
+        method: str,
+        target: str,
+        body: bytes | None = None,
+        extra: Mapping[str, str] = {},
+        meanwhile: Callable[[], None] = lambda: None,
     ) -> Answer:
-        """Raises NotSent or NoAnswer."""
+        """`meanwhile` is called while the server works. Raises NotSent or NoAnswer."""
         headers = {**self.headers, **extra}
         if body is not None:
-            headers["Content-Type"] = "application/json"
+            headers.setdefault("Content-Type", "application/json")
         # A connection each, since one that was closed while idle looks like a lost answer.
-        connection = self._connect()
+        with contextlib.closing(self._connect()) as connection:
+            with self._expecting_answer():
+                try:
+                    connection.request(method, target, body, headers)
+                except (BrokenPipeError, ConnectionResetError):
+                    if connection.sock is None:
+                        raise
+                    # A server that refuses a large body answers without reading it.
+            meanwhile()
+            with self._expecting_answer():
+                response = connection.getresponse()
+                return Answer(response.status, response.reason, response.msg, response.read())
+
+    @contextlib.contextmanager
+    def _expecting_answer(self) -> Iterator[None]:
         try:
-            try:
-                connection.request(method, target, body, headers)
-            except (BrokenPipeError, ConnectionResetError):
-                if connection.sock is None:
-                    raise
-                # A server that refuses a large body answers without reading it.
-            response = connection.getresponse()
-            return Answer(response.status, response.reason, response.msg, response.read())
+            yield
         except (OSError, http.client.HTTPException) as error:
             raise NoAnswer(f"no answer from {self.origin}: {_cause(error)}") from None
-        finally:
-            connection.close()
 
     def _connect(self) -> http.client.HTTPConnection:
         try:

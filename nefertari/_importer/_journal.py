@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 from nefertari._importer._records import ImportAborted
 
-_VERSION = 1
+_VERSION = 2
 _SCHEMA = f"""
 CREATE TABLE IF NOT EXISTS import (salt BLOB, database TEXT, run INTEGER);
 CREATE TABLE IF NOT EXISTS records (digest BLOB, is_confirmed INTEGER, met_in_run INTEGER);
 CREATE INDEX IF NOT EXISTS by_digest ON records (digest, met_in_run);
+CREATE TABLE IF NOT EXISTS requests (digests BLOB, is_confirmed INTEGER);
 CREATE TABLE IF NOT EXISTS pending (
     key TEXT, target TEXT, body BLOB, digests BLOB, caller TEXT, sent_at REAL
 );
@@ -68,16 +69,29 @@ class Journal:
         self.was_stale = bool(earlier and earlier[1] and database and earlier[1] != database)
         with db:
             if start_over or self.was_stale or not earlier:
-                for table in ("import", "records", "pending"):
+                for table in ("import", "records", "requests", "pending"):
                     db.execute(f"DELETE FROM {table}")
                 earlier = (secrets.token_bytes(16), database, 0)
                 db.execute("INSERT INTO import VALUES (?, ?, ?)", earlier)
-            self._salt, self._run = earlier[0], earlier[2] + 1
+            self._hash = hashlib.blake2b(digest_size=_DIGEST_SIZE, key=earlier[0])
+            self._run = earlier[2] + 1
             db.execute("UPDATE import SET run = ?", (self._run,))
 
+    def index_earlier_runs(self) -> None:
+        """Call before `earlier_outcome`. Most imports end in one run, and never need an index."""
+        rows = (
+            (digests[at : at + _DIGEST_SIZE], is_confirmed)
+            for digests, is_confirmed in self._db.execute("SELECT * FROM requests")
+            for at in range(0, len(digests), _DIGEST_SIZE)
+        )
+        with self._db:
+            self._db.executemany("INSERT INTO records VALUES (?, ?, 0)", rows)
+            self._db.execute("DELETE FROM requests")
+
     def digest(self, target: str, body: bytes) -> bytes:
-        content = target.encode() + b"\n" + body
-        return hashlib.blake2b(content, digest_size=_DIGEST_SIZE, key=self._salt).digest()
+        digest = self._hash.copy()
+        digest.update(b"%b\n%b" % (target.encode(), body))
+        return digest.digest()
 
     def earlier_outcome(self, digest: bytes) -> bool | None:
         """True if an earlier run created the record, False if it may have, else None.
@@ -110,18 +124,20 @@ class Journal:
         row = self._db.execute("SELECT * FROM pending").fetchone()
         return Pending(*row) if row else None
 
-    def end(self, request: Pending, is_created: bool | None, is_resumed: bool = False) -> None:
-        """None means that nobody knows. A resumed request's records are yet to be met."""
-        run = 0 if is_resumed else self._run
-        starts = range(0, len(request.digests), _DIGEST_SIZE) if is_created is not False else ()
-        rows = [(request.digests[at : at + _DIGEST_SIZE], bool(is_created), run) for at in starts]
+    def end(self, request: Pending, is_created: bool | None) -> None:
+        """None means that nobody knows."""
         with self._db:
-            self._db.executemany("INSERT INTO records VALUES (?, ?, ?)", rows)
+            if is_created is not False:
+                outcome = (request.digests, bool(is_created))
+                self._db.execute("INSERT INTO requests VALUES (?, ?)", outcome)
             self._db.execute("DELETE FROM pending")
 
     def close(self, is_finished: bool) -> None:
         self._db.rollback()
-        has_entries = self._db.execute("SELECT 1 FROM records LIMIT 1").fetchone() or self.pending()
+        has_entries = any(
+            self._db.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchone()
+            for table in ("records", "requests", "pending")
+        )
         self._db.close()
         if is_finished or not has_entries:
             self.path.unlink(missing_ok=True)

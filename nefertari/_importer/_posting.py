@@ -3,10 +3,11 @@
 import contextlib
 import re
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from nefertari._core.backoff import backoff_delay
-from nefertari._importer._http import Answer, ApiClient, NoAnswer, NotSent
+from nefertari._importer._http import UPSERT, Answer, ApiClient, NoAnswer, NotSent
 from nefertari._importer._journal import Pending
 from nefertari._importer._records import ImportAborted, Reporter
 
@@ -58,6 +59,19 @@ def _count(text: str) -> int:
     return int(text) if text.isdecimal() else 0
 
 
+def upsert_refusal(client: ApiClient, target: str, field: str, takes_lists: bool) -> str | None:
+    """Why rows cannot be matched by the field. An older server would create them all again."""
+    if takes_lists:
+        answer = client.ask("POST", client.with_query(target, field), b"[]")
+        if answer.status in (401, 403):
+            return f"the server answers {answer}"
+        if reason := dict(answer.problems).get(UPSERT):
+            return f"{UPSERT} {reason}"
+        if not answer.is_success or "updated" in answer.json:
+            return None  # any other fault shows when the records are sent
+    return "the server has no upserts, which came with Nefertari 1.1"
+
+
 class Poster:
     def __init__(
         self, client: ApiClient, policy: IdempotencyPolicy, retries: int, notify: Reporter
@@ -77,14 +91,19 @@ class Poster:
         lifetime = self._policy.lifetime
         return not lifetime or time.time() - request.sent_at < 0.9 * lifetime
 
-    def post(self, request: Pending, may_be_done: bool = False) -> Answer:
+    def post(
+        self,
+        request: Pending,
+        may_be_done: bool = False,
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> Answer:
         """An answer that says whether the records were created. Raises Unsent or Unconfirmed."""
         attempt = crashes = 0
         while True:
             pause = backoff_delay(attempt, 0.25, 32)
             is_unfinished = False
             try:
-                answer = self._send(request)
+                answer = self._send(request, meanwhile)
             except NotSent as failure:
                 trouble = str(failure)
             except NoAnswer as failure:
@@ -118,6 +137,11 @@ class Poster:
             if may_be_done and not self._is_fresh(request):
                 raise Unconfirmed(trouble)
 
-    def _send(self, request: Pending) -> Answer:
-        target = request.target + self._client.query
-        return self._client.request("POST", target, request.body, {_KEY: request.key})
+    def _send(self, request: Pending, meanwhile: Callable[[], None]) -> Answer:
+        # A journal of version 1 has the target without its query.
+        target = request.target if "?" in request.target else request.target + self._client.query
+        headers = {_KEY: request.key, "Prefer": "return=minimal"}
+        if re.search(f"[?&]{UPSERT}=", target):
+            # A list in the file replaces the stored one, which a plain PATCH would add to.
+            headers["Content-Type"] = "application/merge-patch+json"
+        return self._client.request("POST", target, request.body, headers, meanwhile)

@@ -8,9 +8,12 @@ from typing import Any
 
 from nefertari._importer._columns import ColumnConverter
 from nefertari._importer._conventions import shared
+from nefertari._importer._csv_files import CsvFile
 from nefertari._importer._describing import Description, FieldType
 from nefertari._importer._encodings import find_encoding
-from nefertari._importer._json_files import JsonFile, first_character
+from nefertari._importer._json_files import JsonFile
+from nefertari._importer._json_scanner import first_character
+from nefertari._importer._json_wrappers import find_wrapper
 from nefertari._importer._records import (
     ITEM_KEYS,
     REASON,
@@ -22,11 +25,14 @@ from nefertari._importer._records import (
 )
 from nefertari._importer._spellings import folded
 from nefertari._importer._tables import Table
+from nefertari._importer._unpacking import is_workbook
 
 FORMATS = ("json", "jsonl", "csv")
 _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".tsv": "csv"}
 #: JSON has its own forms for everything else, so the rest of its text is sent as it is.
 _READ_IN_JSON = ("date", "time", "integer", "number")
+_MOST_NAMES = 10_000
+_MOST_NOTICES = 20
 
 
 class RecordReader:
@@ -47,42 +53,60 @@ class RecordReader:
             self._check_header(self.file.names)
         for record in self.file:
             self.count += 1
-            self.first_unreadable = self.first_unreadable or (record if record.problem else None)
+            if record.problem:
+                self.first_unreadable = self.first_unreadable or record
             self._observe(record)
+        if isinstance(self.file, JsonFile) and self._columns:
+            self._check_names(list(self._columns), "key")
         self._settle()
 
     def _open(self, path: Path) -> Table | JsonFile:
         options = self._options
+        if is_workbook(path):
+            try:
+                from nefertari._importer._sheets import Sheet
+            except ModuleNotFoundError:
+                raise ImportAborted(
+                    "Reading a workbook needs openpyxl, which is the excel extra: "
+                    "run pip install '.[excel]' in Nefertari's source folder"
+                ) from None
+            return Sheet(path, options, self._is_field, self._notify)
+        if options.sheet is not None:
+            raise ImportAborted("--sheet is for a workbook, which the file is not")
         encoding = find_encoding(path, options.encoding, self._notify)
         if not (first := first_character(path, encoding)):
             raise ImportAborted("The file is empty")
         format = options.format or _BY_SUFFIX.get(path.suffix.lower())
         if format == "csv" or (format is None and first not in "[{"):
-            return Table(path, encoding, options, self._is_field, self._notify)
-        return JsonFile(path, encoding, format)
+            return CsvFile(path, encoding, options, self._is_field, self._notify)
+        wrapper = find_wrapper(path, encoding, options.records, self._api, self._notify)
+        return JsonFile(path, encoding, format, wrapper)
 
     def _is_field(self, name: str) -> bool:
         return folded(name) in self._renamed or self._api.match(name) is not None
 
     def _column(self, name: str) -> ColumnConverter | None:
-        if name not in self._columns:
-            self._columns[name] = self._new_column(name)
-        return self._columns[name]
+        if name in self._columns:
+            return self._columns[name]
+        column = self._new_column(name)
+        if column or len(self._columns) < _MOST_NAMES:  # each record may have keys of its own
+            self._columns[name] = column
+        return column
 
     def _new_column(self, name: str) -> ColumnConverter | None:
         if name == REASON or name in ITEM_KEYS or folded(name) in self._ignored:
             return None
         field = self._renamed.get(folded(name)) or self._api.match(name)
-        if field is None and self.file.is_text:
+        if field is None:
             if self._api.is_complete and name.partition(".")[0] not in self._api.fields:
                 return None
-            field = _as_identifier(name)
-        type = self._api.fields.get(field or name, FieldType())
+            field = _as_identifier(name) if self.file.is_text else name
+        type = self._api.fields.get(field, FieldType())
         if kind := self._types.get(folded(name)):
             type = replace(type, kind=kind)
         elif not self.file.is_text and type.kind not in _READ_IN_JSON:
-            type = replace(type, kind="text")
-        return ColumnConverter(name, field or name, type, self._options)
+            type = replace(type, kind="text", choices=())
+        return ColumnConverter(name, field, type, self._options)
 
     def _check_header(self, names: list[str]) -> None:
         named = [*self._options.columns, *self._options.types, *self._options.ignore]
@@ -95,31 +119,42 @@ class RecordReader:
                     f"The columns {quoted(other)} and {quoted(column.name)} are both the field "
                     f"{column.field}: rename one"
                 )
-        free = [field for field in self._api.fields if field not in taken]
-        if not taken:
-            raise ImportAborted(
-                f"No column is a field that you may send ({', '.join(free)}). The file needs a "
-                "header row: see --header-line, --delimiter and --column"
-            )
-        for name in names:
-            if not (self._column(name) or name in (REASON, *ITEM_KEYS)):
-                self._leave_out(name, free)
+        self._check_names(names, "column")
 
-    def _leave_out(self, name: str, free: list[str]) -> None:
-        if folded(name) in self._ignored:
-            return
-        close = difflib.get_close_matches(name.lower(), free, 1, 0.75)
-        if close and not self.file.is_export:
+    def _check_names(self, names: list[str], noun: str) -> None:
+        """Say what is left out, and stop if that looks like a mistake."""
+        taken = {column.field for column in map(self._column, names) if column}
+        free = [field for field in self._api.fields if field not in taken]
+        unknown = [
+            name
+            for name in names
+            if not (self._column(name) or name in (REASON, *ITEM_KEYS))
+            if folded(name) not in self._ignored
+        ]
+        if not taken and (unknown or self.file.is_text):
+            advice = "The file needs a header row: see --header-line, --delimiter and --column"
             raise ImportAborted(
-                f"The column {quoted(name)} is not a field, but is close to {close[0]}: "
-                f"pass --column '{name}={close[0]}' or --ignore '{name}'"
+                f"No {noun} is a field that you may send ({', '.join(free)}). "
+                + (advice if self.file.is_text else "See --records and --column")
             )
-        self._notify(f"Leaving out the column {quoted(name)}: it is not a field that you may send")
+        for name in () if set(ITEM_KEYS) <= set(names) else unknown:
+            if close := difflib.get_close_matches(name.lower(), free, 1, 0.75):
+                raise ImportAborted(
+                    f"The {noun} {quoted(name)} is not a field, but is close to {close[0]}: "
+                    f"pass --column '{name}={close[0]}' or --ignore '{name}'"
+                )
+        for name in unknown[:_MOST_NOTICES]:
+            self._notify(
+                f"Leaving out the {noun} {quoted(name)}: it is not a field that you may send"
+            )
+        if unknown[_MOST_NOTICES:]:
+            self._notify(f"Leaving out further {noun}s that are not fields")
 
     def _observe(self, record: Record) -> None:
+        known, line = self._columns.get, record.line
         for name, value in record.values.items():
-            if (column := self._column(name)) and isinstance(value, str) and value:
-                column.observe(record.line, value)
+            if (column := known(name) or self._column(name)) and value and isinstance(value, str):
+                column.observe(line, value)
 
     def _settle(self) -> None:
         columns = list(filter(None, self._columns.values()))
@@ -128,33 +163,57 @@ class RecordReader:
         dated = [column for column in columns if column.kind == "date"]
         for column in dated:
             column.dates.settle(shared([other.dates for other in dated]))
-        numeric = [column for column in columns if column.kind in ("integer", "number")]
-        # Where a spreadsheet writes decimal commas, it separates cells with something else.
-        expects_points = (
-            not isinstance(self.file, Table) or self.file.delimiter == "," or self.file.is_export
-        )
-        for column in numeric:
-            hints = [shared([other.decimals for other in numeric])]
-            if expects_points and (
-                column.kind == "integer" or not any(c.has_comma for c in numeric)
-            ):
-                hints.append({"point"})
-            column.decimals.settle(*hints)
-            column.drop_needless_inference()
+        self._settle_decimals([column for column in columns if column.is_numeric])
         if doubts := [doubt for column in columns for doubt in column.doubts()]:
             raise ImportAborted(f"The file is ambiguous, so nothing was sent. {' '.join(doubts)}")
         for column in columns:
-            if column.is_inferred:
-                self._notify(
-                    f"The API gives no type for {quoted(column.name)}; reading it as "
-                    f"{column.kind}s (--type '{column.name}=text' sends it as written)"
-                )
+            column.conclude()
+            self._explain(column)
         if flags := [flag for flag in self.decided_flags() if flag != "--decimal point"]:
             self._notify(f"Going by its other values, the file is read with {' '.join(flags)}")
+
+    def _settle_decimals(self, numeric: list[ColumnConverter]) -> None:
+        has_commas = any(column.has_comma for column in numeric)
+        for column in numeric:
+            hints = [shared([other.decimals for other in numeric])]
+            if column.has_dotted_integer and not self.file.is_export:
+                # 1.000 beside 750 is hardly 1, even if the latitudes have decimal points.
+                if hints[0] == {"point"} and not column.is_padded:
+                    hints = []
+            elif self.file.expects_points and (column.is_integer or not has_commas):
+                hints.append({"point"})
+            column.decimals.settle(*hints)
+            if isinstance(self.file, Table) and column.decimals.left == ["comma"]:
+                self.file.comma_columns.add(column.name)
+
+    def _explain(self, column: ColumnConverter) -> None:
+        name = quoted(column.name)
+        if column.is_inferred:
+            self._notify(
+                f"The API gives no type for {name}; reading it as "
+                f"{column.kind}s (--type '{column.name}=text' sends it as written)"
+            )
+        if nulls := (column.markers & column.nulls) - set(self._options.nulls):
+            self._notify(f"Reading {', '.join(sorted(nulls))} in {name} as empty")
+        if self.file.is_text and not self.file.is_export:
+            for marker in sorted(column.markers_kept):
+                self._notify(f"Sending {marker} in {name} as text (--null '{marker}' empties it)")
 
     def names_for(self, field: str) -> list[str]:
         """The file's names that stand for a field."""
         return [name for name, column in self._columns.items() if column and column.field == field]
+
+    def left_out(self) -> list[str]:
+        """The file's names that are not sent, without the user's having said so."""
+        unsent = (name for name, column in self._columns.items() if column is None)
+        return [name for name in unsent if folded(name) not in self._ignored]
+
+    def field_for(self, name: str) -> str | None:
+        """The field that the file sends under this name, which may be the field's or its own."""
+        columns = list(filter(None, self._columns.values()))
+        found = [column.field for column in columns if column.field == name]
+        found += [c.field for c in columns if folded(name) in (folded(c.field), folded(c.name))]
+        return found[0] if found else None
 
     def decided_flags(self) -> list[str]:
         """What the file's values settled, which a part of the file may not settle again."""
@@ -162,7 +221,9 @@ class RecordReader:
             return []
         columns = list(filter(None, self._columns.values()))
         orders = {column.dates.decided for column in columns if column.kind == "date"} - {None}
-        marks = {c.decimals.decided for c in columns if c.kind in ("integer", "number")} - {None}
+        marks = {c.decimals.decided for c in columns if c.is_numeric} - {None}
+        if not (self.file.expects_points or self._options.decimal):  # as a rejects file may
+            marks |= {"comma" for c in columns if c.is_numeric and c.decimals.left == ["comma"]}
         found = (("--date-order", orders), ("--decimal", marks))
         return [f"{flag} {choices.pop()}" for flag, choices in found if len(choices) == 1]
 
@@ -172,27 +233,28 @@ class RecordReader:
             raise ValueError(record.problem)
         body: dict[str, Any] = {}
         problems = []
+        known, is_text, is_export = self._columns.get, self.file.is_text, self.file.is_export
         for name, value in record.values.items():
-            if not (column := self._column(name)):
+            if not (column := known(name)):
                 continue
+            field = column.field
             try:
-                if column.field in body:
-                    raise ValueError(f"is the field {column.field} a second time")
-                if value != "" or not self.file.is_text:
-                    body[column.field] = self._value(column, value)
-                elif self.file.is_export:
-                    body[column.field] = None
+                if field in body:
+                    raise ValueError(f"is the field {field} a second time")
+                if not isinstance(value, str):
+                    body[field] = column.unembedded(value)
+                elif value in column.nulls or (is_text and not value):
+                    if is_export:
+                        body[field] = None
+                elif is_text or (value and column.kind in _READ_IN_JSON):
+                    body[field] = column.convert(value, is_export)
+                else:
+                    body[field] = value
             except ValueError as error:
                 problems.append(f"{name}: {error}")
         if problems:
             raise ValueError("; ".join(problems))
         return body
-
-    def _value(self, column: ColumnConverter, value: Any) -> Any:
-        if isinstance(value, str):
-            is_read = self.file.is_text or (value and column.kind in _READ_IN_JSON)
-            return column.convert(value, self.file.is_export) if is_read else value
-        return column.unembedded(value)
 
 
 def _as_identifier(name: str) -> str:

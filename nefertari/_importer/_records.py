@@ -23,7 +23,15 @@ class ImportAborted(click.ClickException):
         super().__init__(printable(message))
 
 
-@dataclass
+class NumberCell(str):
+    """A workbook's number, which has a decimal point whatever its text cells have."""
+
+
+class BadCell(str):
+    """A workbook's cell that has no value: an error, or a formula that was never calculated."""
+
+
+@dataclass(slots=True)
 class Record:
     """One record as the file has it."""
 
@@ -44,6 +52,8 @@ class FileOptions:
     encoding: str | None = None
     delimiter: str | None = None
     header_line: int | None = None
+    sheet: str | None = None
+    records: str | None = None
     date_order: str | None = None
     years_from: int | None = None
     decimal: str | None = None
@@ -52,6 +62,7 @@ class FileOptions:
     columns: dict[str, str] = field(default_factory=dict)
     types: dict[str, str] = field(default_factory=dict)
     ignore: tuple[str, ...] = ()
+    nulls: tuple[str, ...] = ()
 
 
 def printable(text: str) -> str:

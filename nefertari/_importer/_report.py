@@ -10,6 +10,8 @@ from typing import TextIO
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from nefertari._importer._batching import Item
+from nefertari._importer._forward_references import ForwardReferences
 from nefertari._importer._json_files import JsonFile
 from nefertari._importer._records import Record, printable
 from nefertari._importer._tables import Table
@@ -19,7 +21,7 @@ _SECONDS_BETWEEN_LINES = 5
 
 def side_path(beside: Path, label: str, suffix: str) -> Path:
     """`users.rejects.csv` for `users.csv`, and also for `users.rejects.csv` itself."""
-    stem = re.sub(r"\.(rejects|unconfirmed)(-\d+)?$", "", beside.stem)
+    stem = re.sub(r"\.(rejects|unconfirmed|unlinked)(-\d+)?$", "", beside.stem)
     return beside.with_name(f"{stem}.{label}{suffix}")
 
 
@@ -90,13 +92,30 @@ class Screen:
 
 class ImportSummary:
     def __init__(self, screen: Screen, total: int, rejects: SideFile, doubts: SideFile) -> None:
+        #: Told of each record that arrives.
+        self.references: ForwardReferences | None = None
         self._screen, self._total = screen, total
         self.rejects, self.doubts = rejects, doubts
-        self.created = self.skipped = 0
+        self.created = self.updated = self.skipped = 0
 
     @property
     def done(self) -> int:
-        return self.created + self.skipped + self.rejects.count + self.doubts.count
+        arrived = self.created + self.updated + self.skipped
+        return arrived + self.rejects.count + self.doubts.count
+
+    def accept(self, batch: list[Item], updated: int) -> None:
+        self.created += len(batch) - updated
+        self.updated += updated
+        self._note_arrivals(batch)
+
+    def skip(self, item: Item) -> None:
+        self.skipped += 1
+        self._note_arrivals([item])
+
+    def _note_arrivals(self, batch: list[Item]) -> None:
+        if self.references:
+            for item in batch:
+                self.references.note_arrival(item)
 
     def reject(self, record: Record, address: dict[str, str], reason: str) -> None:
         self.rejects.add(record, address, printable(f"line {record.line}: {reason}"))
@@ -111,6 +130,7 @@ class ImportSummary:
 
     def summary(self) -> str:
         counts = {
+            "updated": self.updated,
             "created by an earlier run": self.skipped,
             "rejected": self.rejects.count,
             "unconfirmed": self.doubts.count,
@@ -123,3 +143,23 @@ class ImportSummary:
         self._screen.close()
         self.rejects.close()
         self.doubts.close()
+
+
+class LinkSummary:
+    """What became of the updates that link records to later ones."""
+
+    def __init__(self, screen: Screen, total: int, unlinked: SideFile) -> None:
+        self._screen, self._total, self._unlinked = screen, total, unlinked
+        self._linked = 0
+
+    def accept(self, batch: list[Item], updated: int) -> None:
+        self._linked += len(batch)
+
+    def reject(self, record: Record, address: dict[str, str], reason: str) -> None:
+        self._unlinked.add(record, address, printable(f"line {record.line}: {reason}"))
+        self._screen.notify(f"Not linked, line {record.line}: {reason}")
+
+    doubt = reject
+
+    def show_progress(self) -> None:
+        self._screen.show_progress(self._linked + self._unlinked.count, self._total)

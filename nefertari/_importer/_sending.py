@@ -1,26 +1,45 @@
 """Sends records in batches, and finds out which of a refused batch are at fault."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import time
+from collections.abc import Callable
+from typing import Protocol
 
-from nefertari._importer._http import Answer
+from nefertari._importer._batching import Batches, Item
+from nefertari._importer._http import UPSERT, Answer
 from nefertari._importer._journal import Journal
 from nefertari._importer._posting import IdempotencyPolicy, Poster, Unconfirmed, Unsent
 from nefertari._importer._records import ImportAborted, Record
-from nefertari._importer._report import ImportSummary
 
-_BATCH_BYTES = 1 << 19
 #: So many failures in a row that blame no field are the server's or the caller's, not the file's.
 _PATIENCE = 10
 
 
-class Item(NamedTuple):
-    record: Record
-    target: str
-    body: bytes
-    digest: bytes
-    #: What a rejects file must add to the record, for it to reach the same target again.
-    address: dict[str, str]
+class Outcomes(Protocol):
+    """Hears what became of each record."""
+
+    def accept(self, batch: list[Item], updated: int) -> None: ...
+
+    def reject(self, record: Record, address: dict[str, str], reason: str) -> None: ...
+
+    def doubt(self, record: Record, address: dict[str, str], reason: str) -> None: ...
+
+    def show_progress(self) -> None: ...
+
+
+def resume(poster: Poster, journal: Journal) -> None:
+    """Settle the request that was under way when an earlier run ended."""
+    if (request := journal.pending()) is None:
+        return
+    is_created = None
+    if poster.can_resume(request):
+        try:
+            is_created = poster.post(request, may_be_done=True).is_success
+        except Unconfirmed as failure:
+            if not failure.is_final:
+                raise ImportAborted(
+                    f"The earlier run's last request is still open: {failure}"
+                ) from None
+    journal.end(request, is_created)
 
 
 class Sender:
@@ -29,64 +48,44 @@ class Sender:
         poster: Poster,
         policy: IdempotencyPolicy,
         journal: Journal,
-        report: ImportSummary,
-        batch_size: int,
+        report: Outcomes,
+        batches: Batches,
+        url_of: Callable[[str], str],
         has_parents: bool,
     ) -> None:
+        """`url_of` adds the query to a target."""
         self._poster, self._policy, self._journal, self._report = poster, policy, journal, report
-        self._size = max(1, min(batch_size, policy.batch))
+        self._batches, self._url_of = batches, url_of
         #: Whether the URL differs by record, so that a 403 or 404 is that record's own.
         self._has_parents = has_parents
         self._failures = 0
 
-    def resume(self) -> None:
-        """Settle the request that was under way when an earlier run ended."""
-        if (request := self._journal.pending()) is None:
-            return
-        is_created = None
-        if self._poster.can_resume(request):
-            try:
-                is_created = self._poster.post(request, may_be_done=True).is_success
-            except Unconfirmed as failure:
-                if not failure.is_final:
-                    raise ImportAborted(
-                        f"The earlier run's last request is still open: {failure}"
-                    ) from None
-        self._journal.end(request, is_created, is_resumed=True)
+    def send(self) -> None:
+        """In order, since a record may refer to an earlier one."""
+        while batch := self._batches.take():
+            waiting = [batch]
+            while waiting:
+                if part := waiting.pop():
+                    fits = len(part) <= self._batches.size
+                    waiting += reversed(self._attempt(part) if fits else self._cut(part))
+            self._report.show_progress()
 
-    def send(self, items: Iterable[Item]) -> None:
-        batch: list[Item] = []
-        size = 0
-        for item in items:
-            if batch and item.target != batch[0].target:
-                self._send(batch)
-                batch, size = [], 0
-            batch.append(item)
-            size += len(item.body)
-            if len(batch) >= self._size or size >= _BATCH_BYTES:
-                self._send(batch)
-                batch, size = [], 0
-        self._send(batch)
-
-    def _send(self, batch: list[Item]) -> None:
-        """In the file's order, since a record may refer to an earlier one."""
-        waiting = [batch]
-        while waiting:
-            if part := waiting.pop():
-                waiting += reversed(self._attempt(part))
-        self._report.show_progress()
+    def _cut(self, batch: list[Item]) -> list[list[Item]]:
+        size = self._batches.size
+        return [batch[start : start + size] for start in range(0, len(batch), size)]
 
     def _attempt(self, batch: list[Item]) -> list[list[Item]]:
         """Returns the batches that are still to be sent."""
         bodies = b",".join(item.body for item in batch)
         request = self._journal.begin(
-            batch[0].target,
+            self._url_of(batch[0].target),
             b"[" + bodies + b"]" if len(batch) > 1 else bodies,
             [item.digest for item in batch],
             self._policy.caller,
         )
+        started = time.monotonic()
         try:
-            answer = self._poster.post(request)
+            answer = self._poster.post(request, meanwhile=self._batches.read_ahead)
         except Unsent as failure:
             self._journal.end(request, is_created=False)
             raise ImportAborted(f"Stopped at line {batch[0].record.line}: {failure}") from None
@@ -97,16 +96,23 @@ class Sender:
             for item in batch:
                 self._report.doubt(item.record, item.address, str(failure))
             self._count_failure(batch[0], str(failure))
-            self._size = 1  # so that the next such failure leaves only one record in doubt
+            self._batches.go_singly()  # so that the next such failure leaves one record in doubt
             return []
         self._journal.end(request, answer.is_success)
         if not answer.is_success:
             return self._after_refusal(batch, answer)
         self._failures = 0
-        self._report.created += len(batch)
+        self._batches.note_success(len(batch), time.monotonic() - started)
+        self._report.accept(batch, _updated(answer, len(batch)) if UPSERT in request.target else 0)
         return []
 
     def _after_refusal(self, batch: list[Item], answer: Answer) -> list[list[Item]]:
+        self._batches.note_refusal()
+        if answer.status == 413:
+            # The record that it names may only be the one that took the request over a limit.
+            self._batches.note_too_large(len(batch))
+            if len(batch) > 1:
+                return _halves(batch)
         reasons = _reasons_by_position(answer, len(batch)) if len(batch) > 1 else {}
         if not reasons:
             self._stop_if_hopeless(answer, batch)
@@ -133,6 +139,8 @@ class Sender:
             raise ImportAborted(
                 f"The server answers with {answer.redirection}: pass the API's own URL"
             )
+        if reason := dict(answer.problems).get(UPSERT):
+            raise ImportAborted(f"The server cannot update these rows: {UPSERT} {reason}")
         if status == 401 or (status == 403 and is_list and not self._has_parents):
             raise ImportAborted(
                 f"The server answers {answer}. Log in with --login or NEFERTARI_TOKEN"
@@ -149,6 +157,14 @@ class Sender:
             raise ImportAborted(
                 f"Stopped at line {item.record.line}, after {_PATIENCE} times {trouble}"
             )
+
+
+def _updated(answer: Answer, length: int) -> int:
+    """How many records of an upsert met a row."""
+    if length == 1:
+        return int(answer.status != 201)
+    updated = answer.json.get("updated")
+    return updated if isinstance(updated, int) else 0
 
 
 def _halves(batch: list[Item]) -> list[list[Item]]:

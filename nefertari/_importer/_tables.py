@@ -1,4 +1,4 @@
-"""Reads CSV: finds the separator and the header, then gives a record a row."""
+"""Rows of cells, from a CSV file or a sheet: finds the header, then gives a record a row."""
 
 import csv
 import io
@@ -6,9 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice, pairwise
-from pathlib import Path
-from typing import NamedTuple
+from itertools import chain, dropwhile, islice, pairwise
 
 from nefertari._core.tabular import FORMULA
 from nefertari._importer._records import (
@@ -16,134 +14,113 @@ from nefertari._importer._records import (
     REASON,
     FileOptions,
     ImportAborted,
+    NumberCell,
     Record,
     Reporter,
     quoted,
 )
 
-_DELIMITERS = ",;\t|"
+TOTALS = "looks like a row of totals"
+
 _SAMPLE_ROWS = 60
-_LARGEST_CELL = 1 << 27
-_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
 _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal):?", re.IGNORECASE)
 _NUMERIC = re.compile(r"[-+]?[\d.,\s]*")
+#: How exports keep a spreadsheet from dropping the zero of 01234.
+_TEXT_FORMULA = re.compile(r'="((?:[^"]|"")*)"')
+
+#: Its line, its cells, and why it is no record. Blank rows are left out.
+Row = tuple[int, list[str], str | None]
+_END: Row = (0, [], None)
 
 
-class _CsvRow(NamedTuple):
-    line: int
-    cells: list[str]
+class Header:
+    """The likeliest header among the first rows, or the one at `line`."""
 
-    @property
-    def width(self) -> int:
-        """Without the empty cells at its end."""
-        width = len(self.cells)
-        while width and not self.cells[width - 1].strip():
-            width -= 1
-        return width
+    def __init__(
+        self, rows: Iterable[Row], line: int | None, is_field: Callable[[str], bool]
+    ) -> None:
+        def known_names(row: Row) -> int:
+            return sum(map(is_field, {cell.strip() for cell in row[1]}))
+
+        sample = list(islice((row for row in rows if row[0] >= (line or 0)), _SAMPLE_ROWS))
+        widths = Counter(len(row[1]) for row in sample)
+        candidates = sample[:1] if line else sample
+        header = max(candidates, key=known_names, default=_END)
+        if sample and not known_names(header):
+            # Titles and group names leave cells empty, which a header does not.
+            usual = max(widths, key=lambda width: (widths[width], width))
+            candidates = [row for row in candidates if len(row[1]) >= usual - 1] or candidates
+            filled = [sum(bool(cell.strip()) for cell in row[1]) for row in candidates]
+            enough = min(max(filled), usual) * 0.6
+            header = next(r for r, n in zip(candidates, filled, strict=True) if n > enough)
+        self.line, cells, _ = header
+        self.cells = cells[: _width(cells)]
+        #: How many of its names are fields.
+        self.known = known_names(header)
+        alike = widths[len(cells)] if len(self.cells) > 1 else 0
+        self.likelihood = (self.known, alike, len(self.cells))
+
+
+def _width(cells: list[str]) -> int:
+    """Without the empty cells at the end."""
+    width = len(cells)
+    while width and not cells[width - 1].strip():
+        width -= 1
+    return width
 
 
 class Table:
+    """The records below a header. Subclasses supply the rows."""
+
     is_text = True
     suffix = ".csv"
+    #: Of the file, and of its rejects.
+    delimiter = ","
+    #: Whether `1.5` is the form to expect of a number that is written as text.
+    expects_points = False
 
-    def __init__(
-        self,
-        path: Path,
-        encoding: str,
-        options: FileOptions,
-        is_field: Callable[[str], bool],
-        notify: Reporter,
-    ) -> None:
-        csv.field_size_limit(_LARGEST_CELL)
-        self._path, self._encoding, self._is_field = path, encoding, is_field
+    def __init__(self, header: Header, options: FileOptions, notify: Reporter) -> None:
+        self._header_line = header.line
         self._is_verbatim = False
-        choices = options.delimiter or self._declared_delimiter() or _DELIMITERS
-        found = [(self._find_header(d, options.header_line), d) for d in choices]
-        (_, self._header), self._delimiter = max(found, key=lambda pair: pair[0][0])
-        self.names = [self._cleaned(name) for name in self._header.cells[: self._header.width]]
-        if not self.names:
+        self._header_cells = list(map(self._cleaned, header.cells))
+        if not any(self._header_cells):
             raise ImportAborted("The file has no header row; --header-line says where it is")
-        self.names = [name or f"column {n}" for n, name in enumerate(self.names, 1)]
+        self.names = [name or f"column {n}" for n, name in enumerate(self._header_cells, 1)]
         if repeated := [name for name, times in Counter(self.names).items() if times > 1]:
-            raise ImportAborted(
-                f"Line {self._header.line} names the column {quoted(repeated[0])} twice"
-            )
+            raise ImportAborted(f"Line {header.line} names the column {quoted(repeated[0])} twice")
         #: Whether the API wrote it, so that nothing in it is an accident of typing.
         self.is_export = set(ITEM_KEYS) <= set(self.names)
+        #: The columns that are read with a decimal comma, which their rejects must then have.
+        self.comma_columns: set[str] = set()
         self._is_verbatim = options.verbatim or self.is_export
-        if self._header.line > 1:
-            notify(f"The header is on line {self._header.line} (--header-line changes that)")
+        if header.line > 1:
+            notify(f"The header is on line {header.line} (--header-line changes that)")
 
-    @property
-    def delimiter(self) -> str:
-        return self._delimiter
+    def _rows(self) -> Iterator[Row]:
+        raise NotImplementedError
 
-    def _declared_delimiter(self) -> str | None:
-        with self._path.open(encoding=self._encoding) as file:
-            declared = _SEPARATOR_LINE.match(file.readline(20))
-        return declared[1] if declared else None
-
-    def _rows(self, delimiter: str, is_strict: bool = True) -> Iterator[_CsvRow]:
-        with self._path.open(encoding=self._encoding, newline="") as file:
-            reader = csv.reader(
-                file, delimiter=delimiter, strict=is_strict, skipinitialspace=not self._is_verbatim
-            )
-            line = 1
-            try:
-                for cells in reader:
-                    first = cells[0] if len(cells) == 1 else ""
-                    if "".join(cells).strip() and not re.fullmatch(r"```\w*", first):
-                        yield _CsvRow(line, cells)
-                    line = reader.line_num + 1
-            except csv.Error as error:
-                raise ImportAborted(
-                    f"Line {line} is not valid CSV ({error}): a quoted cell must end with a "
-                    "quotation mark, and any inside it must be doubled"
-                ) from None
-
-    def _find_header(self, delimiter: str, line: int | None) -> tuple[tuple[int, ...], _CsvRow]:
-        """The likeliest header with this separator, and how likely it is."""
-        rows = self._rows(delimiter, is_strict=False)
-        wanted = (r for r in rows if r.line >= (line or 0) and not _is_separator_line(r, delimiter))
-        sample = list(islice(wanted, _SAMPLE_ROWS))
-        if not sample:
-            return (0, 0, 0), _CsvRow(1, [])
-        widths = Counter(len(row.cells) for row in sample)
-        usual = max(widths, key=lambda width: (widths[width], width))
-        candidates = sample[:1] if line else sample
-        header = max(candidates, key=self._known_names)
-        if not self._known_names(header):
-            # Titles and group names leave cells empty, which a header does not.
-            candidates = [row for row in candidates if len(row.cells) >= usual - 1] or candidates
-            filled = [sum(bool(cell.strip()) for cell in row.cells) for row in candidates]
-            enough = min(max(filled), usual) * 0.6
-            header = next(r for r, n in zip(candidates, filled, strict=True) if n > enough)
-        alike = widths[len(header.cells)] if header.width > 1 else 0
-        return (self._known_names(header), alike, header.width), header
-
-    def _known_names(self, row: _CsvRow) -> int:
-        return sum(map(self._is_field, {cell.strip() for cell in row.cells}))
+    def _cleaned_row(self, cells: list[str]) -> list[str]:
+        return [self._cleaned(cell) if type(cell) is str else cell for cell in cells]
 
     def _cleaned(self, cell: str) -> str:
         if not self._is_verbatim:
             cell = unicodedata.normalize("NFC", cell.strip())
+            if formula := _TEXT_FORMULA.fullmatch(cell):
+                return formula[1].replace('""', '"')
         return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
     def __iter__(self) -> Iterator[Record]:
-        rows = (row for row in self._rows(self._delimiter) if row.line > self._header.line)
-        width = len(self.names)
-        for row, following in pairwise(_then_none(rows)):
-            assert row is not None
-            cells = [self._cleaned(cell) for cell in row.cells]
-            if width > 1 and cells[:width] == self.names:
+        rows = dropwhile(lambda row: row[0] <= self._header_line, self._rows())
+        names, width = self.names, len(self.names)
+        for (line, raw, problem), following in pairwise(chain(rows, [_END])):
+            cells = self._cleaned_row(raw)
+            if width > 1 and cells[:width] == self._header_cells:
                 continue  # the header again, as where two files were joined
-            problem = None
-            if len(cells) < width or (len(cells) > width and row.width > width):
+            if len(cells) != width and (len(cells) < width or _width(raw) > width):
                 problem = f"has {len(cells)} cells where the header has {width}"
-            elif following is None and self._is_total(cells):
-                problem = "looks like a row of totals"
-            values = {} if problem else dict(zip(self.names, cells, strict=False))
-            yield Record(row.line, values, cells, problem)
+            elif following[0] != line + 1 and self._is_total(cells):
+                problem = TOTALS
+            yield Record(line, {} if problem else dict(zip(names, cells)), cells, problem)  # noqa: B905
 
     def _is_total(self, cells: list[str]) -> bool:
         if self._is_verbatim or REASON in self.names:
@@ -157,7 +134,11 @@ class Table:
 
     def entry(self, record: Record, reason: str, added: dict[str, str], is_first: bool) -> str:
         """The record as a rejects file holds it."""
-        return self._line([reason, *added.values(), *self._without_reason(record.source)])
+        cells = list(record.source)
+        for at, (name, cell) in enumerate(zip(self.names, cells, strict=False)):
+            if isinstance(cell, NumberCell) and name in self.comma_columns:
+                cells[at] = cell.replace(".", ",")
+        return self._line([reason, *added.values(), *self._without_reason(cells)])
 
     def closing(self) -> str:
         return ""
@@ -169,14 +150,5 @@ class Table:
     def _line(self, cells: list[str]) -> str:
         text = io.StringIO()
         inert = ("'" + c if FORMULA.match(c) and not _NUMERIC.fullmatch(c) else c for c in cells)
-        csv.writer(text, delimiter=self._delimiter).writerow(inert)
+        csv.writer(text, delimiter=self.delimiter).writerow(inert)
         return text.getvalue()
-
-
-def _is_separator_line(row: _CsvRow, delimiter: str) -> bool:
-    return row.line == 1 and bool(_SEPARATOR_LINE.match(delimiter.join(row.cells)))
-
-
-def _then_none(rows: Iterable[_CsvRow]) -> Iterator[_CsvRow | None]:
-    yield from rows
-    yield None

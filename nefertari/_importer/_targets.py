@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 from urllib.parse import quote, unquote, urlsplit
@@ -28,8 +29,8 @@ class Targets:
         if len(self._placeholders) == 1:
             self._keys = [_PARENT, *(n for n in self._keys if n not in (*api.fields, "id"))]
         self._own_fields = set(api.fields)
-        self.description = Description(
-            {**dict.fromkeys(self._keys, FieldType("text")), **api.fields}, api.is_complete
+        self.description = replace(
+            api, fields={**dict.fromkeys(self._keys, FieldType("text")), **api.fields}
         )
         self._parents: Iterator[str] | None = None
 
@@ -76,6 +77,8 @@ class Targets:
 
     def take_target(self, body: dict[str, Any], address: dict[str, str]) -> str:
         """Moves the parents' keys from the body into the URL. Raises ValueError."""
+        if not self._placeholders:
+            return self._client.path
         named = {key: body.get(key) for key in self._keys} | address
         for key in set(self._keys) - self._own_fields:
             body.pop(key, None)

@@ -1,12 +1,8 @@
 """`nefertari.post2api`: send the records of a file to a collection."""
 
-import contextlib
 import io
-import shutil
 import sqlite3
 import sys
-import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +15,7 @@ from nefertari._importer._login import log_in, use_token
 from nefertari._importer._reading import FORMATS
 from nefertari._importer._records import FileOptions, ImportAborted
 from nefertari._importer._spellings import DATE_ORDERS, DECIMAL_MARKS
+from nefertari._importer._unpacking import unpacked
 
 _VISIBLE = "Other users of the machine can see this option; prefer"
 _INTERRUPTED = 130
@@ -58,7 +55,7 @@ def _pairs(context: click.Context, option: click.Parameter, texts: list[str]) ->
     "--file",
     required=True,
     type=click.Path(exists=True, dir_okay=False, allow_dash=True),
-    help="JSON, JSON Lines or CSV; - for standard input.",
+    help="JSON, JSON Lines, CSV or .xlsx, gzipped or not; - for standard input.",
 )
 @click.option("-u", "--url", required=True, help="The collection, or .../users/{username}/profile.")
 @click.option(
@@ -75,11 +72,12 @@ def _pairs(context: click.Context, option: click.Parameter, texts: list[str]) ->
     help="Where rejected records go; by default beside the file.",
 )
 @click.option(
+    "--upsert", metavar="FIELD", help="Update the rows that match in this key or unique field."
+)
+@click.option(
     "--batch-size",
     type=click.IntRange(1),
-    default=500,
-    show_default=True,
-    help="Records in one request.",
+    help="Records in one request; by default 500, rising to 5,000 if the server is quick.",
 )
 @click.option(
     "--retries",
@@ -101,6 +99,8 @@ def _pairs(context: click.Context, option: click.Parameter, texts: list[str]) ->
 @click.option("--encoding", callback=_encoding, help="The file's code page, such as cp1252.")
 @click.option("--delimiter", callback=_delimiter, help="What separates cells.")
 @click.option("--header-line", type=click.IntRange(1), help="The line with the column names.")
+@click.option("--sheet", metavar="NAME", help="The workbook's sheet, if several could be meant.")
+@click.option("--records", metavar="KEY", help="Where a JSON object has its list of records.")
 @click.option("--date-order", type=click.Choice(DATE_ORDERS), help="How to read 03/04/2024.")
 @click.option(
     "--years-from",
@@ -126,6 +126,7 @@ def _pairs(context: click.Context, option: click.Parameter, texts: list[str]) ->
     help=f"Read a column as one of: {', '.join(TYPES)}.",
 )
 @click.option("--ignore", multiple=True, metavar="COLUMN", help="Leave a column out.")
+@click.option("--null", "nulls", multiple=True, metavar="TEXT", help="Read this cell as empty.")
 @click.option("--verbatim", is_flag=True, help="Keep the spaces round cells.")
 def command(
     file: str,
@@ -135,7 +136,8 @@ def command(
     token: str | None,
     login_url: str | None,
     rejects: Path | None,
-    batch_size: int,
+    upsert: str | None,
+    batch_size: int | None,
     retries: int,
     timeout: float,
     start_over: bool,
@@ -148,13 +150,14 @@ def command(
     """
     client = ApiClient(url, timeout)
     user, password = user or client.user, password or client.password
+    upsert = client.upsert if upsert is None else upsert
     if token and not (user and password):
         use_token(client, token, user)
     elif user:
         log_in(client, user, password or _ask_password(user), login_url)
     try:
-        with _readable_twice(file) as (path, name):
-            job = Job(path, name, client, FileOptions(**reading), rejects)
+        with unpacked(file) as (path, name):
+            job = Job(path, name, client, FileOptions(**reading), rejects, upsert)
             is_complete = job.preview() if dry_run else job.run(batch_size, retries, start_over)
     except KeyboardInterrupt:
         sys.exit(_INTERRUPTED)
@@ -169,16 +172,3 @@ def _ask_password(user: str) -> str:
     if not sys.stdin.isatty():
         raise ImportAborted("There is no terminal to ask for the password: set NEFERTARI_PASSWORD")
     return click.prompt(f"Password for {user}", hide_input=True, err=True)
-
-
-@contextlib.contextmanager
-def _readable_twice(file: str) -> Iterator[tuple[Path, Path]]:
-    """The file, or a copy of a pipe; and the name that its rejects are named after."""
-    if file != "-" and Path(file).is_file():
-        yield Path(file), Path(file)
-        return
-    with tempfile.TemporaryDirectory() as folder, click.open_file(file, "rb") as pipe:
-        copy = Path(folder, "stdin")
-        with copy.open("wb") as spool:
-            shutil.copyfileobj(pipe, spool)
-        yield copy, Path("stdin")
