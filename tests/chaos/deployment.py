@@ -6,25 +6,34 @@ import signal
 from urllib.parse import urlsplit
 
 from tests.support.processes import LOGGING, Gunicorn, kill, spawn, until, write_ini
-from tools.servers import MongoDB, OpenSearch, Postgres
+from tools.servers import Cluster, MongoDB, OpenSearch, Postgres
 
-_DATABASES = {"postgres": Postgres, "mongodb": MongoDB}
+_SERVERS = {"postgres": Postgres, "mongodb": MongoDB, "elasticsearch": OpenSearch}
+
+
+def _server_for(backend, folder):
+    if isinstance(backend, Cluster):
+        return backend
+    return _SERVERS[backend](folder / backend) if backend in _SERVERS else None
 
 
 class Deployment(contextlib.ExitStack):
-    """Each `kill_` method returns whether there was something to kill, and starts it again."""
+    """Each `kill_` method returns whether there was something to kill, and starts it again.
+
+    `database` and `index` are names of back ends, or clusters.
+    """
 
     def __init__(self, folder, database, index, has_outbox=True):
         super().__init__()
         self.folder = folder
         self.log = folder / "app.log"
-        self.database = _DATABASES[database](folder / database) if database != "sqlite" else None
-        self.search = OpenSearch(folder / "opensearch") if index == "elasticsearch" else None
+        self.database = _server_for(database, folder)
+        self.search = _server_for(index, folder)
         self.settings = {"chaos.outbox": "on" if has_outbox else "off"}
         self._starts = 0
         self._rebuild = None
 
-    def start(self):
+    def start_servers(self):
         self.folder.mkdir(parents=True, exist_ok=True)
         servers = [server for server in (self.search, self.database) if server]
         for server in servers:
@@ -32,6 +41,8 @@ class Deployment(contextlib.ExitStack):
             server.launch()
         for server in servers:
             server.start()
+
+    def start_app(self):
         self.settings.update(self._addresses())
         self._ini = write_ini(self.folder / "app.ini", "tests.chaos.app", self.settings, LOGGING)
         self._output = self.enter_context(self.log.open("ab"))
@@ -49,7 +60,7 @@ class Deployment(contextlib.ExitStack):
         if self.database is None:
             return {**settings, "sqlalchemy.url": f"sqlite:///{self.folder}/app.sqlite"}
         url = urlsplit(self.database.url)._replace(path="/chaos").geturl()
-        if isinstance(self.database, Postgres):
+        if url.startswith("postgresql"):
             return {**settings, "sqlalchemy.url": url}
         return {**settings, "nefertari.engine": "nefertari_mongodb", "mongodb.url": url}
 

@@ -1,6 +1,7 @@
 """Rounds of writing under faults. After each the writers stop, and everything is compared."""
 
 import contextlib
+import functools
 import random
 import time
 from collections import Counter
@@ -34,6 +35,10 @@ class Report:
     rebuilds: int = 0
     #: In the last comparison.
     documents: int = 0
+    #: On clusters: the seconds from each fault's end until requests worked.
+    recoveries: list[float] = field(default_factory=list)
+    #: Acknowledged writes that an asynchronous standby lacked when it was promoted.
+    lost: int = 0
 
     @property
     def kills(self):
@@ -50,24 +55,35 @@ def run(folder, database, index, rounds, seed=0, has_outbox=True):
     Faults of a server that this pair of back ends does not have are left out.
     """
     with Deployment(folder, database, index, has_outbox) as deployment:
-        deployment.start()
-        trial = _Trial(deployment, seed)
-        for number, faults in enumerate(rounds):
-            trial.play(f"r{number}", faults)
-            if trial.report.problems:
-                break
-        if "Traceback" in deployment.log.read_text(errors="replace"):
-            trial.report.problems.append(f"{deployment.log} holds a traceback")
-    return trial.report
+        deployment.start_servers()
+        deployment.start_app()
+        return Trial(deployment, seed).play_all(rounds)
 
 
-class _Trial:
+class Trial:
+    #: Seconds that a client rests between its steps.
+    pause = 0
+
     def __init__(self, deployment, seed):
         self.report = Report()
         self._deployment = deployment
         self._seed = seed
         self._random = random.Random(seed)
         self._generations = self._read_index()[0]
+
+    def play_all(self, rounds):
+        """Returns the report, after the last round or the first with a problem."""
+        log, problems = self._deployment.log, self.report.problems
+        for number, faults in enumerate(rounds):
+            try:
+                self.play(f"r{number}", faults)
+            except TimeoutError as error:
+                problems.append(str(error))
+            if problems:
+                break
+        if "Traceback" in log.read_text(errors="replace"):
+            problems.append(f"{log} holds a traceback")
+        return self.report
 
     def play(self, name, faults):
         deployment = self._deployment
@@ -87,13 +103,13 @@ class _Trial:
         server, ledger = self._deployment.server, self.report.ledger
         shared = self._create_shared_rows(name)
         writers = [
-            Writer(server, ledger, f"{name}w{number}", shared, self._seed)
+            Writer(server, ledger, f"{name}w{number}", shared, self._seed, self.pause)
             for number in range(_WRITERS)
         ]
         for writer in writers:
             writer.start()
         try:
-            yield
+            yield writers
         finally:
             for writer in writers:
                 writer.stopping.set()
@@ -104,10 +120,15 @@ class _Trial:
         team, player = Row("teams", f"{name}team"), Row("players", f"{name}player")
         for row, links in ((team, {}), (player, {"team": team.key})):
             path, body = f"/{row.collection}", {"id": row.key, "marks": [name], **links}
-            reply = self._deployment.server.request("POST", path, body)
-            assert reply and reply.status == 201, reply
+            reply = until(functools.partial(self._post, path, body), "the app takes writes")
+            assert reply.status == 201, reply
             self.report.ledger.writes.append(Write(path, (row,), name, Outcome.ACKNOWLEDGED))
         return [team, player]
+
+    def _post(self, path, body):
+        """The reply, unless it asks to try again, as it may just after a fail-over."""
+        reply = self._deployment.server.request("POST", path, body)
+        return reply if reply and reply.status != 503 else None
 
     def _let_work(self):
         def acknowledged():
@@ -171,6 +192,7 @@ class _Trial:
         return generations, documents
 
     def _compare(self, was_rebuilt):
+        """Returns the rows."""
         report = self.report
         rows = verdict.read_database(self._deployment.settings)
         generations, documents = self._read_index()
@@ -183,3 +205,4 @@ class _Trial:
                 happened = "was not rebuilt" if was_rebuilt else "was rebuilt unasked"
                 report.problems.append(f"the index of {model} {happened}")
         self._generations = generations
+        return rows

@@ -56,6 +56,8 @@ def broken_promises(writes, rows):
         for row in write.rows
     }
     for write in writes:
+        if write.mark is None and write.may_be_lost:
+            continue  # its rows may be missing because their creation was lost
         if write.mark is None:
             done = [row not in rows for row in write.rows]
             if write.outcome is Outcome.REFUSED:
@@ -63,12 +65,21 @@ def broken_promises(writes, rows):
         else:
             left = [row for row in write.rows if row in rows or row not in maybe_deleted]
             done = [row in rows and write.mark in rows[row].marks for row in left]
-        if write.outcome is Outcome.ACKNOWLEDGED and not all(done):
+        if write.outcome is Outcome.ACKNOWLEDGED and not all(done) and not write.may_be_lost:
             yield f"lost write: {write}"
         elif write.outcome is Outcome.REFUSED and any(done):
             yield f"refused write is in the database: {write}"
         elif any(done) and not all(done):
             yield f"half a write is in the database: {write}"
+
+
+def count_lost(writes, rows):
+    """How many acknowledged writes are certainly missing: a row is there, as it was before."""
+    return sum(
+        any(row in rows and write.mark not in rows[row].marks for row in write.rows)
+        for write in writes
+        if write.outcome is Outcome.ACKNOWLEDGED
+    )
 
 
 def drift(rows, documents):

@@ -36,6 +36,8 @@ class Write(NamedTuple):
     #: What it adds to each of the rows. None if it deletes them.
     mark: str | None
     outcome: Outcome
+    #: Whether it came so shortly before an asynchronous fail-over that the standby may lack it.
+    may_be_lost: bool = False
 
 
 @dataclass
@@ -52,9 +54,12 @@ class Ledger:
 class Writer(threading.Thread):
     """It marks `shared` rows, as other writers do. Its squads, a team with players, are its own."""
 
-    def __init__(self, server, ledger, name, shared, seed):
+    def __init__(self, server, ledger, name, shared, seed, pause=0):
         super().__init__(name=name, daemon=True)
         self.stopping = threading.Event()
+        #: When it sent the latest write that was acknowledged, and the latest list it could check.
+        self.wrote_at = self.listed_at = 0.0
+        self._pause = pause
         self._server = server
         self._ledger = ledger
         self._shared = shared
@@ -75,7 +80,7 @@ class Writer(threading.Thread):
             self._repeat_a_key: 1,
         }
         try:
-            while not self.stopping.is_set():
+            while not self.stopping.wait(self._pause):
                 (step,) = self._random.choices(list(weights), list(weights.values()))
                 (step if self._squads else self._found_squad)()
         except Exception as error:
@@ -88,6 +93,7 @@ class Writer(threading.Thread):
     def _send(self, method, path, body, rows, mark, is_wrong=False):
         """One write in ten is refused by the app, after the database has taken it."""
         is_refused = self._random.random() < 0.1
+        sent = time.monotonic()
         reply = self._server.request(method, path, body, {REFUSE: "yes"} if is_refused else {})
         request = f"{method} {path}"
         if reply is None or (reply.status == 503 and _UNCONFIRMED in reply.json["message"]):
@@ -97,8 +103,10 @@ class Writer(threading.Thread):
             expected = (409,) if is_refused or is_wrong else (200, 201)
             self._expect(request, reply, expected)
         self._ledger.writes.append(Write(request, tuple(rows), mark, outcome))
-        if outcome is Outcome.ACKNOWLEDGED and rows and self._random.random() < 0.3:
-            self._read_back(self._random.choice(rows), mark)
+        if outcome is Outcome.ACKNOWLEDGED:
+            self.wrote_at = sent
+            if rows and self._random.random() < 0.3:
+                self._read_back(self._random.choice(rows), mark)
         return outcome
 
     def _expect(self, request, reply, statuses):
@@ -109,11 +117,12 @@ class Writer(threading.Thread):
 
     def _read_back(self, row, mark):
         """A list has every write that was acknowledged before it, or else says that it lags."""
-        path = f"/{row.collection}?id={row.key}"
+        path, sent = f"/{row.collection}?id={row.key}", time.monotonic()
         if (reply := self._server.request("GET", path)) is None:
             return
         self._expect(f"GET {path}", reply, (200,))
         if reply.status == 200 and "X-Index-Lag" not in reply.headers:
+            self.listed_at = sent
             self._ledger.reads.append(row)
             has_mark = [mark in document["marks"] for document in reply.json["data"]]
             if has_mark != ([True] if mark else []):
