@@ -64,8 +64,7 @@ class _ClusterTrial(harness.Trial):
                 self._recover(fault, writers, time.monotonic())
                 if self.report.problems:
                     break
-        self._deployment.wait_until_healthy()
-        self._compare(was_rebuilt=False)
+        self._compare()
 
     def _recover(self, fault, writers, ended):
         """Wait until each client has written, and one has read a list that does not lag."""
@@ -104,6 +103,5 @@ class _ClusterTrial(harness.Trial):
         with self._writing(f"{name}b") as writers:
             self._recover(FAIL_OVER, writers, ended)
         cluster.rebuild_standby()
-        self._deployment.wait_until_healthy()
-        rows = self._compare(was_rebuilt=False)
+        rows = self._compare(has_lost_commits=True)
         self.report.lost += verdict.count_lost(writes[replicated:], rows)

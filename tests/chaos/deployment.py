@@ -88,14 +88,18 @@ class Deployment(contextlib.ExitStack):
             self._start_indexer()
 
     def wait_until_healthy(self):
-        """Until the background indexers have emptied the outbox, with no reader to make them."""
+        """Until the background indexers have emptied the outbox, with no reader to make them.
+
+        Returns the body of `/_health`.
+        """
 
         def is_healthy():
             self.revive()
             reply = self.server.request("GET", "/_health", timeout=5)
-            return reply and reply.json["status"] == "ok" and reply.json["pending"] == 0
+            is_ok = reply and reply.json["status"] == "ok" and reply.json["pending"] == 0
+            return is_ok and reply.json
 
-        until(is_healthy, "/_health is ok with nothing pending")
+        return until(is_healthy, "/_health is ok with nothing pending")
 
     def kill_worker(self, choose):
         os.kill(choose(until(self.server.serving_workers, "a worker serves")), signal.SIGKILL)

@@ -70,6 +70,7 @@ class Trial:
         self._seed = seed
         self._random = random.Random(seed)
         self._generations = self._read_index()[0]
+        self._repairs = 0
 
     def play_all(self, rounds):
         """Returns the report, after the last round or the first with a problem."""
@@ -95,7 +96,6 @@ class Trial:
             if "rebuild" in faults:
                 self._finish_rebuild()
             self._let_work()
-        deployment.wait_until_healthy()
         self._compare(was_rebuilt="rebuild" in faults)
 
     @contextlib.contextmanager
@@ -191,18 +191,21 @@ class Trial:
             documents += [(Row(collection, item["_pk"]), item) for item in reply.json["documents"]]
         return generations, documents
 
-    def _compare(self, was_rebuilt):
-        """Returns the rows."""
+    def _compare(self, was_rebuilt=False, has_lost_commits=False):
+        """Returns the rows. After lost commits the app may repair or rebuild its index."""
         report = self.report
+        repairs = self._deployment.wait_until_healthy().get("repairs", 0)
         rows = verdict.read_database(self._deployment.settings)
         generations, documents = self._read_index()
         report.documents = len(documents)
         report.problems.extend(verdict.broken_promises(report.ledger.writes, rows))
         report.problems.extend(verdict.drift(rows, documents))
+        # An index that repaired or rebuilt itself would have wiped out the evidence.
+        if repairs > self._repairs and not has_lost_commits:
+            report.problems.append(f"index drift: the app made {repairs - self._repairs} repairs")
         for model, name in generations.items():
-            # An index that rebuilt itself would have wiped out the evidence.
-            if (name != self._generations[model]) != was_rebuilt:
+            if (name != self._generations[model]) != was_rebuilt and not has_lost_commits:
                 happened = "was not rebuilt" if was_rebuilt else "was rebuilt unasked"
                 report.problems.append(f"the index of {model} {happened}")
-        self._generations = generations
+        self._generations, self._repairs = generations, repairs
         return rows

@@ -67,3 +67,11 @@ def test_each_kind_of_drift_is_noticed():
     stale, twice = [(ANN, {**right, "marks": []})], [(ANN, right)] * 2
     for documents in ([], stale, twice, [(ANN, right), (BOB, right)]):
         assert len(list(verdict.drift(rows, documents))) == 1
+
+
+def test_a_fail_over_may_lose_a_write_but_not_a_part_of_one():
+    writes = [Write("a request", (ANN, BOB), "m", Outcome.ACKNOWLEDGED, may_be_lost=True)]
+    for marks, lost, problems in (((["m"], ["m"]), 0, 0), (([], []), 1, 0), ((["m"], []), 1, 1)):
+        rows = {row: Stored(found, None) for row, found in zip((ANN, BOB), marks, strict=True)}
+        assert verdict.count_lost(writes, rows) == lost
+        assert len(list(verdict.broken_promises(writes, rows))) == problems
