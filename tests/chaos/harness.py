@@ -87,7 +87,6 @@ class Trial:
         return self.report
 
     def play(self, name, faults):
-        deployment = self._deployment
         with self._writing(name):
             for fault in faults:
                 self._let_work()
