@@ -1,5 +1,6 @@
 """Nefertari's engine for SQLite and PostgreSQL, on SQLAlchemy."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -55,9 +56,7 @@ def migrate(
     dropping and narrowing columns, and `dry_run` rolls everything back. Returns a line for each
     step. Raises ConfigurationError, having changed nothing, if a step fails or would damage data.
     """
-    from nefertari_sqla import _migrations  # Alembic is slow to import
-
-    return _migrations.migrate(app, Path(folder), allow_data_loss, dry_run)
+    return list(_load_migrations().migrate(app, Path(folder), allow_data_loss, dry_run))
 
 
 def draft_migration(app: Any, folder: Path) -> list[str]:
@@ -66,6 +65,13 @@ def draft_migration(app: Any, folder: Path) -> list[str]:
     `app` is `registry.nefertari`. Returns a line for each step of the script, and one with its
     path.
     """
+    return list(_load_migrations().draft(app, Path(folder)))
+
+
+def _load_migrations() -> Any:
+    """Import Alembic, which is slow, without the account of its workings that it logs as INFO."""
+    logger = logging.getLogger("alembic")
+    logger.setLevel(logger.level or logging.WARNING)
     from nefertari_sqla import _migrations
 
-    return _migrations.draft(app, Path(folder))
+    return _migrations

@@ -1,6 +1,5 @@
 """`nefertari migrate` on SQL: runs the project's scripts, then writes and runs the next one."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -60,25 +59,13 @@ def _migration(app: Any, folder: Path, allow_data_loss: bool) -> Iterator["_Migr
     app.catalog.configure()
     database: Database = app.unprepared_store.database
     scripts = Scripts(folder)
-    with _quiet_alembic(), _setup.schema_lock(database), database.engine.connect() as connection:
+    with _setup.schema_lock(database), database.engine.connect() as connection:
         try:
             _setup.check_format(connection)
             yield _Migration(database, connection, scripts, allow_data_loss)
         finally:
             connection.rollback()
             connection.invalidate()  # its settings must not reach the pool
-
-
-@contextmanager
-def _quiet_alembic() -> Iterator[None]:
-    """Hold back Alembic's account of its own workings, which an app's INFO level would show."""
-    logger = logging.getLogger("alembic")
-    level = logger.level
-    logger.setLevel(level or logging.WARNING)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)
 
 
 class _Migration:
