@@ -169,6 +169,8 @@ def forms(text: str, words: list[str]) -> set[str]:
     """The forms of a text whose tokens are `words`, each with the prefix of its kind."""
     if not words:
         return set()
+    if len(words) == 1 and text.isascii() and text.isalnum() and len(text) <= _LONGEST_CACHED:
+        return {WHOLE + words[0], INITIAL + words[0][0]}
     found = {INITIAL + word[0] for word in words}
     if len(words) > 2:  # the only pair of two words is their whole
         if has_unspaced(text):

@@ -45,6 +45,8 @@ class Language:
         self.name = name
         #: Changes whenever a text's stems could.
         self.version = f"{name}/{Stemmer.version()}"
+        #: Whether a word that is typed without its accents may get another stem.
+        self.stems_by_accents = name != "english"
         self._stemmer = Stemmer.Stemmer(name, 0)
         self._lock = threading.Lock()  # stemmers and analysers have state
         self.stem = functools.lru_cache(_CACHED_WORDS)(self._stem)

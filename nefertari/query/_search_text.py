@@ -1,5 +1,6 @@
 """`_search`: what a person typed, as words with the other forms that each may take."""
 
+import functools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -273,15 +274,24 @@ def _meaningful_in(search: Search, word: SearchWord) -> Sequence[SearchField]:
 def _is_stop_word(language: Language, word: SearchWord) -> bool:
     if word.is_quoted or len(word.tokens) > 1:
         return False
-    return any(map(language.is_stop_word, filter(None, (word.written[0], word.contraction))))
+    is_listed = language.is_stop_word
+    return is_listed(word.written[0]) or (
+        word.contraction is not None and is_listed(word.contraction)
+    )
+
+
+@functools.lru_cache(1000)  # a search asks for each field, and twice if it is relaxed
+def _stems(language: Language, token: str, written: str) -> tuple[str, ...]:
+    if language.is_stop_word(written):
+        return ()
+    return tuple({_forms.stem(language, token, text): None for text in (written, token)})
 
 
 def stems_of(language: Language | None, word: SearchWord) -> tuple[str, ...]:
     """The stems by which a word matches: as it was written, and without its accents."""
-    if language is None or len(word.tokens) > 1 or language.is_stop_word(word.written[0]):
+    if language is None or len(word.tokens) > 1:
         return ()
-    token = word.tokens[0]
-    return tuple({_forms.stem(language, token, text): None for text in (word.written[0], token)})
+    return _stems(language, word.tokens[0], word.written[0])
 
 
 def split_search(where: Condition) -> tuple[Search | None, Condition]:

@@ -34,13 +34,13 @@ from nefertari.query import (
     WordCondition,
     rewrite,
 )
-from nefertari.query._analysis import SORTED_LENGTH, alphabetical_form, tokens
+from nefertari.query._analysis import alphabetical_form
 from nefertari.query._languages import LANGUAGE, language_of
 from nefertari.query._nodes import Search
 from nefertari.query._search_text import split_search
 from nefertari.schema import Path, Record, Schema, per_schema
 from nefertari.search._layout_fingerprint import fingerprint
-from nefertari.search._layout_text import TextAnalyser
+from nefertari.search._layout_text import TextAnalyser, TextColumns
 from nefertari.search._layout_values import (
     CODECS,
     MAX_NEEDLE,
@@ -52,7 +52,7 @@ from nefertari.search._layout_values import (
     encode_float,
     is_long,
 )
-from nefertari.search._ranking import Ranking, TextColumns
+from nefertari.search._ranking import Ranking, SearchColumns
 from nefertari.search._scoring import RankedQuery, condition_of
 
 __all__ = [
@@ -154,13 +154,13 @@ class IndexedField(NamedTuple):
     words: str | None
     #: Only in rows with a long text: all their values in overlapping pieces.
     chunks: str | None
-    #: The words' other forms, and their stems if the field has a language.
-    forms: str | None = None
-    stems: str | None = None
-    #: The folded text, for an alphabetical sort.
-    order: str | None = None
-    #: None unless `_search` can look in the field.
+    #: None unless the values are text.
     analyser: TextAnalyser | None = None
+
+    @property
+    def order(self) -> str | None:
+        """The column for an alphabetical sort."""
+        return self.analyser.columns.order if self.analyser else None
 
 
 class IndexLayout:
@@ -184,29 +184,26 @@ class IndexLayout:
         self.by_column = {indexed.value: indexed for indexed in self.fields.values()}
         self.by_column.update((each.order, each) for each in self.fields.values() if each.order)
         self._text_columns = {
-            name: TextColumns(indexed.words, indexed.forms, indexed.stems)
+            name: SearchColumns(text.words, text.forms, text.stems)
             for name, indexed in self.fields.items()
-            if indexed.words and indexed.forms
+            if indexed.analyser and (text := indexed.analyser.columns).words and text.forms
         }
         #: The column of the primary key, which every document has.
         self.key_column = self.fields[schema.pk.name].value
         described = [
-            (
-                name,
-                each.path.field.kind.value,
-                each.path.many,
-                each.words,
-                each.order,
-                options.text_length,
-            )
-            for name, each in self.fields.items()
+            (name, indexed.path.field.kind.value, indexed.path.many, indexed.words, indexed.order)
+            for name, indexed in self.fields.items()
         ]
-        analysers = {name: f.analyser.version for name, f in self.fields.items() if f.analyser}
+        analysers = {
+            name: f"{indexed.analyser.version} {options.text_length}"
+            for name, indexed in self.fields.items()
+            if indexed.analyser
+        }
         has_words = any(indexed.words for indexed in self.fields.values())
         self.fingerprint = fingerprint(schema, described, has_words, analysers)
         # Most fields hold one value of their own, and a rebuild spends its time on those.
         self._plain = [
-            (name, indexed.value, indexed.codec.encode, indexed.chunks, indexed)
+            (name, indexed.value, indexed.codec.encode, indexed.analyser, indexed)
             for name, indexed in self.fields.items()
             if _is_plain(indexed)
         ]
@@ -233,21 +230,21 @@ class IndexLayout:
         number = value if codec.arithmetic else None
         if number and (many or codec.arithmetic is Arithmetic.DECIMAL):
             number = add("n", ColumnType.DOUBLE, many, True)
-        words = add("w", ColumnType.WORDS, many, False) if path.field.has_words else None
-        pieces = (
-            add("c", ColumnType.KEYWORD, True, False) if codec.category is Category.TEXT else None
+        if codec.category is not Category.TEXT:
+            return IndexedField(path, codec, value, number, None, None)
+        field = path.field
+        is_searched = field.has_words and field.name in field.schema.shown
+        language = language_of(field, self._options.language) if is_searched else None
+        is_sorted = self._options.alphabetical and not many
+        text = TextColumns(
+            add("w", ColumnType.WORDS, many, False) if field.has_words else None,
+            add("f", ColumnType.WORDS, False, False, "documents") if is_searched else None,
+            add("s", ColumnType.WORDS, False, False, "frequencies") if language else None,
+            add("o", ColumnType.KEYWORD, False, True) if is_sorted else None,
         )
-        indexed = IndexedField(path, codec, value, number, words, pieces)
-        if pieces and self._options.alphabetical and not many:
-            indexed = indexed._replace(order=add("o", ColumnType.KEYWORD, False, True))
-        if words is None or path.field.name not in path.field.schema.shown:
-            return indexed
-        language = language_of(path.field, self._options.language)
-        return indexed._replace(
-            forms=add("f", ColumnType.WORDS, True, False, "documents"),
-            stems=add("s", ColumnType.WORDS, False, False, "frequencies") if language else None,
-            analyser=TextAnalyser(language, path.field.text_options.get("html", False)),
-        )
+        analyser = TextAnalyser(text, language, field.text_options.get("html", False))
+        pieces = add("c", ColumnType.KEYWORD, True, False)
+        return IndexedField(path, codec, value, number, text.words, pieces, analyser)
 
     def document(self, record: Record, serialized: SerializedRow) -> IndexDocument:
         """The index document of a record, once `serialize_records` has embedded its nested rows."""
@@ -257,15 +254,17 @@ class IndexLayout:
     def values(self, record: Record) -> dict[str, Any]:
         """A record's encoded values, by column. Raises TooLarge."""
         values: dict[str, Any] = {}
-        for name, column, encode, is_text, indexed in self._plain:
-            if (value := record[name]) is None or (encoded := encode(value)) is None:
+        for name, column, encode, analyser, indexed in self._plain:
+            if (value := record[name]) is None:
                 continue
-            if is_text and encoded is not value:
+            if analyser is None:
+                if (encoded := encode(value)) is not None:
+                    values[column] = encoded
+            elif len(value) <= MAX_NEEDLE:  # short enough to be its own encoding
+                values[column] = value
+                values.update(analyser.one(value))
+            else:
                 _add_values(values, indexed, [value], self._options.text_length)
-                continue
-            values[column] = encoded
-            if is_text:
-                _add_text(values, indexed, value)
         for read, indexed in self._others:
             if found := read(record):
                 _add_values(values, indexed, found, self._options.text_length)
@@ -408,45 +407,13 @@ def _add_values(
     if has_long and text_length:
         starts = accumulate(map(len, found), initial=0)
         found = [text[: max(text_length - at, 0)] for text, at in zip(found, starts, strict=False)]
-    if indexed.chunks and indexed.path.many:
-        _add_texts(values, indexed, found)
-    elif indexed.chunks:
-        _add_text(values, indexed, found[0])
+    if analyser := indexed.analyser:
+        values.update(analyser.several(found) if indexed.path.many else analyser.one(found[0]))
     for column, items in columns.items():
         if items:
             values[column] = items if indexed.path.many else items[0]
     if indexed.chunks and has_long:
         values[indexed.chunks] = [_HAS_CHUNKS, *(piece for text in found for piece in chunks(text))]
-
-
-def _add_text(values: dict[str, Any], indexed: IndexedField, text: str) -> None:
-    _, _, _, _, words, _, forms, stems, order, analyser = indexed
-    if analyser is None:
-        if words:
-            values[words] = " ".join(tokens(text))
-        if order:
-            values[order] = alphabetical_form(text)
-        return
-    analysed = analyser.one(text)
-    if words:
-        values[words] = analysed.words
-    if forms and analysed.forms:
-        values[forms] = analysed.forms
-    if stems:
-        values[stems] = analysed.stems
-    if order:
-        values[order] = (
-            alphabetical_form(text) if analyser.is_html else analysed.words[:SORTED_LENGTH]
-        )
-
-
-def _add_texts(values: dict[str, Any], indexed: IndexedField, texts: list[str]) -> None:
-    if indexed.analyser is not None:
-        found = indexed.analyser.several(texts)
-        columns = zip((indexed.words, indexed.forms, indexed.stems), found, strict=True)
-        values.update((column, value) for column, value in columns if column and value)
-    elif indexed.words:
-        values[indexed.words] = [" ".join(tokens(text)) for text in texts]
 
 
 def _lower_substring(indexed: IndexedField, leaf: StartsWith | Contains) -> Condition:

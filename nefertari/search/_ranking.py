@@ -47,7 +47,7 @@ _SYNONYM_SHARE = 0.8
 _LOOSE_MATCH = 0.5
 
 
-class TextColumns(NamedTuple):
+class SearchColumns(NamedTuple):
     """The columns in which `_search` looks for one field's words."""
 
     words: str
@@ -66,7 +66,7 @@ class Ranking:
     def __init__(
         self,
         search: Search,
-        columns: Mapping[str, TextColumns],
+        columns: Mapping[str, SearchColumns],
         lower: Callable[[Condition], Condition],
         popular: Condition | None = None,
     ) -> None:
@@ -107,7 +107,7 @@ class Ranking:
         for field in fields:
             guard = self._guards.get(field.name)
             parts += matches(field) if guard is None else [Sum([Best(matches(field)), guard])]
-        return Best(parts)
+        return parts[0] if len(parts) == 1 else Best(parts)
 
     def _by_kind(self, word: SearchWord, field: SearchField) -> list[Scoring]:
         columns, point = self._columns[field.name], _POINT * field.weight
@@ -120,7 +120,8 @@ class Ranking:
             found.append(_as_written(word, columns, score))
         if columns.stems and not word.is_quoted and (stems := stems_of(field.language, word)):
             found.append(Terms(columns.stems, stems, score(_STEMMED)))
-        found += [Constant(each, score(_SYNONYM)) for each in _synonyms(word, field, columns)]
+        if word.synonyms:
+            found += [Constant(each, score(_SYNONYM)) for each in _synonyms(word, field, columns)]
         if word.is_quoted or word.is_exact:
             return found
         found += _respelled_or_joined(word, columns, score)
@@ -168,10 +169,11 @@ class Ranking:
             # A script without spaces does not say where its words end.
             pairs = [Phrase(columns.words, two, 0, weight) for two in pairwise(word.tokens)]
             found.append(Sum(optional=pairs))
-        else:
+        elif not found or (field.language and field.language.stems_by_accents):
             share = _UNSTEMMED_SHARE if found else 1
             found.append(Phrase(columns.words, word.tokens, 0, weight * share))
-        found += _synonyms(word, field, columns, weight * _SYNONYM_SHARE)
+        if word.synonyms:
+            found += _synonyms(word, field, columns, weight * _SYNONYM_SHARE)
         if word.is_quoted or word.is_exact:
             return found
         loose = weight * _LOOSE_MATCH
@@ -189,7 +191,7 @@ def _tokens(column: str, tokens: tuple[str, ...], score: float) -> Scoring:
     return Constant(Phrase(column, tokens), score)
 
 
-def _as_written(word: SearchWord, columns: TextColumns, score: Callable[[int], float]) -> Scoring:
+def _as_written(word: SearchWord, columns: SearchColumns, score: Callable[[int], float]) -> Scoring:
     words, forms, _ = columns
     if word.written == word.tokens:
         points = score(_AS_WRITTEN_PLAINLY)
@@ -206,7 +208,7 @@ def _as_written(word: SearchWord, columns: TextColumns, score: Callable[[int], f
 
 
 def _stemmed(
-    word: SearchWord, field: SearchField, columns: TextColumns, boost: float
+    word: SearchWord, field: SearchField, columns: SearchColumns, boost: float
 ) -> list[Phrase]:
     if columns.stems is None or word.is_quoted:
         return []
@@ -214,7 +216,7 @@ def _stemmed(
 
 
 def _synonyms(
-    word: SearchWord, field: SearchField, columns: TextColumns, boost: float = 1
+    word: SearchWord, field: SearchField, columns: SearchColumns, boost: float = 1
 ) -> list[Phrase]:
     found = []
     for synonym in word.synonyms:
@@ -227,7 +229,7 @@ def _synonyms(
 
 
 def _respelled_or_joined(
-    word: SearchWord, columns: TextColumns, score: Callable[[int], float]
+    word: SearchWord, columns: SearchColumns, score: Callable[[int], float]
 ) -> list[Scoring]:
     words, forms, _ = columns
     found = [_tokens(words, other, score(_FOLDED)) for other in word.respellings]
@@ -244,7 +246,7 @@ def _respelled_or_joined(
     return found
 
 
-def _beginnings(word: SearchWord, columns: TextColumns, score: float) -> list[Scoring]:
+def _beginnings(word: SearchWord, columns: SearchColumns, score: float) -> list[Scoring]:
     found: list[Scoring] = []
     for text in word.beginnings:
         if len(text) == 1:

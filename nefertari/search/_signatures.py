@@ -19,7 +19,7 @@ def column_signatures(layout: IndexLayout) -> dict[str, str]:
             f"{indexed.words} {_analysis.VERSION if indexed.words else ''} "
             f"{name == layout.schema.pk.name}"
         )
-        if indexed.analyser:
+        if indexed.analyser and indexed.analyser.columns.forms:
             signatures[f"{name} forms"] = indexed.analyser.version
         if indexed.order:
             signatures[f"{name} order"] = _analysis.VERSION

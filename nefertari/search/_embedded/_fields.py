@@ -96,8 +96,7 @@ def _adder(column: IndexColumn) -> Any:
     if not column.many:
         return add
     if column.type is ColumnType.WORDS:
-        gap = _VALUE_GAP if column.postings == "positions" else " "
-        return lambda document, name, values: add(document, name, gap.join(values))
+        return lambda document, name, values: add(document, name, _VALUE_GAP.join(values))
 
     def add_each(document: tantivy.Document, name: str, values: list[Any]) -> None:
         for value in values:
@@ -107,4 +106,4 @@ def _adder(column: IndexColumn) -> Any:
 
 
 def _add_keyword(document: tantivy.Document, name: str, keyword: str) -> None:
-    document.add_text(name, to_term(keyword))
+    document.add_text(name, "x" + keyword.encode().hex())  # `to_term`, without the call

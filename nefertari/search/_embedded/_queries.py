@@ -85,7 +85,7 @@ class QueryCompiler:
             case Or(parts):
                 return either([self(part, scored) for part in parts])
             case Phrase():
-                return _boosted(self._phrase(condition), condition.boost)
+                return self.phrase(condition)
             case Wildcard():
                 return _boosted(self._wildcard(condition), condition.boost)
             case Fuzzy(field, token, distance, boost):
@@ -171,6 +171,9 @@ class QueryCompiler:
             return candidates
         terms = self._searcher.terms_with_prefix(leaf.field, "", candidates)
         return self.one_of(leaf.field, [term for term, _ in terms if leaf.text in from_term(term)])
+
+    def phrase(self, leaf: Phrase) -> Query:
+        return _boosted(self._phrase(leaf), leaf.boost)
 
     def _phrase(self, leaf: Phrase) -> Query:
         if len(leaf.tokens) == 1:

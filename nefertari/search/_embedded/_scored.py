@@ -36,6 +36,8 @@ class ScoringCompiler:
     def _scoring(self, scoring: Scoring) -> Query | None:
         if isinstance(scoring, Sum):
             return self._sum(scoring)
+        if isinstance(scoring, Phrase):
+            return self._conditions.phrase(scoring)
         found = self._alternatives(scoring.parts if isinstance(scoring, Best) else (scoring,))
         return Query.disjunction_max_query(found) if len(found) > 1 else next(iter(found), None)
 
@@ -77,7 +79,7 @@ class ScoringCompiler:
                     found.append(Query.const_score_query(self._conditions(where), score))
             elif isinstance(part, Phrase):
                 if self._has_tokens(part):
-                    found.append(self._conditions(part))
+                    found.append(self._conditions.phrase(part))
             elif isinstance(part, Best | Sum):
                 found += filter(None, [self._scoring(part)])
             else:
