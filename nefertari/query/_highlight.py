@@ -88,7 +88,7 @@ def _patterns(search: Search) -> Iterator[tuple[str, Pattern]]:
         is_loose = len(word.tokens) == 1 and not (word.is_quoted or word.is_exact)
         for name, _, language, *_ in fields:
             found: list[Pattern] = [Phrase(name, run) for run in runs]
-            if is_loose:
+            if is_loose or word.beginnings:
                 found.append(_Forms(frozenset((*word.tokens, *word.joins)), word.beginnings))
             if word.typos:
                 found.append(Fuzzy(name, word.tokens[0], word.typos))

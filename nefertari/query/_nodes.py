@@ -132,7 +132,7 @@ class SearchWord(NamedTuple):
     typos: int = 0
     #: The contraction that it is part of, such as "don't".
     contraction: str | None = None
-    #: Whether it matches only folded or stemmed, because the text is too long for more.
+    #: Whether other spellings and joins of stored words are left out, to keep a query small.
     is_exact: bool = False
 
 

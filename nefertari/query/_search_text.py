@@ -27,8 +27,8 @@ _LONGEST_RUN = 16
 _SENTENCE = 7
 _TO_KATAKANA = {code: code + 0x60 for code in range(0x3041, 0x3097)}
 _TO_HIRAGANA = {katakana: hiragana for hiragana, katakana in _TO_KATAKANA.items()}
-#: Clauses that a search has in each field whatever its words: bonuses, and the last word's.
-_FIELD_CLAUSES = 8
+#: Clauses that a search has in each field whatever its words: the bonuses.
+_FIELD_CLAUSES = 3
 
 
 def read_search(
@@ -58,7 +58,7 @@ def read_search(
         words = [_with_join(word, whole) for word in words]
     languages = dict.fromkeys([None, *(field.language for field in fields)])
     words = _with_synonyms(schema, words, languages)
-    fitted = _fitted(words, clauses // max(len(fields), 1) - _FIELD_CLAUSES)
+    fitted = _fitted(words, clauses // max(len(fields), 1) - _FIELD_CLAUSES, len(languages) > 1)
     return Search(schema.pk.name, tuple(fitted), tuple(fields), whole, rank_by)
 
 
@@ -203,29 +203,32 @@ def _with_synonyms(
     ]
 
 
-def _clauses(word: SearchWord) -> int:
+def _clauses(word: SearchWord, has_stems: bool) -> int:
     """The most clauses that a word takes in one field."""
     count = len(word.tokens)
-    basic = 3 if count == 1 else 1 if word.is_quoted else count
-    if word.is_exact:
-        return basic
-    others = bool(word.joins) + 2 * len(word.synonyms) + 5 * len(word.beginnings) + word.typos
-    return basic + count + 5 + len(word.respellings) + others
+    basic = 2 + has_stems if count == 1 or word.is_quoted else count
+    others = 2 * len(word.synonyms) + 4 * len(word.beginnings) + word.typos
+    return basic + others + (0 if word.is_exact else count + 4 + len(word.respellings))
 
 
-def _fitted(words: list[SearchWord], clauses: int) -> list[SearchWord]:
-    """The words within a number of clauses: the last ones lose their other forms, then go."""
-    costs = [_clauses(word) for word in words]
-    if (total := sum(costs)) <= clauses:
-        return words
+def _fitted(words: list[SearchWord], clauses: int, has_stems: bool) -> list[SearchWord]:
+    """The words within a number of clauses. They lose their rarer forms, then all, then go."""
     words = list(words)
-    for place in reversed(range(len(words))):
-        words[place] = _exact(words[place])
-        total += _clauses(words[place]) - costs[place]
-        if total <= clauses:
-            return words
-    spent = accumulate(map(_clauses, words))
+    total = sum(_clauses(word, has_stems) for word in words)
+    for simplify in (_without_joins, _exact):
+        # The last word comes last, since it may be unfinished.
+        for place in (*reversed(range(len(words) - 1)), -1):
+            if total <= clauses or not words:
+                return words
+            word = words[place]
+            words[place] = simplify(word)
+            total += _clauses(words[place], has_stems) - _clauses(word, has_stems)
+    spent = accumulate(_clauses(word, has_stems) for word in words)
     return words[: max(sum(used <= clauses for used in spent), 1)]
+
+
+def _without_joins(word: SearchWord) -> SearchWord:
+    return word._replace(respellings=(), joins=(), beginnings=word.beginnings[:1], is_exact=True)
 
 
 def sought_words(search: Search) -> list[tuple[SearchWord, Sequence[SearchField]]]:
@@ -241,12 +244,18 @@ def sought_words(search: Search) -> list[tuple[SearchWord, Sequence[SearchField]
     found = found or [(word, search.fields) for word in search.words]
     if len(search.words) < _SENTENCE:
         return found
-    return [(_exact(word)._replace(synonyms=word.synonyms), fields) for word, fields in found]
+    return [(_exact(word, word.synonyms), fields) for word, fields in found]
 
 
-def _exact(word: SearchWord) -> SearchWord:
+def _exact(word: SearchWord, synonyms: tuple[SearchWord, ...] = ()) -> SearchWord:
     return SearchWord(
-        word.tokens, word.written, word.is_quoted, contraction=word.contraction, is_exact=True
+        word.tokens,
+        word.written,
+        word.is_quoted,
+        (),
+        synonyms,
+        contraction=word.contraction,
+        is_exact=True,
     )
 
 

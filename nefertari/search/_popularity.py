@@ -2,6 +2,7 @@
 
 import time
 
+from nefertari.fields import Invalid
 from nefertari.query import Condition, Query, Range, Sort
 from nefertari.query._search_text import split_search
 from nefertari.search._contract import Index
@@ -52,4 +53,7 @@ def _look_up(index: Index, layout: IndexLayout, name: str, where: Condition) -> 
     found = index.page(layout.lower(Query(where, (Sort(name, descending=True),), place, 1)))
     if not found or (value := found[0].get(name)) is None:
         return None
-    return Range(name, lower=layout.schema.fields[name].convert(value), include_lower=False)
+    try:
+        return Range(name, lower=layout.schema.fields[name].convert(value), include_lower=False)
+    except Invalid:  # the model's own `to_dict` shows something else under that name
+        return None

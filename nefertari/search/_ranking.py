@@ -122,9 +122,8 @@ class Ranking:
             found.append(Terms(columns.stems, stems, score(_STEMMED)))
         if word.synonyms:
             found += [Constant(each, score(_SYNONYM)) for each in _synonyms(word, field, columns)]
-        if word.is_quoted or word.is_exact:
-            return found
-        found += _respelled_or_joined(word, columns, score)
+        if not (word.is_quoted or word.is_exact):
+            found += _respelled_or_joined(word, columns, score)
         beginnings = _beginnings(word, columns, score(_BEGINNING))
         if beginnings and self._popular is not None and field.weight == self._most_weight:
             rest = Constant(self._popular, score(_AS_WRITTEN_PLAINLY) - score(_BEGINNING))
@@ -174,11 +173,11 @@ class Ranking:
             found.append(Phrase(columns.words, word.tokens, 0, weight * share))
         if word.synonyms:
             found += _synonyms(word, field, columns, weight * _SYNONYM_SHARE)
-        if word.is_quoted or word.is_exact:
-            return found
         loose = weight * _LOOSE_MATCH
-        found += _respelled_or_joined(word, columns, lambda points: loose)
-        found += _beginnings(word, columns, loose)
+        if not (word.is_quoted or word.is_exact):
+            found += _respelled_or_joined(word, columns, lambda points: loose)
+        if word.beginnings:
+            found += _beginnings(word, columns, loose)
         if word.typos:
             found.append(Constant(Fuzzy(columns.words, word.tokens[0], word.typos), loose))
         return found

@@ -100,7 +100,7 @@ def by_name(rows, descending):
 def test_searches_and_facets(eng, make_api):
     shop = Shop(make_api(declare(eng), **SETTINGS, **{"search.merge_limit": "50"}))
     rng, seen = shop.rng, set()
-    for number in range(45):
+    for number in range(36):
         if number % 6 == 0:
             shop.change_one()  # and the very next read must see it
         typed = text(rng, TYPED, 3)

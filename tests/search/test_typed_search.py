@@ -197,3 +197,26 @@ def test_where_it_is_refused(shop):
     assert names(shop.get("/things").json) == ["lamp"]
     for name in ("_search", "_facets"):
         assert "needs a search index" in shop.get(f"/notes?{name}=name", status=400).json["message"]
+
+
+def test_a_model_with_many_fields_stays_within_a_servers_limit(eng, make_api):
+    fields = {f"f{number}": eng.StringField() for number in range(50)}
+    fields["id"] = eng.IntegerField(primary_key=True)
+    model = type(eng.ESBaseDocument)("Form", (eng.ESBaseDocument,), fields)
+    api = make_api({"form/forms": model}, **{"search.language": "french"})
+    add(api, "/forms", [{"f0": "grandes maisons", "f49": "jardins"}])
+    for text in ("miasons jard", "grande maison jardin"):
+        answer = search(api, "/forms", text, _facets="f0")
+        assert (answer["matched"], answer["total"]) == ("all", 1), text
+    for word in ("écoles-élémentaires", "東京都庁舎", '"é è à"'):
+        for count in (1, 2, 3, 200):
+            assert search(api, "/forms", f"{word} " * count)["total"] == 0
+
+
+def test_an_export_has_each_match_once(shop):
+    add(shop, "/things", [{"name": f"lamp {number}"} for number in range(5)] + [{"name": "rug"}])
+    shop.nefertari.parser.max_limit = 2
+    lines = shop.get("/things?_search=lamp+zzz&_facets=name&_format=csv&_fields=name").text
+    assert [line.split(",")[0] for line in lines.split("\n")[1:-1]] == [
+        f"lamp {n}" for n in range(5)
+    ]

@@ -3,18 +3,21 @@
 A word is letters and digits. Hyphens and spaces separate words, and quotes make a phrase.
 """
 
+import functools
 import itertools
 import re
 from collections import Counter
 
 import Stemmer
 
-from tests.support.oracle_text import edits, has_phrase, words
+from tests.support import oracle_text
+from tests.support.oracle_text import has_phrase
 
 STOP_WORDS = {"the", "of", "a"}
 #: The kinds of match, best first.
 KINDS = ("written", "folded", "stemmed", "synonym", "joined", "beginning", "1 typo", "2 typos")
 
+edits, words = map(functools.cache, (oracle_text.edits, oracle_text.words))
 _stem = Stemmer.Stemmer("english").stemWord
 _RESPELLED = str.maketrans({"ü": "ue", "ö": "oe"})
 
@@ -23,6 +26,7 @@ def _written(text):
     return re.findall(r"\w+", text.lower())
 
 
+@functools.cache
 def _joins(text):
     """A text's compounds and its whole, which have beginnings; and its pairs, which have none."""
     found = words(text)

@@ -108,5 +108,7 @@ class Vocabularies:
                 self._copies[column] = Vocabulary(term for term, _ in terms)
                 pause = (time.thread_time() - started) * _PAUSE_FACTOR
                 schedule.due[column] = time.monotonic() + pause
+        except ValueError:
+            pass  # a search reports the damage
         finally:
             schedule.lock.release()
