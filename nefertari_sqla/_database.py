@@ -1,13 +1,12 @@
-"""Connections to one database: SQLAlchemy's pool, and autocommit connections for plain SQL."""
+"""Connections to one database: SQLAlchemy's engine, and autocommit connections for plain SQL."""
 
+import hashlib
 import os
-import shutil
-import tempfile
 import threading
-import time
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,107 +14,80 @@ import sqlalchemy as sa
 from pyramid.exceptions import ConfigurationError
 from sqlalchemy import event
 
-from nefertari.errors import TransientError
-from nefertari_sqla._errors import first_line, is_disconnect, translate
-from nefertari_sqla._kinds import number_key, number_keys
-from nefertari_sqla._names import shorten_names
-from nefertari_sqla._settings import BUSY_TIMEOUT, database_url, engine_options
+from nefertari_sqla._errors import first_line, translate
+from nefertari_sqla._settings import BUSY_TIMEOUT
 from nefertari_sqla._write_lock import LockBreaker, WriteLock
 
 Rows = list[tuple[Any, ...]]
 #: Runs a statement with its parameters.
 Run = Callable[[str, Sequence[Any]], Rows]
 
-_SQLITE_NOW = "((julianday('now') - 2440587.5) * 86400.0)"
-_POSTGRES_NOW = "CAST(extract(epoch FROM statement_timestamp()) AS float)"
-_POSTGRES_DEFAULTS = {
-    "connect_timeout": 5,
-    "client_encoding": "utf8",
-    # A server that vanishes must not hold a request, or a lock, for hours.
-    "keepalives_idle": 20,
-    "keepalives_interval": 5,
-    "keepalives_count": 3,
-}
-_DRAIN_SECONDS = 2.0
 
+class Database(ABC):
+    """One database's engine, connections, locks and dialect details. Safe across forks."""
 
-class Database:
-    """One database's engine, connection pools and dialect details. Safe across forks."""
+    sqlite: bool
+    placeholder: str
+    #: SQL for the time in seconds, by the one clock that all hosts share.
+    now: str
+    file: Path | None = None
 
-    def __init__(self, settings: Mapping[str, Any]) -> None:
-        url = database_url(settings)
-        self.sqlite = url.drivername == "sqlite"
-        self.busy_timeout = BUSY_TIMEOUT(settings)
-        self.file: Path | None = None
-        options = {"pool_size": 10, "max_overflow": -1, "hide_parameters": True}
-        options.update(engine_options(settings))
-        arguments: Any = options["connect_args"]
-        if self.sqlite:
-            self.file = self._file_of(url)
-            url = sa.URL.create("sqlite", database=str(self.file))
-            arguments.setdefault("timeout", self.busy_timeout)
-            arguments.update(check_same_thread=False, isolation_level="IMMEDIATE")
-        else:
-            options.setdefault("pool_pre_ping", True)
-            for name, value in _POSTGRES_DEFAULTS.items():
-                if name not in url.query:
-                    arguments.setdefault(name, value)
+    def __init__(self, settings: Mapping[str, Any], url: sa.URL, options: dict[str, Any]) -> None:
         try:
-            self.engine = sa.create_engine(url, **options)
+            self.engine = sa.create_engine(url, **{"hide_parameters": True, **options})
         except (TypeError, ValueError, sa.exc.ArgumentError) as error:
             raise ConfigurationError(f"Settings sqlalchemy.*: {first_line(error)}") from None
-        if not self.sqlite:
-            shorten_names(self.engine.dialect)
         event.listen(self.engine, "connect", self._set_up, insert=True)
-        event.listen(self.engine, "handle_error", _translate_in_engine)
+        event.listen(self.engine, "handle_error", self._translate_in_engine)
         self.driver_error: type[Exception] = self.engine.dialect.loaded_dbapi.Error
-        self.placeholder = "?" if self.sqlite else "%s"
-        #: SQL for the time in seconds, by the one clock that all hosts share.
-        self.now = _SQLITE_NOW if self.sqlite else _POSTGRES_NOW
-        self.connect_args: dict[str, Any] = arguments
+        self.connect_args: dict[str, Any] = options["connect_args"]
         #: How many `before_cursor_execute` listeners have no use for plain SQL.
         self.own_listeners = 0
+        self.busy_timeout = BUSY_TIMEOUT(settings)
         #: SQLite's writers in this process.
         self.write_lock = WriteLock()
         self.breaker = LockBreaker(self.busy_timeout)
-        #: Descriptors that hold a lock, which a forked child must not keep alive.
-        self.lock_descriptors: set[int] = set()
-        self._idle: list[Any] = []
-        self._in_use: set[Any] = set()
-        self._connecting = threading.Lock()
-        self._is_forking = False
-        _databases.add(self)
+        #: SQL that goes before each plain statement.
+        self._preamble = ""
 
-    def _file_of(self, url: sa.URL) -> Path:
-        name = (url.database or "").removeprefix("file:") if "uri" in url.query else url.database
-        if name and name != ":memory:" and url.query.get("mode") != "memory":
-            return Path(name).absolute()
-        # A database in memory belongs to one connection, and an app needs several.
-        folder = tempfile.mkdtemp(prefix="nefertari-")
-        weakref.finalize(self, _remove_folder, folder, os.getpid())
-        return Path(folder, "memory.sqlite")
-
+    @abstractmethod
     def _set_up(self, connection: Any, record: Any) -> None:
-        cursor = connection.cursor()
-        if self.sqlite:
-            cursor.execute("PRAGMA foreign_keys = ON")
-            cursor.execute("PRAGMA synchronous = FULL")
-            connection.create_function("nefertari_number", 1, number_key, deterministic=True)
-            connection.create_function("nefertari_numbers", 1, number_keys, deterministic=True)
-        else:
-            cursor.execute(
-                "SET TIME ZONE 'UTC'; SET DateStyle = ISO; SET IntervalStyle = postgres; "
-                "SET extra_float_digits = 3"
-            )
-            connection.commit()
-        cursor.close()
+        """Prepare a new connection of the driver."""
+
+    @abstractmethod
+    def read(self, sql: str, params: Sequence[Any] = ()) -> Rows:
+        """Run a statement that is safe to repeat, outside any transaction."""
+
+    @abstractmethod
+    def writing(self, wait: bool = True) -> AbstractContextManager[Any]:
+        """A driver's connection on which each write is committed at once."""
+
+    @abstractmethod
+    def mutex(self, name: str, timeout: float) -> AbstractContextManager[bool]:
+        """As `Store.mutex`."""
+
+    def holds(self, name: str) -> bool:
+        """As `Store.holds`."""
+        return True
+
+    @abstractmethod
+    def history(self) -> str:
+        """As `Store.history`."""
+
+    @abstractmethod
+    def check_writable(self) -> None:
+        """As `Store.check_writable`."""
+
+    def ahead_of_transactions(self) -> AbstractContextManager[None]:
+        """Connect in this block for work that open transactions may be waiting for."""
+        return nullcontext()
 
     def run(self, connection: Any, sql: str, params: Sequence[Any] = ()) -> Rows:
         """Run a statement on a driver's connection."""
         try:
             return self._execute(connection, sql, params)
         except self.driver_error as error:
-            raise (translate(error) or error) from error
+            raise (self._translate(error, connection) or error) from error
 
     def _execute(self, connection: Any, sql: str, params: Sequence[Any]) -> Rows:
         cursor = connection.cursor()
@@ -123,64 +95,20 @@ class Database:
             listeners(None, cursor, sql, params, None, False)
         if self.engine.echo:
             self.engine.logger.info(sql)
-        cursor.execute(sql, params)
+        cursor.execute(self._preamble + sql, params)
         return cursor.fetchall() if cursor.description else []
 
-    def read(self, sql: str, params: Sequence[Any] = ()) -> Rows:
-        """Run a statement that is safe to repeat, outside any transaction."""
-        connection = self.acquire_connection()
-        try:
-            return self._execute(connection, sql, params)
-        except self.driver_error as error:
-            if not is_disconnect(error):
-                raise (translate(error) or error) from error
-        finally:
-            self.release_connection(connection)
-        self._close_idle()  # the server has restarted, so the others are dead too
-        with self.connection() as fresh:
-            return self.run(fresh, sql, params)
+    def _translate(self, error: BaseException, connection: Any) -> Exception | None:
+        """The error to raise for a driver's. `connection` is where it arose, if that is known."""
+        return translate(error)
 
-    @contextmanager
-    def writing(self, wait: bool = True) -> Iterator[Any]:
-        """A connection on which each write is committed at once."""
-        if not self.sqlite:
-            self.read("SELECT 1")  # a write cannot be repeated, so find dead connections first
-        elif not self.write_lock.acquire(self.busy_timeout if wait else 0):
-            raise TransientError()
-        try:
-            with self.connection() as connection:
-                may_wait = self.sqlite and wait
-                with self.breaker.attempt(connection) if may_wait else nullcontext():
-                    yield connection
-        finally:
-            if self.sqlite:
-                self.write_lock.release()
-
-    @contextmanager
-    def connection(self) -> Iterator[Any]:
-        connection = self.acquire_connection()
-        try:
-            yield connection
-        finally:
-            self.release_connection(connection)
-
-    def acquire_connection(self) -> Any:
-        """A driver's connection in autocommit mode."""
-        try:
-            connection = self._idle.pop()
-        except IndexError:
-            connection = self._connect()
-        self._in_use.add(connection)
-        return connection
-
-    def release_connection(self, connection: Any) -> None:
-        if connection not in self._in_use:  # it was the parent process's
-            return
-        if self._is_forking or (not self.sqlite and connection.closed):
-            connection.close()
-        else:
-            self._idle.append(connection)
-        self._in_use.discard(connection)
+    def _translate_in_engine(self, context: Any) -> Exception | None:
+        if context.is_pre_ping:
+            return None
+        error: Exception = context.original_exception
+        if hasattr(error, "status_code"):  # a column type has refused a value
+            return error
+        return self._translate(error, None)
 
     def check_out(self) -> sa.PoolProxiedConnection:
         """A connection of SQLAlchemy's pool."""
@@ -189,80 +117,31 @@ class Database:
         except (self.driver_error, sa.exc.DBAPIError) as error:
             raise (translate(getattr(error, "orig", error)) or error) from error
 
-    def _connect(self) -> Any:
-        with self._connecting:  # waits out a fork
-            pass
-        pooled = self.check_out()
-        connection: Any = pooled.dbapi_connection
-        pooled.detach()
-        if self.sqlite:
-            connection.isolation_level = None
-        else:
-            connection.rollback()
-            connection.autocommit = True
-        return connection
-
-    def _close_idle(self) -> None:
-        with suppress(IndexError):
-            while True:
-                self._idle.pop().close()
-
     def close(self) -> None:
-        self._close_idle()
         self.engine.dispose()
 
-    def before_fork(self) -> None:
-        """Close SQLite's files, or the child would mistake the parent's locks for its own."""
-        self._connecting.acquire()
-        if not self.sqlite:
-            return
-        self._is_forking = True
-        deadline = time.monotonic() + _DRAIN_SECONDS
-        self._close_idle()
-        while self._in_use and time.monotonic() < deadline:
-            time.sleep(0.001)
-        self.close()
+    def before_fork(self) -> None:  # noqa: B027
+        """Called in the parent, for each of `open_databases`."""
 
+    @abstractmethod
     def after_fork(self, in_child: bool) -> None:
-        self._is_forking = False
-        self._connecting.release()
-        if not in_child:
-            return
-        with open(os.devnull) as nothing:
-            for descriptor in self.lock_descriptors:
-                os.dup2(nothing.fileno(), descriptor)
-        inherited.extend([self._idle, self._in_use, self.engine.pool])
-        self._idle, self._in_use, self.lock_descriptors, self.write_lock = (
-            [],
-            set(),
-            set(),
-            WriteLock(),
-        )
-        self.engine.dispose(close=False)
+        """Called in both processes. The child must leave its parent's connections alone."""
 
 
-def _translate_in_engine(context: Any) -> Exception | None:
-    if context.is_pre_ping:
-        return None
-    error: Exception = context.original_exception
-    if hasattr(error, "status_code"):  # a column type has refused a value
-        return error
-    return translate(error)
-
-
-def _remove_folder(folder: str, owner: int) -> None:
-    if os.getpid() == owner:
-        shutil.rmtree(folder, ignore_errors=True)
+def lock_number(name: str) -> int:
+    """A lock's key. Every release must spell it alike, since two run side by side in an upgrade."""
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:7], "big")
 
 
 #: What a forked child got from its parent. It is never closed, since the parent still uses it.
 inherited: list[Any] = []
-_databases: "weakref.WeakSet[Database]" = weakref.WeakSet()
+#: The databases that hear of a fork.
+open_databases: "weakref.WeakSet[Database]" = weakref.WeakSet()
 _fork = threading.local()
 
 
 def _before_fork() -> None:
-    _fork.databases = sorted(_databases, key=id)
+    _fork.databases = sorted(open_databases, key=id)
     for database in _fork.databases:
         database.before_fork()
 

@@ -40,7 +40,7 @@ _SQLITE_STATES = (
     ("attempt to write a readonly database", "25006"),
 )
 _TRANSIENT_STATES = ("40001", "40P01", "55P03")
-_UNAVAILABLE_STATES = ("08", "25006", "28", "3D", "53", "57", "58")
+_UNAVAILABLE_STATES = ("08", "25006", "25P03", "25P04", "28", "3D", "53", "57", "58")
 
 
 def translate(error: BaseException) -> Exception | None:
@@ -68,7 +68,11 @@ def translate(error: BaseException) -> Exception | None:
 
 
 def is_disconnect(error: BaseException) -> bool:
-    return _state(error).startswith(("08", "57P"))
+    return _state(error).startswith(("08", "25P03", "25P04", "57P"))
+
+
+def is_read_only(error: BaseException) -> bool:
+    return _state(error) == "25006"
 
 
 def first_line(error: BaseException) -> str:

@@ -29,6 +29,11 @@ def may_touch_any_row(insert: Any) -> bool:
     return bool(insert.select is not None or has_conflict_clause)
 
 
+def unconnected_entry(pool: sa.Pool) -> Any:
+    """A pool's entry, which connects at its first `get_connection()`."""
+    return sa.pool.base._ConnectionRecord(pool, connect=False)
+
+
 def has_returning(insert: Any) -> bool:
     return bool(insert._returning)
 
@@ -131,6 +136,8 @@ def _probes() -> dict[str, Callable[[], Any]]:
         "_statement": lambda: needs_all_columns(query.from_statement(sa.text("SELECT 1"))),
         "_distinct": lambda: needs_all_columns(query.distinct()),
         "_offset_clause": lambda: offset_of(query.offset(2)) == 2,
+        "_ConnectionRecord": lambda: sa.pool.base._ConnectionRecord.get_connection,
+        "_do_get or _do_return_conn": lambda: (sa.Pool._do_get, sa.Pool._do_return_conn),
         "_set_type": lambda: sa.Column._set_type,
         "_is_clean, _autobegin_t, _flushing or _new": _session_probe,
         "_finish": lambda: SessionDataManager._finish,

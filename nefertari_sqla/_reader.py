@@ -110,7 +110,8 @@ class CommittedReader(SQLReader):
         if self._session is None:
             self._session = orm.Session(self.database.engine, autoflush=False)
         self._session.expire_all()
-        return self.documents(self._session, schema, keys).all()
+        with self.database.ahead_of_transactions():
+            return self.documents(self._session, schema, keys).all()
 
     def __enter__(self) -> "CommittedReader":
         return self

@@ -1,9 +1,11 @@
 """The `sqlalchemy.*` settings."""
 
 import importlib.util
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
+from urllib.parse import quote
 
 import sqlalchemy as sa
 from pyramid.exceptions import ConfigurationError
@@ -19,11 +21,30 @@ _DRIVERS = {
     "postgresql+psycopg2": "postgresql+psycopg2",
 }
 _EXAMPLES = "sqlite:///app.sqlite or postgresql://user:password@host/database"
+_SEVERAL_HOSTS = re.compile(
+    r"(?P<head>postgres[\w+]*://(?:[^@]*@)?)(?P<hosts>[^@/?,]*,[^@/?]*)(?P<tail>[/?][^@]*)?"
+)
+_HOST = re.compile(r"(?:\[(.+)\]|([^:]+))(?::(\d+))?")
+
+
+def _hosts_as_parameters(url: str) -> str:
+    """libpq's `//h1:5432,h2:5432/db` as SQLAlchemy spells it."""
+    if not (parts := _SEVERAL_HOSTS.fullmatch(url)):
+        return url
+    hosts, ports = [], []
+    for address in parts["hosts"].split(","):
+        if not (found := _HOST.fullmatch(address)):
+            raise ValueError(address)
+        hosts.append(quote(found[1] or found[2], safe="%"))
+        ports.append(found[3] or "5432")
+    tail = parts["tail"] or ""
+    query = f"host={','.join(hosts)}&port={','.join(ports)}"
+    return f"{parts['head']}{tail}{'&' if '?' in tail else '?'}{query}"
 
 
 def _url(raw: Any) -> sa.URL:
     try:
-        url = sa.make_url(raw)
+        url = sa.make_url(_hosts_as_parameters(raw) if isinstance(raw, str) else raw)
     except (sa.exc.ArgumentError, ValueError):  # their texts may quote the password
         raise ValueError(f"this is not a URL like {_EXAMPLES}") from None
     if url.drivername not in _DRIVERS:

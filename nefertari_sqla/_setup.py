@@ -23,7 +23,6 @@ from nefertari_sqla._differences import BLOCKING, StoredTable, fingerprint
 from nefertari_sqla._errors import first_line, root_cause
 from nefertari_sqla._link_changes import LinkChanges
 from nefertari_sqla._manifest import Manifest, read_value, write_value
-from nefertari_sqla._mutex import mutex
 from nefertari_sqla._names import has_table
 from nefertari_sqla._renames import renamed_columns, renamed_relationships, renamed_tables
 from nefertari_sqla._settings import URL
@@ -37,6 +36,7 @@ _FORMAT_KEY = "nefertari.format"
 IDENTITY_KEY = "nefertari.identity"
 #: The fingerprints of the tables that a new database began with.
 FIRST_TABLES_KEY = "nefertari.first_tables"
+TABLES_LOCK = "nefertari.tables"
 _LOCK_TIMEOUT = 120.0
 
 
@@ -45,7 +45,7 @@ def schema_lock(database: Database) -> Iterator[None]:
     """Open the database, and keep other processes from changing its tables meanwhile."""
     try:
         (_open_file if database.sqlite else _open_server)(database)
-        with mutex(database, "nefertari.tables", _LOCK_TIMEOUT) as taken:
+        with database.mutex(TABLES_LOCK, _LOCK_TIMEOUT) as taken:
             if not taken:
                 raise ConfigurationError("Another process is changing the tables: try again later")
             yield
@@ -199,6 +199,7 @@ def _connect_directly(database: Database, url: sa.URL) -> Any:
 
 def _connection_error(database: Database, error: BaseException) -> ConfigurationError:
     url = database.engine.url
-    where = database.file or f"database {url.database} on {url.host or 'this host'}"
+    hosts = url.host or ",".join(url.normalized_query.get("host", ["this host"]))
+    where = database.file or f"database {url.database} on {hosts}"
     cause = first_line(root_cause(error))
     return ConfigurationError(f"Setting {URL.name}: cannot use {where}: {cause}")

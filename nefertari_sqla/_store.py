@@ -18,26 +18,29 @@ from nefertari_sqla._detached import attach_to_session, copy_back
 from nefertari_sqla._flushing import changed_fields, refresh_unchanged
 from nefertari_sqla._inserting import insert_without_flush
 from nefertari_sqla._kv import SQLKeyValueStore
-from nefertari_sqla._mutex import mutex
 from nefertari_sqla._outbox import SQLOutbox
 from nefertari_sqla._query_set import QuerySet, selected_key
 from nefertari_sqla._reader import CommittedReader, SQLReader
 from nefertari_sqla._session import SessionRegistry, StoreSession
+from nefertari_sqla._settings import database_url
 from nefertari_sqla._sql_fragments import fragments_of
+from nefertari_sqla._sqlite import SQLiteDatabase
 
-# Another server has another start time, as has one that came back from a disk's snapshot, which
-# keeps its timeline. A restored dump has new tables.
-_HISTORY = (
-    "SELECT extract(epoch FROM pg_postmaster_start_time()) || '-' || "
-    "CAST(CAST('nefertari_notes' AS regclass) AS oid)"
-)
+
+def _open_database(settings: Mapping[str, Any]) -> Database:
+    url = database_url(settings)
+    if url.drivername == "sqlite":
+        return SQLiteDatabase(settings, url)
+    from nefertari_sqla._postgres import PostgresDatabase  # it imports the driver
+
+    return PostgresDatabase(settings, url)
 
 
 class SQLStore(SQLReader, Store):
     """One app's SQL database."""
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
-        super().__init__(Database(settings))
+        super().__init__(_open_database(settings))
         database = self.database
         self.engine = database.engine
         self.file = database.file
@@ -54,17 +57,11 @@ class SQLStore(SQLReader, Store):
     def identity(self) -> str:
         return self.notes.get(_setup.IDENTITY_KEY) or ""
 
-    def history(self) -> str | None:
-        if not self.database.sqlite:
-            return str(self.database.read(_HISTORY)[0][0])
-        # A restore through SQLite's backup API counts as a change of the schema.
-        return str(self.database.read("PRAGMA schema_version")[0][0])
+    def history(self) -> str:
+        return self.database.history()
 
     def check_writable(self) -> None:
-        if self.database.sqlite:  # a write would wait for every other writer
-            super().check_writable()
-        else:
-            self.notes.put("nefertari.health", "", 60)
+        self.database.check_writable()
 
     def close(self) -> None:
         for session in self.sessions:
@@ -75,7 +72,10 @@ class SQLStore(SQLReader, Store):
         return CommittedReader(self.database)
 
     def mutex(self, name: str, timeout: float) -> AbstractContextManager[bool]:
-        return mutex(self.database, name, timeout)
+        return self.database.mutex(name, timeout)
+
+    def holds(self, name: str) -> bool:
+        return self.database.holds(name)
 
     def session(self) -> StoreSession:
         """The session of the current transaction."""

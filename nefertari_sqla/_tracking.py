@@ -3,6 +3,7 @@
 Flushes, bulk methods and native statements all pass through here, so none can miss the outbox.
 """
 
+import logging
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
@@ -20,9 +21,24 @@ from nefertari_sqla._names import stored_name
 from nefertari_sqla._session import StoreSession
 from nefertari_sqla._tables import KeyColumn, TableInfo, column_of, info_of, link_of
 
+log = logging.getLogger("nefertari")
+
 Row = Mapping[str, Any]
 #: What remains to do once the statement has run. It is given the result.
 AfterExecute = Callable[[Any], None] | None
+
+# `setval` needs UPDATE on the sequence. With the usual USAGE it can only be counted up.
+_ADVANCE_SEQUENCE = """
+SELECT CASE
+    WHEN has_sequence_privilege(counter, 'UPDATE') THEN setval(counter, wanted) = wanted
+    WHEN gap <= 100000 THEN (
+        SELECT count(*) = gap FROM generate_series(1, gap) WHERE nextval(counter) IS NOT NULL)
+    ELSE false END
+FROM CAST(pg_get_serial_sequence(%s, %s) AS regclass) AS counter,
+    CAST(%s AS bigint) AS wanted,
+    CAST(greatest(wanted, 0) - coalesce(pg_sequence_last_value(counter), 0) AS bigint) AS gap
+WHERE gap > 0 AND counter IS NOT NULL
+"""
 
 
 def track(session: StoreSession, statement: Any, rows: list[Row]) -> tuple[Any, AfterExecute]:
@@ -266,12 +282,15 @@ class _TrackedStatement:
             return  # the INSERT refuses it
         dialect = session.database.engine.dialect
         table = dialect.identifier_preparer.format_table(self.table)
-        session.run(
-            "SELECT setval(counter, %s) "
-            "FROM CAST(pg_get_serial_sequence(%s, %s) AS regclass) AS counter "
-            "WHERE %s > coalesce(pg_sequence_last_value(counter), 0)",
-            (highest, table.replace("%%", "%"), stored_name(dialect, key.name), highest),
-        )
+        names = (table.replace("%%", "%"), stored_name(dialect, key.name))
+        for (is_past,) in session.run(_ADVANCE_SEQUENCE, (*names, highest)):
+            if not is_past:
+                log.warning(
+                    "Key %s is far ahead of the sequence of table %s, which will give it out "
+                    "again: grant UPDATE on that sequence",
+                    highest,
+                    self.table.name,
+                )
 
 
 def _referred_fields(schema: Schema) -> set[Field]:

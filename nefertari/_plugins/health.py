@@ -1,4 +1,4 @@
-"""`GET /_health`: 200 while the database and the index answer, 503 when one does not."""
+"""`GET /_health`: 200 while the database takes writes and the index answers, else 503."""
 
 from typing import Any
 

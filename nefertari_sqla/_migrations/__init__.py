@@ -74,6 +74,7 @@ class _Migration:
     def __init__(
         self, database: Database, connection: sa.Connection, scripts: Scripts, allow_data_loss: bool
     ) -> None:
+        self._database = database
         self.connection = connection
         self.scripts = scripts
         self.lines: list[str] = []
@@ -137,6 +138,8 @@ class _Migration:
         with _as_configuration_error("The change"):
             if self.scripts.head is not None:
                 self._context.stamp(self.scripts.directory, self.scripts.head)
+            if not self._database.holds(_setup.TABLES_LOCK):
+                raise MigrationRefused("the lock on the tables was lost. Run the command again")
             self.connection.commit()
 
 

@@ -21,6 +21,11 @@ class PostgresOperations(CheckedOperations, PostgresqlImpl):
 
     def finish(self) -> None:
         self.connection.exec_driver_sql("SET CONSTRAINTS ALL IMMEDIATE")
+        self._drop_conversion()  # a pooler would hand it to the session's next client
+
+    def _drop_conversion(self) -> None:
+        self.connection.exec_driver_sql("DROP FUNCTION IF EXISTS pg_temp.nefertari_convert")
+        self.connection.exec_driver_sql("DROP TABLE IF EXISTS pg_temp.nefertari_converted")
 
     def conversion_options(self, values: Any, type_: Any, conversion: Conversion) -> dict[str, Any]:
         """Convert through a table of each old value's new one.
@@ -30,8 +35,7 @@ class PostgresOperations(CheckedOperations, PostgresqlImpl):
         (column,) = values.selected_columns
         text, run = sa.cast(column, sa.Text), self.connection.exec_driver_sql
         name = type_.compile(self.dialect).partition(" COLLATE ")[0]
-        run("DROP FUNCTION IF EXISTS pg_temp.nefertari_convert")
-        run("DROP TABLE IF EXISTS pg_temp.nefertari_converted")
+        self._drop_conversion()
         run(f"CREATE TEMP TABLE nefertari_converted (old text, new {name})")
         new: Any = sa.column("new", column_type(conversion.target))
         table = sa.table("nefertari_converted", sa.column("old"), new, schema="pg_temp")

@@ -85,8 +85,9 @@ class Reply(NamedTuple):
 class Gunicorn:
     """Its socket outlives a crash, so clients wait for the next server as behind a proxy."""
 
-    def __init__(self, factory, log, workers=2):
-        self._arguments = [f"--workers={workers}", "--threads=3", "--no-control-socket", factory]
+    def __init__(self, factory, log, workers=2, threads=3):
+        sizes = [f"--workers={workers}", f"--threads={threads}"]
+        self._arguments = [*sizes, "--no-control-socket", factory]
         self._log = log
         self._socket = socket.create_server(("127.0.0.1", 0))
         self._port = self._socket.getsockname()[1]
