@@ -1,7 +1,7 @@
 """Groups records into requests of a size that suits the server."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from nefertari._importer._records import Record
 
@@ -12,7 +12,8 @@ _FIRST_SIZE, _LARGEST_SIZE = 500, 5000
 _SECONDS = 1.0
 
 
-class Item(NamedTuple):
+@dataclass(slots=True)
+class Item:
     record: Record
     target: str
     body: bytes

@@ -1,8 +1,10 @@
 """Type inference for one column in the first pass, and conversion of its values in the second."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from itertools import compress
+from operator import not_
 from typing import Any
 
 import orjson
@@ -34,8 +36,9 @@ _NULLS = frozenset(
 )
 #: Those of them that are unlikely to be meant as text. `NA` is Namibia.
 _NULLS_IN_TEXT = frozenset(("#N/A", "NULL", r"\N"))
-_JSON_INTEGER = re.compile(r"0|-?[1-9][0-9]*").fullmatch
-_JSON_DECIMAL = re.compile(r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+)?").fullmatch
+# These match whole columns, with a space after each cell.
+_JSON_INTEGERS = re.compile(r"(?:-?[1-9][0-9]* |0 )*").fullmatch
+_JSON_DECIMALS = re.compile(r"(?:-?(?:[1-9][0-9]*|0)(?:\.[0-9]+)? )*").fullmatch
 #: A point before other than three digits can only be a decimal point.
 _CLEAR_DECIMAL = re.compile(r"-?[0-9]+\.(?:[0-9]{4,}|[0-9][0-9]?)").fullmatch
 #: A workbook keeps 15 digits of a number.
@@ -75,10 +78,25 @@ class ColumnConverter:
         self._watched = self.nulls | (_NULLS if self.kind is None else _NULLS_IN_TEXT)
         #: The markers of missing values that it has, whether or not they are read as such.
         self.markers: set[str] = set()
-        #: Matches a cell that is already the JSON of its number.
-        self._is_json: Callable[[str], Any] | None = None
+        #: Matches cells that are already the JSON of their numbers.
+        self._are_json: Callable[[str], Any] | None = None
 
     # The first pass
+
+    def observe_all(self, lines: Sequence[int], texts: Sequence[str]) -> None:
+        """Part of a column. Most cells say nothing new, and are passed over in bulk."""
+        if self.kind == "text":
+            self.markers |= self._watched.intersection(texts)
+            return
+        cells: Iterable[tuple[int, str]] = zip(lines, texts, strict=True)
+        if self.kind in _NUMBERS:
+            if "comma" not in self.decimals.fitting:
+                cells = compress(cells, map(not_, map(_CLEAR_DECIMAL, texts)))
+            if not self.is_padded and (digits := "".join(texts)).isascii() and digits.isdigit():
+                return
+        for line, text in cells:
+            if text:
+                self.observe(line, text)
 
     def observe(self, line: int, text: str) -> None:
         kind = self.kind
@@ -159,7 +177,8 @@ class ColumnConverter:
         if self.is_inferred:
             self.nulls |= _NULLS
         elif self.kind in _NUMBERS:
-            self._is_json = _JSON_DECIMAL if self.kind == "number" and has_points else _JSON_INTEGER
+            has_decimals = self.kind == "number" and has_points
+            self._are_json = _JSON_DECIMALS if has_decimals else _JSON_INTEGERS
 
     @property
     def markers_kept(self) -> set[str]:
@@ -188,14 +207,21 @@ class ColumnConverter:
 
     # The second pass
 
+    def convert_all(self, texts: Sequence[str], is_export: bool) -> Sequence[Any]:
+        """Part of a column, without empty cells. Raises ValueError."""
+        if set(map(type, texts)) == {str}:
+            if self.kind == "text" and not self._choices and (self._is_plain or not is_export):
+                return texts
+            if self._are_json:
+                joined = " ".join(texts) + " "
+                if joined.count(" ") == len(texts) and self._are_json(joined):
+                    return list(map(orjson.Fragment, texts))
+        return [self.convert(text, is_export) for text in texts]
+
     def convert(self, text: str, is_export: bool) -> Any:
         """Raises ValueError."""
         if type(text) is not str:
             self._check_cell(text)
-        elif self._is_json and self._is_json(text):
-            return orjson.Fragment(text)
-        elif self.kind == "text" and self._is_plain and not self._choices:
-            return text
         if self.kind == "list":
             return self._list(text)
         is_embedded = is_export and not self._is_plain and text.startswith("{")

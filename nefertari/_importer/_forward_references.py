@@ -8,12 +8,12 @@ import io
 import pickle
 import sqlite3
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import orjson
 
 from nefertari._importer._batching import Item
-from nefertari._importer._records import Record
 
 _SCHEMA = """
 CREATE TABLE unsent (key TEXT PRIMARY KEY) WITHOUT ROWID;
@@ -23,13 +23,8 @@ CREATE TABLE updates (item BLOB);
 """
 
 
-class Entry(NamedTuple):
-    """A record that could be read, and where it goes."""
-
-    record: Record
-    address: dict[str, str]
-    target: str
-    body: dict[str, Any]
+#: A record that could be read, with all of its links, and its body before it was encoded.
+Entry = tuple[Item, dict[str, Any]]
 
 
 class ForwardReferences:
@@ -54,16 +49,16 @@ class ForwardReferences:
         """Whether any of the bodies refers to an expected key."""
         return any(self._is_unsent(body.get(name)) for body in bodies for name in self._fields)
 
-    def in_order(self, entries: Iterable[Entry]) -> Iterator[tuple[Entry, dict[str, Any]]]:
-        """Each entry, with the fields of its body that cannot be sent yet."""
+    def in_order(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        """The entries, each item without the links that cannot be sent yet."""
         for entry in entries:
             yield from self._offer(entry)
             yield from self._offer_ready()
         while first := self._take("ORDER BY rowid"):  # in a cycle, or waiting for one
-            yield self._release(first)
+            yield self._release(*first)
             yield from self._offer_ready()
 
-    def _offer_ready(self) -> Iterator[tuple[Entry, dict[str, Any]]]:
+    def _offer_ready(self) -> Iterator[Entry]:
         while entry := self._take("WHERE awaited IS NULL"):
             yield from self._offer(entry)
 
@@ -72,26 +67,28 @@ class ForwardReferences:
         if row is None:
             return None
         self._db.execute("DELETE FROM waiting WHERE rowid = ?", row[:1])
-        return Entry(*pickle.loads(row[1]))
+        entry: Entry = pickle.loads(row[1])
+        return entry
 
-    def _offer(self, entry: Entry) -> Iterator[tuple[Entry, dict[str, Any]]]:
-        own = _text(entry.body.get(self.key))
-        for value in map(entry.body.get, self._fields):
+    def _offer(self, entry: Entry) -> Iterator[Entry]:
+        item, body = entry
+        own = _text(body.get(self.key))
+        for value in map(body.get, self._fields):
             if not isinstance(value, list) and self._is_unsent(value) and _text(value) != own:
                 waiting = (_text(value), _pickled(entry))
                 self._db.execute("INSERT INTO waiting VALUES (?, ?)", waiting)
                 return
-        yield self._release(entry)
+        yield self._release(item, body)
 
-    def _release(self, entry: Entry) -> tuple[Entry, dict[str, Any]]:
-        body = entry.body
-        if body.get(self.key) is None:
-            return entry, {}
-        later = {name: body[name] for name in self._fields if self._is_unsent(body.get(name))}
-        own = (_text(body[self.key]),)
-        self._db.execute("DELETE FROM unsent WHERE key = ?", own)
-        self._db.execute("UPDATE waiting SET awaited = NULL WHERE awaited = ?", own)
-        return entry, later
+    def _release(self, item: Item, body: dict[str, Any]) -> Entry:
+        if (key := body.get(self.key)) is None:
+            return item, body
+        if later := {name: body[name] for name in self._fields if self._is_unsent(body.get(name))}:
+            rest = orjson.dumps({name: body[name] for name in body if name not in later})
+            item = replace(item, body=rest, links=orjson.dumps({self.key: key, **later}))
+        self._db.execute("DELETE FROM unsent WHERE key = ?", (_text(key),))
+        self._db.execute("UPDATE waiting SET awaited = NULL WHERE awaited = ?", (_text(key),))
+        return item, body
 
     def _is_unsent(self, value: Any) -> bool:
         return any(

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import partial
-from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +17,8 @@ from nefertari._importer._forward_references import Entry, ForwardReferences
 from nefertari._importer._http import ApiClient
 from nefertari._importer._journal import Journal
 from nefertari._importer._posting import IdempotencyPolicy, Poster, upsert_refusal
-from nefertari._importer._reading import RecordReader
-from nefertari._importer._records import FileOptions, ImportAborted, Record, printable
+from nefertari._importer._reading import Body, RecordReader
+from nefertari._importer._records import FileOptions, ImportAborted, printable
 from nefertari._importer._report import ImportSummary, LinkSummary, Screen, SideFile, side_path
 from nefertari._importer._sending import Outcomes, Sender, resume
 from nefertari._importer._targets import Targets
@@ -68,9 +67,9 @@ class Job:
     def preview(self) -> bool:
         """Print each body as a line of JSON. Returns whether every record could be read."""
         is_clean = True
-        for record in self._reading.file:
+        for record, body in self._reading.bodies():
             try:
-                click.echo(_encoded(self._entry(record, self._targets.next_address()).body))
+                click.echo(self._request_for(body, self._targets.next_address())[1])
             except ValueError as error:
                 self._screen.notify(f"Rejected line {record.line}: {error}")
                 is_clean = False
@@ -143,7 +142,7 @@ class Job:
         for name in self._reading.left_out():
             if name.lower() in ("id", "_pk"):
                 with closing(ForwardReferences(name, fields)) as references:
-                    references.expect(record.values for record in self._reading.file)
+                    references.expect(map(self._reading.file.values_of, self._reading.file))
                     if references.is_referred_to(self._readable_bodies()):
                         raise ImportAborted(
                             f"The records refer to each other by {name}, which you may not send. "
@@ -152,10 +151,11 @@ class Job:
                         )
 
     def _readable_bodies(self) -> Iterator[dict[str, Any]]:
-        for record in self._reading.file:
-            with suppress(ValueError):
-                _encoded(body := self._reading.body(record))
-                yield body
+        for _, body in self._reading.bodies():
+            if isinstance(body, dict):
+                with suppress(ValueError):
+                    _encoded(body)
+                    yield body
 
     def _journal_path(self) -> Path:
         url = self._client.origin + self._client.path + (f"#{self._sheet}" if self._sheet else "")
@@ -165,46 +165,37 @@ class Job:
             folder = self._report.rejects.path.parent
         return folder / f"{self._home.name}.{mark}.journal"
 
-    def _entry(self, record: Record, address: dict[str, str]) -> Entry:
+    def _request_for(self, body: Body | ValueError, address: dict[str, str]) -> tuple[str, bytes]:
         """Raises ValueError."""
-        body = self._reading.body(record)
-        return Entry(record, address, self._targets.take_target(body, address), body)
+        if isinstance(body, ValueError):
+            raise body
+        target = self._targets.take_target(body, address)
+        return target, _encoded(body)
 
-    def _entries(self, is_checked: bool) -> Iterator[Entry]:
-        for record in self._reading.file:
+    def _entries(self, journal: Journal) -> Iterator[Entry]:
+        for record, body in self._reading.bodies():
             address = self._targets.next_address()
             try:
-                entry = self._entry(record, address)
-                if is_checked:
-                    _encoded(entry.body)
+                target, content = self._request_for(body, address)
             except ValueError as error:
                 self._report.reject(record, address, str(error))
-            else:
-                yield entry
+                continue
+            assert isinstance(body, dict)
+            yield Item(record, target, content, journal.digest(target, content), address), body
 
     def _items(self, journal: Journal, references: ForwardReferences | None) -> Iterator[Item]:
-        report, entries = self._report, self._entries(is_checked=references is not None)
-        ordered = references.in_order(entries) if references else zip(entries, repeat({}))
-        for (record, address, target, body), later in ordered:
-            try:
-                content = _encoded(body)
-            except ValueError as error:
-                report.reject(record, address, str(error))
-                continue
-            digest, links = journal.digest(target, content), None
-            if later and references:
-                content = _encoded({name: body[name] for name in body if name not in later})
-                links = _encoded({references.key: body[references.key], **later})
-            item = Item(record, target, content, digest, address, links)
+        report, entries = self._report, self._entries(journal)
+        for item, body in references.in_order(entries) if references else entries:
             # An upsert is safe to repeat, and the row may have changed since the earlier run.
             is_matched = self._upsert and body.get(self._upsert) is not None
-            was_created = None if is_matched else journal.earlier_outcome(digest)
+            was_created = None if is_matched else journal.earlier_outcome(item.digest)
             if was_created is None:
                 yield item
             elif was_created:
                 report.skip(item)
             else:
-                report.doubt(record, address, "an earlier run sent it, and got no clear answer")
+                reason = "an earlier run sent it, and got no clear answer"
+                report.doubt(item.record, item.address, reason)
 
     def _conclude(self, journal: Journal) -> None:
         report = self._report
@@ -230,9 +221,9 @@ class Job:
             click.echo(printable(line).encode(errors="backslashreplace"))
 
 
-def _encoded(body: dict[str, Any]) -> bytes:
-    """Sorted, so that the journal knows the record when its columns have been moved."""
+def _encoded(body: Body) -> bytes:
     try:
-        return orjson.dumps({name: body[name] for name in sorted(body)})
+        # A copy, because orjson leaves kilobytes of spare room in each result.
+        return memoryview(orjson.dumps(body)).tobytes()
     except orjson.JSONEncodeError as error:
         raise ValueError(f"cannot be sent as JSON: {error}") from None

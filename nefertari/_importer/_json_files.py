@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import orjson
 
@@ -40,6 +40,9 @@ class JsonFile:
             ):
                 yield from _unwrapped(record)
 
+    def values_of(self, record: Record) -> dict[str, Any]:
+        return record.values or {}
+
     def opening(self, added: list[str]) -> str:
         return "" if self._has_lines else "[\n"
 
@@ -70,9 +73,9 @@ def _lines(file: TextIO) -> Iterator[Record]:
         try:
             yield record_of(number, loads(text.removesuffix(",")), text)
         except json.JSONDecodeError as error:
-            yield Record(number, {}, text, f"is not valid JSON: {error.msg}, column {error.colno}")
+            yield Record(number, text, f"is not valid JSON: {error.msg}, column {error.colno}")
         except ValueError as error:
-            yield Record(number, {}, text, str(error))
+            yield Record(number, text, str(error))
 
 
 def _values(scanner: Scanner, wrapper: KeyPath) -> Iterator[Record]:
@@ -88,7 +91,7 @@ def _values(scanner: Scanner, wrapper: KeyPath) -> Iterator[Record]:
 
 def _unwrapped(record: Record) -> Iterator[Record]:
     """A saved page of a collection stands for its items."""
-    values = record.values
+    values = record.values or {}
     if isinstance(values.get("data"), list) and is_page(set(values)):
         for item in values["data"]:
             yield record_of(record.line, item, orjson.dumps(item).decode())

@@ -136,8 +136,8 @@ class Scanner:
 
 def record_of(line: int, value: Any, source: str, problem: str | None = None) -> Record:
     if not isinstance(value, dict):
-        return Record(line, {}, source, "is not a JSON object")
-    return Record(line, {} if problem else value, source, problem)
+        return Record(line, source, "is not a JSON object")
+    return Record(line, source, problem, None if problem else value)
 
 
 def first_character(path: Path, encoding: str) -> str:

@@ -52,7 +52,7 @@ def _survey(scanner: Scanner, at: KeyPath, keys: set[str], lists: dict[KeyPath, 
         elif scanner.peek() == "[":
             elements = scanner.elements()
             if (first := next(elements, None)) is None or first.source.startswith("{"):
-                lists[(*at, key)] = set(first.values if first else ())
+                lists[(*at, key)] = set((first and first.values) or ())
             for _ in elements:
                 pass
         else:

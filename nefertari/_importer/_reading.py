@@ -1,8 +1,12 @@
 """A file as request bodies. Everything ambiguous is found before the first one is made."""
 
+import contextlib
 import difflib
 import re
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import compress, islice, repeat
+from operator import not_
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +37,11 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "c
 _READ_IN_JSON = ("date", "time", "integer", "number")
 _MOST_NAMES = 10_000
 _MOST_NOTICES = 20
+#: A table is read so many rows at a time, by column, which takes half the time.
+_CHUNK = 100
+
+#: By field, sorted, so that the journal knows a record when its columns have been moved.
+Body = dict[str, Any]
 
 
 class RecordReader:
@@ -51,11 +60,11 @@ class RecordReader:
         self.first_unreadable: Record | None = None
         if isinstance(self.file, Table):
             self._check_header(self.file.names)
-        for record in self.file:
-            self.count += 1
-            if record.problem:
-                self.first_unreadable = self.first_unreadable or record
-            self._observe(record)
+        for records in self._chunks():
+            self.count += len(records)
+            broken = (record for record in records if record.problem)
+            self.first_unreadable = self.first_unreadable or next(broken, None)
+            self._observe([record for record in records if not record.problem])
         if isinstance(self.file, JsonFile) and self._columns:
             self._check_names(list(self._columns), "key")
         self._settle()
@@ -89,7 +98,8 @@ class RecordReader:
         if name in self._columns:
             return self._columns[name]
         column = self._new_column(name)
-        if column or len(self._columns) < _MOST_NAMES:  # each record may have keys of its own
+        # Each JSON record may have keys of its own.
+        if column or self.file.is_text or len(self._columns) < _MOST_NAMES:
             self._columns[name] = column
         return column
 
@@ -150,11 +160,26 @@ class RecordReader:
         if unknown[_MOST_NOTICES:]:
             self._notify(f"Leaving out further {noun}s that are not fields")
 
-    def _observe(self, record: Record) -> None:
-        known, line = self._columns.get, record.line
-        for name, value in record.values.items():
-            if (column := known(name) or self._column(name)) and value and isinstance(value, str):
-                column.observe(line, value)
+    def _chunks(self) -> Iterator[list[Record]]:
+        records, size = iter(self.file), _CHUNK if self.file.is_text else 1
+        while chunk := list(islice(records, size)):
+            yield chunk
+
+    def _by_column(self, records: list[Record]) -> list[tuple[ColumnConverter, Sequence[str]]]:
+        """The cells of a table's rows, in each column that is sent."""
+        cells = zip(*(record.source for record in records), strict=False)
+        return [(c, texts) for c, texts in zip(self._columns.values(), cells, strict=False) if c]
+
+    def _observe(self, records: list[Record]) -> None:
+        if self.file.is_text:
+            lines = [record.line for record in records]
+            for column, texts in self._by_column(records):
+                column.observe_all(lines, texts)
+            return
+        for record in records:
+            for name, value in self.file.values_of(record).items():
+                if (found := self._column(name)) and value and isinstance(value, str):
+                    found.observe(record.line, value)
 
     def _settle(self) -> None:
         columns = list(filter(None, self._columns.values()))
@@ -227,15 +252,40 @@ class RecordReader:
         found = (("--date-order", orders), ("--decimal", marks))
         return [f"{flag} {choices.pop()}" for flag, choices in found if len(choices) == 1]
 
-    def body(self, record: Record) -> dict[str, Any]:
-        """Raises ValueError, with every problem of the record."""
+    def bodies(self) -> Iterator[tuple[Record, Body | ValueError]]:
+        """The second pass: each record with its body, or with what is wrong with it."""
+        for records in self._chunks():
+            bodies: Iterable[Body | ValueError] = map(self._body, records)
+            if self.file.is_text and not any(record.problem for record in records):
+                with contextlib.suppress(ValueError):  # then each row is looked at alone
+                    bodies = self._table_bodies(records)
+            yield from zip(records, bodies, strict=True)
+
+    def _table_bodies(self, records: list[Record]) -> list[Body]:
+        fields, columns, gaps = [], [], []
+        for column, texts in sorted(self._by_column(records), key=lambda pair: pair[0].field):
+            fields.append(column.field)
+            if all(texts) and column.nulls.isdisjoint(texts):
+                columns.append(column.convert_all(texts, self.file.is_export))
+                continue
+            is_filled = [text != "" and text not in column.nulls for text in texts]
+            values = iter(column.convert_all(list(compress(texts, is_filled)), self.file.is_export))
+            columns.append([next(values) if filled else None for filled in is_filled])
+            gaps.append((column.field, is_filled))
+        bodies = list(map(dict, map(zip, repeat(fields), zip(*columns, strict=True))))
+        for field, is_filled in () if self.file.is_export else gaps:
+            for body in compress(bodies, map(not_, is_filled)):
+                del body[field]
+        return bodies
+
+    def _body(self, record: Record) -> Body | ValueError:
         if record.problem:
-            raise ValueError(record.problem)
-        body: dict[str, Any] = {}
+            return ValueError(record.problem)
+        body: Body = {}
         problems = []
-        known, is_text, is_export = self._columns.get, self.file.is_text, self.file.is_export
-        for name, value in record.values.items():
-            if not (column := known(name)):
+        is_text, is_export = self.file.is_text, self.file.is_export
+        for name, value in self.file.values_of(record).items():
+            if not (column := self._columns.get(name)):
                 continue
             field = column.field
             try:
@@ -252,9 +302,7 @@ class RecordReader:
                     body[field] = value
             except ValueError as error:
                 problems.append(f"{name}: {error}")
-        if problems:
-            raise ValueError("; ".join(problems))
-        return body
+        return ValueError("; ".join(problems)) if problems else dict(sorted(body.items()))
 
 
 def _as_identifier(name: str) -> str:

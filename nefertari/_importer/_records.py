@@ -36,12 +36,12 @@ class Record:
     """One record as the file has it."""
 
     line: int
-    #: By the file's own names.
-    values: dict[str, Any]
     #: What a rejects file gets: a table's cells, or JSON text.
     source: Any
     #: Why it cannot be sent.
     problem: str | None = None
+    #: What the JSON text holds.
+    values: dict[str, Any] | None = None
 
 
 @dataclass(frozen=True)

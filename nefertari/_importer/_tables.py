@@ -111,16 +111,20 @@ class Table:
 
     def __iter__(self) -> Iterator[Record]:
         rows = dropwhile(lambda row: row[0] <= self._header_line, self._rows())
-        names, width = self.names, len(self.names)
+        header, width = self._header_cells, len(self.names)
         for (line, raw, problem), following in pairwise(chain(rows, [_END])):
             cells = self._cleaned_row(raw)
-            if width > 1 and cells[:width] == self._header_cells:
+            if cells[0] == header[0] and width > 1 and cells[:width] == header:
                 continue  # the header again, as where two files were joined
             if len(cells) != width and (len(cells) < width or _width(raw) > width):
                 problem = f"has {len(cells)} cells where the header has {width}"
             elif following[0] != line + 1 and self._is_total(cells):
                 problem = TOTALS
-            yield Record(line, {} if problem else dict(zip(names, cells)), cells, problem)  # noqa: B905
+            yield Record(line, cells, problem)
+
+    def values_of(self, record: Record) -> dict[str, str]:
+        """The cells by their columns' names."""
+        return {} if record.problem else dict(zip(self.names, record.source, strict=False))
 
     def _is_total(self, cells: list[str]) -> bool:
         if self._is_verbatim or REASON in self.names:

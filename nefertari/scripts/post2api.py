@@ -1,8 +1,11 @@
 """`nefertari.post2api`: send the records of a file to a collection."""
 
+import contextlib
+import gc
 import io
 import sqlite3
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -156,7 +159,7 @@ def command(
     elif user:
         log_in(client, user, password or _ask_password(user), login_url)
     try:
-        with unpacked(file) as (path, name):
+        with unpacked(file) as (path, name), _rare_garbage_collection():
             job = Job(path, name, client, FileOptions(**reading), rejects, upsert)
             is_complete = job.preview() if dry_run else job.run(batch_size, retries, start_over)
     except KeyboardInterrupt:
@@ -172,3 +175,14 @@ def _ask_password(user: str) -> str:
     if not sys.stdin.isatty():
         raise ImportAborted("There is no terminal to ask for the password: set NEFERTARI_PASSWORD")
     return click.prompt(f"Password for {user}", hide_input=True, err=True)
+
+
+@contextlib.contextmanager
+def _rare_garbage_collection() -> Iterator[None]:
+    """Records hold no cycles, and looking for some in each batch takes a fifth of the time."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(100_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
