@@ -11,6 +11,7 @@ from pymongo.errors import OperationFailure, PyMongoError
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend import Reader
+from nefertari.backend._store import RecordWriter
 from nefertari.query import Query
 from nefertari.schema import Catalog, Key, Record, Schema, schema_of
 from nefertari_mongodb._aborting import Aborter
@@ -25,6 +26,7 @@ from nefertari_mongodb._mapping import RawDocument, mapping_of
 from nefertari_mongodb._outbox import MongoOutbox
 from nefertari_mongodb._query_set import QuerySet
 from nefertari_mongodb._reader import MongoReader, chunks
+from nefertari_mongodb._record_writer import record_writer
 from nefertari_mongodb._setup import prepare_database, read_format
 from nefertari_mongodb._state import documents_from, group_for_prefetch, identity_entry, refresh
 from nefertari_mongodb._transactions import TransactionalStore, Transactions
@@ -197,6 +199,9 @@ class MongoStore(TransactionalStore):
 
     def save(self, documents: Sequence[Any]) -> None:
         save_documents(self.transactions, documents)
+
+    def record_writer(self, schema: Schema) -> RecordWriter | None:
+        return record_writer(self.transactions, schema)
 
     def delete(self, schema: Schema, keys: Collection[Key]) -> None:
         if keys := [key for key in keys if key is not None]:

@@ -18,7 +18,14 @@ from nefertari_mongodb._internals import active_transaction
 from nefertari_mongodb._keys import assign_keys
 from nefertari_mongodb._lazy_loading import is_pending, key_of
 from nefertari_mongodb._links import LinkEdit, LinkPlanner
-from nefertari_mongodb._mapping import ABSENT, FieldMapping, RawDocument, mapping_of, stored_paths
+from nefertari_mongodb._mapping import (
+    ABSENT,
+    CollectionMapping,
+    FieldMapping,
+    RawDocument,
+    mapping_of,
+    stored_paths,
+)
 from nefertari_mongodb._reader import MongoReader, chunks
 from nefertari_mongodb._state import RelatedList, group_for_prefetch, native_value
 from nefertari_mongodb._transactions import Transactions
@@ -36,7 +43,7 @@ def save_documents(transactions: Transactions, documents: Sequence[Any]) -> None
     writes = [_DocumentWrite(document) for document in documents]
 
     def save(work: UnitOfWork) -> None:
-        batch = work.run(lambda _: _send(work, writes), _rows(writes))
+        batch = work.run(lambda _: send_writes(work, writes), written_rows(writes))
         scope = active_transaction()
         for write in writes:
             work.remember(write.document)
@@ -96,16 +103,25 @@ def _check(document: Any) -> bool:
     return True
 
 
-class _DocumentWrite:
-    """One document's changes, computed once so that a retry sends the same."""
+class RowWrite:
+    """One row's changes, computed once so that a retry sends the same."""
+
+    def __init__(self, mapping: CollectionMapping, key: Key, is_new: bool) -> None:
+        self.mapping = mapping
+        self.schema = mapping.schema
+        self.key = key
+        self.is_new = is_new
+        self.entries: RawDocument = dict(mapping.class_entry) if is_new else {}
+        self.edits: list[LinkEdit] = []
+
+
+class _DocumentWrite(RowWrite):
+    """The changes that a document holds."""
 
     def __init__(self, document: Any) -> None:
+        mapping = mapping_of(schema_of(document))
+        super().__init__(mapping, document.pk, document._is_created())
         self.document = document
-        self.schema: Schema = schema_of(document)
-        self.mapping = mapping = mapping_of(self.schema)
-        self.is_new: bool = document._is_created()
-        self.key: Key = document.pk
-        self.entries: RawDocument = dict(mapping.class_entry) if self.is_new else {}
         changed = None if self.is_new else document._state.changed_values(document, mapping)
         for name, column in mapping.values.items():
             if changed is None or name in changed:
@@ -145,7 +161,7 @@ class _DocumentWrite:
                     state.links[name] = [] if row.get(link.path) is ABSENT else link.keys(row)
 
 
-def _rows(writes: list[_DocumentWrite]) -> Iterator[RowId]:
+def written_rows(writes: Sequence[RowWrite]) -> Iterator[RowId]:
     for write in writes:
         if not write.is_new:
             yield write.schema, write.key
@@ -153,7 +169,7 @@ def _rows(writes: list[_DocumentWrite]) -> Iterator[RowId]:
             yield from ((edit.field.target, member) for member in edit.members)
 
 
-def _send(work: UnitOfWork, writes: list[_DocumentWrite]) -> WriteBatch:
+def send_writes(work: UnitOfWork, writes: Sequence[RowWrite]) -> WriteBatch:
     batch = WriteBatch(work)
     stored: dict[Schema, list[Key]] = defaultdict(list)
     for write in writes:

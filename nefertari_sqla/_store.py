@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy import orm
 
 from nefertari.backend import Reader, Store
+from nefertari.backend._store import RecordWriter
 from nefertari.query import EVERYTHING, Query
 from nefertari.schema import Key, Schema
 from nefertari_sqla import _events, _internals, _setup
@@ -21,6 +22,7 @@ from nefertari_sqla._kv import SQLKeyValueStore
 from nefertari_sqla._outbox import SQLOutbox
 from nefertari_sqla._query_set import QuerySet, selected_key
 from nefertari_sqla._reader import CommittedReader, SQLReader
+from nefertari_sqla._record_writer import record_writer
 from nefertari_sqla._session import SessionRegistry, StoreSession
 from nefertari_sqla._settings import database_url
 from nefertari_sqla._sql_fragments import fragments_of
@@ -160,6 +162,9 @@ class SQLStore(SQLReader, Store):
         for document, written in zip(documents, own, strict=True):
             if written is not document:
                 copy_back(written, document)
+
+    def record_writer(self, schema: Schema) -> RecordWriter | None:
+        return record_writer(self.session(), schema)
 
     def delete(self, schema: Schema, keys: Collection[Key]) -> None:
         if not keys:

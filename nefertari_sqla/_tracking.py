@@ -77,7 +77,7 @@ class _TrackedStatement:
         if schema is None or key is None:
             return None
         given = [row[key.key] for row in rows if row.get(key.key) is not None]
-        self._advance_sequence(given)
+        advance_sequence(self.session, schema, given)
         if len(given) == len(rows):
             self.session.track(schema, given)
             return None
@@ -118,8 +118,8 @@ class _TrackedStatement:
 
     def _after_insert(self, rows: list[Row]) -> None:
         self._track_rows(rows)
-        if self.key is not None:
-            self._advance_sequence([row[self.key.key] for row in rows])
+        if self.schema is not None and self.key is not None:
+            advance_sequence(self.session, self.schema, [row[self.key.key] for row in rows])
 
     def update(self) -> AfterExecute:
         schema, key = self.schema, self.key
@@ -270,27 +270,27 @@ class _TrackedStatement:
                     self.table.update().where(held).values({name: None})
                 )
 
-    def _advance_sequence(self, keys: list[Key]) -> None:
-        """Move PostgreSQL's sequence past keys that were given explicitly."""
-        session, key = self.session, self.key
-        if not keys or session.database.sqlite or key is not self.table.autoincrement_column:
-            return
-        assert key is not None and self.schema is not None
-        try:
-            highest = max(map(self.schema.pk.convert, keys))
-        except Invalid:
-            return  # the INSERT refuses it
-        dialect = session.database.engine.dialect
-        table = dialect.identifier_preparer.format_table(self.table)
-        names = (table.replace("%%", "%"), stored_name(dialect, key.name))
-        for (is_past,) in session.run(_ADVANCE_SEQUENCE, (*names, highest)):
-            if not is_past:
-                log.warning(
-                    "Key %s is far ahead of the sequence of table %s, which will give it out "
-                    "again: grant UPDATE on that sequence",
-                    highest,
-                    self.table.name,
-                )
+
+def advance_sequence(session: StoreSession, schema: Schema, keys: list[Key]) -> None:
+    """Move PostgreSQL's sequence past keys that were given explicitly."""
+    key = column_of(schema.pk)
+    if not keys or session.database.sqlite or key is not key.table.autoincrement_column:
+        return
+    try:
+        highest = max(map(schema.pk.convert, keys))
+    except Invalid:
+        return  # the INSERT refuses it
+    dialect = session.database.engine.dialect
+    table = dialect.identifier_preparer.format_table(key.table)
+    names = (table.replace("%%", "%"), stored_name(dialect, key.name))
+    for (is_past,) in session.run(_ADVANCE_SEQUENCE, (*names, highest)):
+        if not is_past:
+            log.warning(
+                "Key %s is far ahead of the sequence of table %s, which will give it out "
+                "again: grant UPDATE on that sequence",
+                highest,
+                key.table.name,
+            )
 
 
 def _referred_fields(schema: Schema) -> set[Field]:

@@ -92,7 +92,7 @@ class Presenter:
         is_public = self.access.is_anonymous
         expander = Expander(
             self.access,
-            lambda schema, keys: self.apply_privacy(schema, self._fetch(schema, keys)),
+            lambda schema, keys: self.apply_privacy(schema, self.fetch(schema, keys)),
             PUBLIC_MAX_LIMIT if is_public else MAX_LIMIT,
         )
         for schema, rows in groups.items():
@@ -115,7 +115,7 @@ class Presenter:
             return self.convert(dict(value))
         if hasattr(type(value), "__iter__") and not isinstance(value, str | bytes | bytearray):
             if not isinstance(value, Iterator) and (native := self.app.store.keys_of(value)):
-                value = self._fetch(*native)
+                value = self.fetch(*native)
             return self._convert_list(value)
         if callable(getattr(type(value), "to_dict", None)):
             return self.convert(value.to_dict())
@@ -176,13 +176,14 @@ class Presenter:
                 stored[schema_of(item)].append(position)
         for schema, places in stored.items():
             keys = [getattr(items[place], schema.pk.name) for place in places]
-            fetched = {row["_pk"]: row for row in self._fetch(schema, keys)}
+            fetched = {row["_pk"]: row for row in self.fetch(schema, keys)}
             for place, key in zip(places, keys, strict=True):
                 items[place] = fetched.get(schema.key_text(key)) or _serialize_unstored(
                     items[place]
                 )
 
-    def _fetch(self, schema: Schema, keys: list[Any]) -> list[SerializedRow]:
+    def fetch(self, schema: Schema, keys: list[Any]) -> list[SerializedRow]:
+        """These rows as a response has them, before privacy."""
         found = fetch_serialized(self.app.store, schema, keys)
         format_values(schema, found, self.app.iso_dates)
         return found

@@ -92,6 +92,16 @@ def check_keys(rules: RowFilters, fields: list[Reference], values: dict[str, Any
     return problems
 
 
+def are_open(rules: RowFilters, field: Relationship, keys: Collection[Any]) -> bool:
+    """Whether all these rows exist, and `resolve` would let any row point at any of them."""
+    if rules.has_row_filter(field) or changes_target(rules, field) or _closed(rules, field, keys):
+        return False
+    documents = rules.app.store.load(field.target, keys)
+    return {_value_of(field, document) for document in documents} == {*keys} and (
+        not rules.checks_links(field) or all(rules.item_allows(each, "view") for each in documents)
+    )
+
+
 def _without_echoes(field: Reference, value: Any) -> Any:
     """An embedded document that came from a GET stands for its key. Its fields are not saved."""
     if isinstance(value, list) and field.many:

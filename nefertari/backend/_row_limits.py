@@ -7,6 +7,7 @@ from typing import Any
 import orjson
 
 from nefertari._core import json_codec
+from nefertari._core.batching import batched
 from nefertari._core.context import client_request
 from nefertari._core.settings import Setting, count
 from nefertari.errors import Problem, bad_request
@@ -78,6 +79,14 @@ class RowLimits:
                 f"({MAX_BULK_SIZE.name}): change fewer at a time"
             )
             raise bad_request([Problem("body", None, reason)])
+
+    def surely_fit(self, rows: list[Any]) -> bool:
+        """Whether every row is well within the limits. Small rows are measured many at a time."""
+        most = min(self.size, 2 * self.values)
+        return all(
+            _count_bytes(part) <= most or all(_count_bytes(row) <= most for row in part)
+            for part in batched(rows, 200)
+        )
 
     def check(
         self, schema: Schema, row: Row, changed: Collection[str], before: Callable[[], Row] = dict

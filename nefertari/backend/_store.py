@@ -14,11 +14,12 @@ Every method is safe from any thread, and after a fork.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from nefertari.fields import Field
 from nefertari.query import Condition, Query
 from nefertari.schema import Key, Record, Schema
 
@@ -146,6 +147,25 @@ class KeyValueStore(ABC):
     def remove(self, name: str) -> None: ...
 
 
+class RecordWriter(ABC):
+    """Writes one model's rows from checked records, in the current transaction."""
+
+    #: The to-one relationships that a record may set, to the key of a row that exists.
+    links: Collection[str]
+
+    @abstractmethod
+    def lock_matching(self, field: Field, values: Collection[Any]) -> list[Record]:
+        """The columns and `links` of the rows with these values, safe to base an update on."""
+
+    @abstractmethod
+    def write(self, new: list[Record], changes: Mapping[Key, Record]) -> bool:
+        """Insert the new rows, and set the given fields of stored ones, with outbox entries.
+
+        A new row lacks the fields that are null. Either all have a key, or each is given one here.
+        Returns False, having written nothing, if the database refuses a row.
+        """
+
+
 class Store(Reader):
     """One app's database.
 
@@ -240,6 +260,10 @@ class Store(Reader):
         Calls `prepare_write` on each new or changed document first, fills in generated values,
         and keeps both sides of every relationship in step.
         """
+
+    def record_writer(self, schema: Schema) -> RecordWriter | None:
+        """A faster way to write many rows, or None if the ORM runs app code for each document."""
+        return None
 
     @abstractmethod
     def delete(self, schema: Schema, keys: Collection[Key]) -> None:

@@ -89,6 +89,8 @@ class Resource:
         self.path = ""
         self.placeholders: tuple[str, ...] = ()
         self._is_unfiltered = False
+        #: Whether `add` was given keywords for Pyramid's `add_view`.
+        self._has_view_options = False
         self._keywords: dict[str, Any] = {}
 
     def __repr__(self) -> str:
@@ -185,6 +187,7 @@ class Resource:
         child.http_cache = root.http_cache if http_cache is _FROM_ROOT else http_cache
         child.parent_field = parent_field
         child._is_unfiltered = unfiltered
+        child._has_view_options = bool(view_options)
         child._keywords = dict(
             view_options,
             model=model,

@@ -14,10 +14,13 @@ from nefertari._core.settings import Setting, count
 from nefertari._http.body import bad_body, replace_body
 from nefertari._http.preferences import mark_minimal, prefers_minimal
 from nefertari._http.representations import JSON
-from nefertari._rendering.presenter import Envelope
+from nefertari._rendering.presenter import Envelope, Presenter
 from nefertari._rendering.responses import data_response
+from nefertari.acl._permissions import access_of
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest, exception_response
+from nefertari.schema import Key, schema_of
+from nefertari.view import _plain_arrays
 from nefertari.view._base import BaseView
 from nefertari.view._pipeline import Pipeline
 from nefertari.view._upsert import Upsert
@@ -38,16 +41,26 @@ def create_all(
 ) -> Response:
     _check_length(request, len(bodies))
     is_minimal = prefers_minimal(request)
-    create = partial(_create_one, view_class, resource, context, request, not is_minimal)
-    results = _write_each(bodies, partial(_write_one, create, upsert))
+    if loaded := _plain_arrays.load(view_class, resource, request, bodies, upsert):
+        updated = loaded.updated
+        items = [] if is_minimal else _presented(request, resource, loaded.keys)
+    else:
+        create = partial(_create_one, view_class, resource, context, request, not is_minimal)
+        results = _write_each(bodies, partial(_write_one, create, upsert))
+        updated = upsert.updated if upsert else 0
+        items = [] if is_minimal else [*map(_data_of, results)]
     counts = {"count": len(bodies)}
     if upsert is not None:
-        counts.update(created=len(bodies) - upsert.updated, updated=upsert.updated)
+        counts.update(created=len(bodies) - updated, updated=updated)
     request.response.status_code = 201 if counts.get("created", True) else 200
     if is_minimal:
         return mark_minimal(data_response(request, counts, view_class._json_encoder))
-    data = Envelope(data=[_data_of(result) for result in results], **counts)
-    return data_response(request, data, view_class._json_encoder)
+    return data_response(request, Envelope(data=items, **counts), view_class._json_encoder)
+
+
+def _presented(request: Any, resource: Any, keys: list[Key]) -> Any:
+    presenter = Presenter(access_of(request))
+    return presenter.present(presenter.fetch(schema_of(resource.model), keys))["data"]
 
 
 def _check_length(request: Any, length: int) -> None:

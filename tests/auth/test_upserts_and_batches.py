@@ -116,3 +116,43 @@ def test_a_replayed_batch_shows_only_what_is_still_readable(api):
         reads = caller(api).post_json("/_batch", [step("GET", "/notes")], headers=key)
         assert "Idempotency-Replayed" not in reads.headers
     assert texts(api) == []
+
+
+def test_an_array_obeys_field_privacy_and_the_rules_of_its_links(eng, secured):
+    declare_user(eng)
+
+    class Shelf(eng.BaseDocument):
+        name = eng.StringField(primary_key=True)
+
+    class Box(eng.BaseDocument):
+        name = eng.StringField(primary_key=True)
+
+    class Book(eng.BaseDocument):
+        _auth_fields = ["id", "shelf", "box"]
+        id = eng.IntegerField(primary_key=True)
+        price = eng.IntegerField(default=5)
+        shelf = eng.Relationship(document="Shelf", uselist=False)
+        box = eng.Relationship(document="Box", uselist=False)
+
+    def shelves(self, permission):
+        return None if self.request.user.username == "root" else {"name": "open"}
+
+    def boxes(self, box):
+        return None if box.name == "open" else [ADMINS, (Deny, Everyone, "view")]
+
+    def configure(config, root):
+        root.add("shelf", "shelves", model=Shelf, factory=acl_for(Shelf, item_filter=shelves))
+        root.add("box", "boxes", model=Box, factory=acl_for(Box, item_acl=boxes))
+        root.add("book", "books", model=Book, factory=acl_for(Book))
+
+    api = secured(configure)
+    root, ann = admin(api), member(api, "ann")
+    for url in ("/shelves", "/boxes"):
+        root.post_json(url, [{"name": "open"}, {"name": "closed"}])
+    assert "price" not in ann.post_json("/books", [{"id": 1, "box": "open"}]).json["data"][0]
+    for url, key in [("/books", 2), ("/books?_upsert=id", 2), ("/books?_upsert=id", 1)]:
+        for name, value in [("price", 1), ("shelf", "closed"), ("box", "closed")]:
+            status = 403 if name == "price" else 400
+            reply = ann.post_json(url, [{"id": key, name: value}], headers=MINIMAL, status=status)
+            assert faults(reply) == [f"0.{name}"]
+    assert records(api, "Book") == [{"id": 1, "price": 5, "shelf": None, "box": "open"}]
