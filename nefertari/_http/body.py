@@ -29,6 +29,7 @@ MERGE_PATCH = "application/merge-patch+json"
 
 _PARSED = "_nefertari_body"
 _COMPRESSIONS = ("gzip", "x-gzip", "deflate", "br", "zstd", "compress")
+_CONTAINERS = frozenset({dict, list})
 _MAX_DOTS = 32
 _SLICE = 1 << 20
 
@@ -160,7 +161,7 @@ def _count_dots(items: list[Any]) -> int:
 
 def _depth(value: Any) -> int:
     depth, level = 0, [value]
-    while containers := [item for item in level if isinstance(item, dict | list)]:
+    while containers := [item for item in level if type(item) in _CONTAINERS]:
         depth += 1
         level = [i for c in containers for i in (c.values() if isinstance(c, dict) else c)]
     return depth

@@ -58,3 +58,6 @@ class SearchService(Protocol):
 
     def wait(self, schemas: Iterable[Schema] | None = None) -> None:
         """Return once every committed change of these models is searchable."""
+
+    def apply_backpressure(self, schema: Schema) -> None:
+        """After a large write: wait for the indexer if it is far behind. It never raises."""

@@ -205,7 +205,8 @@ class Field:
             return self.empty()
         value = self.convert(value)
         self.check(value)
-        self._check_options(value)
+        if self.choices or self.primary_key or "validation" in self.options:
+            self._check_options(value)
         return value
 
     def check(self, value: Any) -> None:

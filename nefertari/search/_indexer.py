@@ -19,8 +19,8 @@ from nefertari.search._layout import IndexLayout
 from nefertari.search._location import IndexLocation
 from nefertari.search._plan import IndexPlan
 
-#: Entries to a commit.
-BATCH = 2000
+#: Entries to a commit. Fewer make a load slower, and more keep other models waiting.
+BATCH = 5000
 _LOCK_WAIT = 0.05
 
 

@@ -126,7 +126,8 @@ def affected(
     store: Store, schema: Schema, changes: Mapping[str, Iterable[str]], size: int
 ) -> Iterator[list[str]]:
     """The key texts of the rows that changed or that embed a changed row. Some may come twice."""
-    own = set(changes.get(schema.name, ()))
+    # In the order of the writes: new keys that ascend are cheaper to read and to index.
+    own = dict.fromkeys(changes.get(schema.name, ()))
     yield from batched(own, size)
     for chain in schema.embeddings:
         embedded = chain[-1].target

@@ -1,5 +1,6 @@
 """The search service: the entry point for reads from an app's indexes."""
 
+import contextlib
 import os
 import threading
 import time
@@ -9,6 +10,7 @@ from typing import Any, TypeVar, cast
 from nefertari import errors
 from nefertari.backend._app import App
 from nefertari.backend._search import FacetPart, Found
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.query import And, Condition, Query, Sort, all_of
 from nefertari.query._limits import MAX_FACET_VALUES
 from nefertari.query._search_text import few_words_of, split_search
@@ -36,6 +38,8 @@ from nefertari.search._snapshot import (
 T = TypeVar("T")
 
 _RETRY_AFTER = 2
+#: Entries: about a second's work for the indexer.
+_LARGE_BACKLOG = 12_000
 #: How often one read may find its generation gone: replaced, then damaged, then rebuilt.
 _ATTEMPTS = 4
 
@@ -266,6 +270,13 @@ class Search(IndexAdmin):
         plan = self.runtime.plan
         chosen = plan.indexed if schemas is None else plan.dependents(s.name for s in schemas)
         self._read(chosen, True, _caught_up)
+
+    def apply_backpressure(self, schema: Schema) -> None:
+        """Rows are written faster than they are indexed, and reads would soon wait in vain."""
+        if self.options.is_strong and self.options.indexes_in_background:
+            with contextlib.suppress(JHTTPServiceUnavailable):
+                if self._app.store.outbox.backlog([schema.name])[0] > _LARGE_BACKLOG:
+                    self.wait([schema])
 
     def index_of(self, schema: Schema) -> tuple[Index, IndexLayout]:
         index = self._read(

@@ -10,6 +10,7 @@ import functools
 import hashlib
 import secrets
 import time
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -170,11 +171,11 @@ def copy_for(subscription: Subscription, entry: Entry) -> tuple[str, str]:
     return subscription.queue, f"{entry.model} {entry.key}"
 
 
-def changes(entries: Iterable[Entry]) -> dict[str, set[str]]:
-    """The key texts that these entries name, by model, whether they are copies or not."""
-    keys: dict[str, set[str]] = {}
+def changes(entries: Iterable[Entry]) -> dict[str, list[str]]:
+    """The key texts that these entries name, by model and in order, whether copies or not."""
+    keys: dict[str, dict[str, None]] = defaultdict(dict)
     for _, model, key in entries:
         if model.startswith(_QUEUE):
             model, _, key = key.partition(" ")
-        keys.setdefault(model, set()).add(key)
-    return keys
+        keys[model][key] = None
+    return {model: list(texts) for model, texts in keys.items()}

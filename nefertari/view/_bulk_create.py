@@ -28,6 +28,7 @@ from nefertari.view._upsert import Upsert
 MAX_BATCH = Setting("nefertari.max_batch", 10_000, count)
 
 _MOST_PROBLEMS = 100
+_LARGE_ARRAY = 100
 _POSTED = "_nefertari_posted_items"
 
 
@@ -49,6 +50,8 @@ def create_all(
         results = _write_each(bodies, partial(_write_one, create, upsert))
         updated = upsert.updated if upsert else 0
         items = [] if is_minimal else [*map(_data_of, results)]
+    if len(bodies) >= _LARGE_ARRAY:
+        client_request(request).add_response_callback(partial(_let_index_follow, resource.model))
     counts = {"count": len(bodies)}
     if upsert is not None:
         counts.update(created=len(bodies) - updated, updated=updated)
@@ -56,6 +59,12 @@ def create_all(
     if is_minimal:
         return mark_minimal(data_response(request, counts, view_class._json_encoder))
     return data_response(request, Envelope(data=items, **counts), view_class._json_encoder)
+
+
+def _let_index_follow(model: Any, request: Any, response: Response) -> None:
+    """Runs after the commit."""
+    if response.status_code < 400 and hasattr(model, "__schema__") and schema_of(model).is_tracked:
+        request.registry.nefertari.search.apply_backpressure(schema_of(model))
 
 
 def _presented(request: Any, resource: Any, keys: list[Key]) -> Any:

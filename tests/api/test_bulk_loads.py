@@ -7,6 +7,8 @@ import pytest
 from pyramid.events import NewRequest
 
 from nefertari import events
+from nefertari.query import Query
+from nefertari.search import _service
 from nefertari.view import ModelView, _bulk_create
 from tests.api.test_upserts import MINIMAL
 from tests.auth.test_no_inference import body_of
@@ -178,3 +180,15 @@ def test_the_apps_code_sees_each_item(eng, make_api, database):
             seen.clear()
             api.post_json(f"/{name}s{query}", items, headers=MINIMAL)
         assert len(seen) >= 3, name
+
+
+@pytest.mark.local
+def test_a_load_waits_for_an_index_that_is_far_behind(eng, make_api, monkeypatch):
+    class Note(eng.ESBaseDocument):
+        id = eng.IntegerField(primary_key=True)
+
+    monkeypatch.setattr(_service, "_LARGE_BACKLOG", 150)
+    api = make_api({"note/notes": Note}, **{"search.wait": "60"})
+    api.post_json("/notes", [{}] * 200, headers=MINIMAL)
+    runtime, schema = api.nefertari.search.runtime, Note.__schema__
+    assert runtime.generations.current(schema).index.search(Query(limit=0)).total == 200
