@@ -36,6 +36,8 @@ _NULLS = frozenset(
 )
 #: Those of them that are unlikely to be meant as text. `NA` is Namibia.
 _NULLS_IN_TEXT = frozenset(("#N/A", "NULL", r"\N"))
+#: What people type where they have no value, or where they mean zero or do not know.
+_PLACEHOLDERS = frozenset(("n/a", "na", "none", "Null", "nil", "-", "--", "–", "—", "?", "."))
 # These match whole columns, with a space after each cell.
 _JSON_INTEGERS = re.compile(r"(?:-?[1-9][0-9]* |0 )*").fullmatch
 _JSON_DECIMALS = re.compile(r"(?:-?(?:[1-9][0-9]*|0)(?:\.[0-9]+)? )*").fullmatch
@@ -76,6 +78,8 @@ class ColumnConverter:
         if self._choices or self.kind not in ("text", "json", None):
             self.nulls |= {null for null in _NULLS if null.casefold() not in lowered}
         self._watched = self.nulls | (_NULLS if self.kind is None else _NULLS_IN_TEXT)
+        if self.kind in (*_NUMBERS, "date", "time", "boolean"):
+            self._watched |= _PLACEHOLDERS
         #: The markers of missing values that it has, whether or not they are read as such.
         self.markers: set[str] = set()
         #: Matches cells that are already the JSON of their numbers.
@@ -182,8 +186,8 @@ class ColumnConverter:
 
     @property
     def markers_kept(self) -> set[str]:
-        """What is sent as text, though it may have been meant as no value."""
-        return (self.markers & _NULLS_IN_TEXT) - self.nulls
+        """What is taken for a value, though it may have been meant as none."""
+        return (self.markers & (_NULLS_IN_TEXT | _PLACEHOLDERS)) - self.nulls
 
     def doubts(self) -> list[str]:
         """What is still ambiguous, each with the flag that settles it."""

@@ -10,10 +10,12 @@ import sqlite3
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
+from urllib.parse import quote
 
 import orjson
 
 from nefertari._importer._batching import Item
+from nefertari._importer._http import ApiClient
 
 _SCHEMA = """
 CREATE TABLE unsent (key TEXT PRIMARY KEY) WITHOUT ROWID;
@@ -106,6 +108,18 @@ class ForwardReferences:
     def updates(self) -> Iterator[Item]:
         for (item,) in self._db.execute("SELECT item FROM updates ORDER BY rowid"):
             yield pickle.loads(item)
+
+
+def has_links(client: ApiClient, update: Item, key: str) -> bool:
+    """Whether the row is linked already, by the other side of each relationship."""
+    wanted = orjson.loads(update.body)
+    row = client.ask("GET", f"{update.target}/{quote(_text(wanted[key]), safe='')}").json
+
+    def keys(value: Any) -> set[str]:
+        values = value if isinstance(value, list) else [value]
+        return {_text(one.get("_pk") if isinstance(one, dict) else one) for one in values}
+
+    return all(keys(row.get(name)) == keys(value) for name, value in wanted.items())
 
 
 def _text(key: Any) -> str:

@@ -13,7 +13,7 @@ import orjson
 
 from nefertari._importer._batching import Batches, Item
 from nefertari._importer._describing import describe
-from nefertari._importer._forward_references import Entry, ForwardReferences
+from nefertari._importer._forward_references import Entry, ForwardReferences, has_links
 from nefertari._importer._http import ApiClient
 from nefertari._importer._journal import Journal
 from nefertari._importer._posting import IdempotencyPolicy, Poster, upsert_refusal
@@ -111,7 +111,8 @@ class Job:
                     links = LinkSummary(self._screen, references.count, self._unlinked)
                     if refusal := self._upsert_refusal(references.key, policy):
                         for item in references.updates():
-                            links.reject(item.record, item.address, refusal)
+                            if not has_links(self._client, item, references.key):
+                                links.reject(item.record, item.address, refusal)
                     else:
                         send(references.updates(), references.key, links)
             is_finished = not (report.rejects.count or report.doubts.count or self._unlinked.count)

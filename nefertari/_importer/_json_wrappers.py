@@ -12,7 +12,7 @@ from nefertari._importer._records import ImportAborted, Record, Reporter, quoted
 KeyPath = tuple[str, ...]
 
 _PAGE_KEYS = {"data", "count", "total", "start", "fields", "took", "next"}
-_USUAL_KEYS = {"results", "data", "items", "records", "rows", "entries", "objects", "value"}
+_USUAL_KEYS = {"results", "data", "items", "records", "rows", "docs", "objects", "value"}
 _DEEPEST = 3
 
 
@@ -79,9 +79,10 @@ def _choose(keys: set[str], lists: dict[KeyPath, set[str]], api: Description) ->
     if not fitting:
         return ()
     first = fitting[0]
-    if len(fitting) == 1 and (not outer or known(lists[first]) > outer):
+    if len(fitting) == 1 and (not outer or (is_usual(first) and known(lists[first]) > outer)):
         return first
-    if outer > 1 and not any(map(is_usual, fitting)):
+    # An API whose fields are not all known may well take the list as one.
+    if outer > int(api.is_complete) and not any(map(is_usual, fitting)):
         return ()
     choices = [f"--records {quoted('.'.join(at))}" for at in fitting[:5]]
     raise ImportAborted(

@@ -222,7 +222,7 @@ class RecordReader:
             self._notify(f"Reading {', '.join(sorted(nulls))} in {name} as empty")
         if self.file.is_text and not self.file.is_export:
             for marker in sorted(column.markers_kept):
-                self._notify(f"Sending {marker} in {name} as text (--null '{marker}' empties it)")
+                self._notify(f"Taking {marker} in {name} as it is (--null '{marker}' empties it)")
 
     def names_for(self, field: str) -> list[str]:
         """The file's names that stand for a field."""

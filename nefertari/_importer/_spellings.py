@@ -25,6 +25,7 @@ def _number_pattern(mark: str, separator: str) -> re.Pattern[str]:
 
 
 _NUMBERS = {"point": _number_pattern(".", ","), "comma": _number_pattern(",", ".")}
+_ACCOUNTING_NEGATIVE = re.compile(r"\((.+)\)|(.+)-")
 _WIDE_FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _LOOK_ALIKES = _WIDE_FORMS | str.maketrans("\u2212\xa0\u202f\u2009", "-   ")
 
@@ -63,6 +64,8 @@ def _plain(text: str) -> str:
 def read_number(text: str) -> Readings:
     """JSON numbers, with every digit that was written."""
     text, readings = _plain(text), {}
+    if negative := _ACCOUNTING_NEGATIVE.fullmatch(text):
+        text = f"-{negative[1] or negative[2]}"
     for mark, pattern in _NUMBERS.items():
         if match := pattern.fullmatch(text):
             whole = match["whole"].replace(match["g"] or " ", "").lstrip("0") or "0"

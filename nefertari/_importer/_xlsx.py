@@ -26,6 +26,7 @@ _NS = f"{{{SHEET_MAIN_NS}}}"
 _ESCAPE = re.compile("_x(00[0-9A-Fa-f]{2})_")
 _ZEROS = re.compile(r"0{2,}(;.*)?")
 _COLUMN_TOTAL = re.compile(r"(?:SUM\(|AVERAGE\(|SUBTOTAL\(\d+,)\$?([A-Z]+)\$?\d+:\$?\1\$?\d+\)")
+_TABLE_TOTAL = re.compile(r"SUBTOTAL\(1\d\d,[^,]*\[.*\]\)")
 _RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 #: Built-in date formats of East Asian versions of Excel, which openpyxl takes for numbers.
 _ASIAN_DATES = {*range(27, 37), *range(50, 59)}
@@ -99,6 +100,7 @@ class Workbook:
             if formula is not None:
                 if total := _COLUMN_TOTAL.fullmatch(formula):
                     row.is_total |= total[1] == get_column_letter(cell["column"])
+                row.is_total |= bool(_TABLE_TOTAL.fullmatch(formula))
                 is_missing = value is None and node.get("t") != "str"
                 if is_missing or (self._is_uncalculated and node.findtext(f"{_NS}v") == "0"):
                     row.cells[cell["column"]] = BadCell(f"={formula}")

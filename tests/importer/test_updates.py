@@ -42,7 +42,7 @@ def test_upsert(people, post2api):
 def make_staff(eng, make_api, serve):
     class Employee(eng.BaseDocument):
         __tablename__ = "employees"
-        _public_fields = ["id", "name", "manager"]
+        _public_fields = ["id", "name", "manager", "reports"]
         id = eng.IntegerField(primary_key=True)
         name = eng.StringField(required=True)
         manager = eng.Relationship(
@@ -141,7 +141,7 @@ def test_links_outlast_rejects_and_interruptions(make_staff, post2api):
 @pytest.mark.local
 def test_only_cycles_need_the_permission_to_update(make_staff, post2api):
     staff = make_staff(may_update=False)
-    post2api(staff.url, table({1: 2, 2: 3, 3: None}))
+    post2api(staff.url, "id,name,manager,reports\n1,a,2,[]\n2,b,3,[1]\n3,c,,[2]\n")
     assert "Not linked, line 2" in post2api(staff.url, table({4: 5, 5: 4}), status=1)
     assert staff.managers() == {1: 2, 2: 3, 3: None, 4: None, 5: 4}
 

@@ -2,9 +2,13 @@
 
 import gzip
 import json
+import random
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
+
+from nefertari.scripts.post2api import command
 
 pytestmark = pytest.mark.local
 
@@ -35,6 +39,8 @@ def test_a_point_in_an_integer_is_never_guessed(make_people, post2api):
         ('visits,balance\n1.000,"0,5"', 1000),
         ("visits,balance\n1.000,0.500\n12.000,2.250", 1),
         ("visits\n1.000\n1200.000", 1),
+        ('visits\n"(1,200)"', -1200),
+        ("visits\n7-", -7),
     ):
         assert read(post2api, people.url, content)[0][0]["visits"] == visits, content
     post2api(people.url, "full_name,visits\nA,1.000\nB,12.000\n", "--decimal", "comma")
@@ -55,9 +61,10 @@ def test_missing_values_and_protected_text(people, post2api):
     output = post2api(people.url, "full_name,visits,born,active,level,tags\n" + rows)
     assert people.take() == [{"full_name": marker} for marker in markers]
     assert output.count("in 'visits' as empty") == 1
-    assert "Sending NULL in 'full_name' as text (--null 'NULL'" in output
+    assert "Taking NULL in 'full_name' as it is (--null 'NULL'" in output
 
     content = 'full_name,visits\n="01234",="007"\n"=""a""""b""",n/a\n\'="x",\nn/a,1\n'
+    assert "--null 'n/a'" in post2api(people.url, content, "--dry-run", status=1)
     assert read(post2api, people.url, content, "--null", "n/a")[0] == [
         {"full_name": "01234", "visits": 7},
         {"full_name": 'a"b'},
@@ -67,6 +74,19 @@ def test_missing_values_and_protected_text(people, post2api):
     assert read(post2api, people.url, 'full_name\n="1"', "--verbatim")[0] == [{"full_name": '="1"'}]
     content = '{"full_name": "NA", "visits": "NA"}'
     assert read(post2api, people.url, content, name="in.json")[0] == [{"full_name": "NA"}]
+
+
+def test_a_row_is_read_alike_whatever_its_neighbours(people, post2api):
+    """Tables are converted by column, unless a row nearby has a fault."""
+    numbers = ["0", "-0", "007", "+1", "-12", "1 200", "1e3", "2.50", ".5", "-0.25", "", "NA", "٣"]
+    chance = random.Random(1)
+    for _ in range(15):
+        cells = [(chance.choice(numbers), chance.choice(numbers)) for _ in range(3)]
+        content = "full_name,visits,balance\n" + "".join(f"x,{a},{b}\n" for a, b in cells)
+        Path("in.csv").write_text(content, encoding="utf-8")
+        alone = CliRunner().invoke(command, ["-f", "in.csv", "-u", people.url, "--dry-run"])
+        beside = post2api(people.url, content + "x,y,z\n", "--dry-run", status=1)
+        assert alone.output.splitlines() == beside.splitlines()[:-1]
 
 
 def test_json_keys_that_are_no_fields(people, post2api):
@@ -103,6 +123,7 @@ def test_a_wrapped_list(people, post2api):
     for content, cause in (
         (json.dumps({"old": [A], "new": [B]}), "--records 'old' or --records 'new'"),
         (json.dumps({**A, "results": [B]}), "or one record (--records '')"),
+        (json.dumps({"full_name": "C", "friends": [B]}), "or one record"),
         (WRAPPED[0][:-2], "inside its JSON array"),
         (WRAPPED[0] + json.dumps(A), "has no list under 'results'"),
     ):

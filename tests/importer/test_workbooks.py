@@ -116,6 +116,26 @@ def test_cells_mean_what_they_show(people, post2api):
     assert [row["balance"] for row in people.rows()] == [0.5, 1.234]
 
 
+def test_times_and_durations(eng, make_api, serve, post2api):
+    class Shift(eng.BaseDocument):
+        __tablename__ = "shifts"
+        id = eng.IdField(primary_key=True)
+        since, starts, lasts = eng.DateTimeField(), eng.TimeField(), eng.IntervalField()
+
+    def edit(sheet, book):
+        sheet.write("B2", dt.time(8, 30), book.add_format({"num_format": "h:mm AM/PM"}))
+        sheet.write("C2", 1.5, book.add_format({"num_format": "[h]:mm"}))
+        sheet.write_formula("C3", "=SUBTOTAL(109,Table1[lasts])", None, 1.5)
+
+    url = f"{serve(make_api({'shift/shifts': Shift}).app).url}/shifts"
+    rows = [["since", "starts", "lasts"], [dt.datetime(2024, 3, 4)]]
+    output = post2api(url, workbook(rows, edit, date_1904=True), name="in.xlsx", status=1)
+    assert "line 3: looks like a row of totals" in output
+    shift = Shift.get_item(id=1)
+    assert (shift.since.timetuple()[:4], shift.starts) == ((2024, 3, 4, 0), dt.time(8, 30))
+    assert shift.lasts == dt.timedelta(hours=36)
+
+
 def test_rows_that_are_no_records_are_rejected(people, post2api):
     def edit(sheet, book):
         sheet.merge_range("A4:F4", "Former members", book.add_format())
