@@ -1,6 +1,7 @@
 """What `config.include("nefertari")` does."""
 
 import logging
+import re
 from typing import Any
 
 from pyramid.events import ApplicationCreated
@@ -14,6 +15,16 @@ log = logging.getLogger("nefertari")
 _ENGINE_SETTINGS = ("sqlalchemy.", "sqlite.", "mongodb.")
 
 
+def _token(raw: Any) -> str:
+    # This also refuses a `${NAME}` that was not replaced, which anyone could guess.
+    if not re.fullmatch(r"[\w.~+/=-]{16,}", str(raw), re.ASCII):
+        raise ValueError("use 16 or more random letters and digits, as from `openssl rand -hex 32`")
+    return str(raw)
+
+
+_METRICS_TOKEN = Setting("metrics.token", "", _token)
+
+
 def includeme(config: Any) -> None:
     config.include("nefertari._config.environment")
     config.include("nefertari.engine")
@@ -23,6 +34,10 @@ def includeme(config: Any) -> None:
     config.include("nefertari.events")
     config.include("nefertari.resource")
     config.include("nefertari._plugins.health")
+    if token := _METRICS_TOKEN(config.get_settings()):
+        from nefertari._plugins.metrics import add_metrics
+
+        add_metrics(config, token)
     config.include("nefertari._plugins.idempotency")
     config.include("nefertari._openapi")
     if config.registry.nefertari.auth:
