@@ -8,7 +8,7 @@ from itertools import accumulate, groupby, pairwise
 from typing import TYPE_CHECKING
 
 from nefertari.query import _forms
-from nefertari.query._analysis import has_unspaced
+from nefertari.query._analysis import MAX_TOKEN_LENGTH, has_unspaced
 from nefertari.query._forms import Segment
 from nefertari.query._languages import Language
 from nefertari.query._nodes import And, Condition, Search, SearchField, SearchWord, all_of
@@ -50,7 +50,7 @@ def read_search(
         # Earlier parts of a compound are spelt out by its beginning too: wi-f is wifi.
         if len(found[-1].tokens) > 1 and words[-1].beginnings and len(words) > 1:
             count, begun = len(found[-1].tokens), found[-1].joined
-            if not has_unspaced(begun):
+            if _can_be_stored(begun):
                 words[-count:] = [
                     word._replace(beginnings=(*word.beginnings, begun)) for word in words[-count:]
                 ]
@@ -83,7 +83,7 @@ def _phrase(parts: Sequence[Segment]) -> SearchWord:
 def _words(parts: Sequence[Segment], contractions: dict[tuple[str, ...], str]) -> list[SearchWord]:
     words: list[SearchWord] = []
     for part in parts:
-        is_compound = len(part.tokens) > 1 and not has_unspaced(part.joined)
+        is_compound = len(part.tokens) > 1 and _can_be_stored(part.joined)
         both = zip(part.tokens, part.written, strict=True)
         for is_unspaced, group in groupby(both, lambda two: has_unspaced(two[0])):
             if is_unspaced:
@@ -128,8 +128,13 @@ def _beginnings(word: SearchWord) -> tuple[str, ...]:
     return (word.tokens[0], *(other[0] for other in word.respellings))
 
 
+def _can_be_stored(joined: str) -> bool:
+    """Whether an index may hold these words as one. A server refuses a very long beginning."""
+    return len(joined) <= MAX_TOKEN_LENGTH and not has_unspaced(joined)
+
+
 def _with_join(word: SearchWord, joined: str) -> SearchWord:
-    if joined in word.joins or has_unspaced(joined):
+    if joined in word.joins or not _can_be_stored(joined):
         return word
     return word._replace(joins=(*word.joins, joined))
 

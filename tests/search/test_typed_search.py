@@ -121,7 +121,8 @@ def test_texts_find_what_was_meant(shop):
     assert (question["matched"], names(question)) == ("some", ["北京大学图书馆"])
 
     paragraph = " ".join(f"{name} word{number}" for number, name in enumerate(stored * 4))
-    for text in ("", "  ", "?!", '"', '""', "\x00", "\\", "the of", "*", "東" * 4000, paragraph):
+    long = ["東" * 4000, "a" * 4000, "é-" * 2000, '"' + "é " * 2000 + '"', "𐐀" * 127, "𐐀ж" * 20]
+    for text in ("", "  ", "?!", '"', '""', "\x00", "\\", "the of", "*", paragraph, *long):
         answer = search(shop, "/things", text, _highlight="true", _facets="name")
         assert answer["matched"] in ("all", "some")
         search(shop, "/products", text)
