@@ -7,6 +7,8 @@ READY := .venv/.installed
 FAST := tests/api tests/query tests/services tests/contract tests/test_errors.py \
 	tests/test_reference.py $(patsubst %,tests/auth/test_%.py,logins acls privacy row_rules)
 NO_SERVERS := CI= NEFERTARI_TEST_POSTGRES= NEFERTARI_TEST_MONGODB= NEFERTARI_TEST_ELASTICSEARCH=
+# The tests only read their API definitions. They cannot be in `dev`: their dependencies conflict.
+ELASTIC := elasticsearch8==8.19.3 elasticsearch9==9.5.1
 
 .PHONY: test test-fast lint run servers servers-stop chaos bench
 
@@ -41,7 +43,8 @@ bench: servers
 	$(BIN)/pip install --quiet --editable '.[bench]' --config-settings editable_mode=compat
 	$(BIN)/python -m benchmarks $(ARGS)
 
-$(READY): pyproject.toml
+$(READY): pyproject.toml Makefile
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]' --config-settings editable_mode=compat
+	$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/elastic-clients $(ELASTIC)
 	touch $@

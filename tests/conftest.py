@@ -18,7 +18,7 @@ from webtest import TestApp
 from nefertari import engine
 from nefertari.backend import _engine_loader
 from nefertari.backend._app import App
-from tests.support import backends
+from tests.support import backends, elastic_api
 
 PAIRS = (("sqlite", "embedded"), ("postgres", "embedded"), ("mongodb", "elasticsearch"))
 
@@ -29,6 +29,8 @@ def pytest_configure(config):
         config.addinivalue_line("markers", f"{mark}: chooses the back ends to run on")
     if os.environ.get("CI") and (missing := backends.missing_servers()):
         raise pytest.UsageError(f"CI needs every server, and lacks: {', '.join(missing)}")
+    if os.environ.get("CI") and not elastic_api.are_installed():
+        raise pytest.UsageError(f"CI needs Elastic's clients in {elastic_api.CLIENTS}: run make")
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -70,7 +72,7 @@ def database(request, tmp_path):
 
 @pytest.fixture
 def index(request, tmp_path):
-    with backends.private_index(request.param, tmp_path) as backend:
+    with backends.private_index(request.param, tmp_path) as backend, elastic_api.validating():
         yield backend
 
 

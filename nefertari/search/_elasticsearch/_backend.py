@@ -213,7 +213,7 @@ class ElasticsearchBackend(Backend):
             return {}
 
     def _create_sync_token_index(self) -> None:
-        shards, unindexed = {"number_of_shards": 1}, {"dynamic": False}
+        shards, unindexed = {"number_of_shards": 1}, {"dynamic": "false"}
         self._create(self._sync_token_index, self._sync_token_alias, shards, unindexed, {})
 
     def close(self) -> None:

@@ -77,7 +77,7 @@ def mapping(layout: IndexLayout) -> dict[str, Any]:
         if marker := extreme_marker(column):
             own[marker] = {"type": _MARKER_TYPE}
     return {
-        "dynamic": False,
+        "dynamic": "false",
         "_source": {"excludes": [OWN]},
         "properties": {
             **_lenient(properties(layout.schema)),

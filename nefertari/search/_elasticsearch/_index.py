@@ -32,7 +32,7 @@ _SWEEP_BATCH = WINDOW
 #: Seconds to the next sweep of tombstones: after one that got them all, and after a full batch.
 _SWEEP_INTERVAL = 3600.0
 _SWEEP_PAUSE = 5.0
-_KEYS = {"stored_fields": "_none_", "docvalue_fields": [KEY]}
+_KEYS = {"stored_fields": "_none_", "docvalue_fields": [{"field": KEY}]}
 
 
 class _BackendState(Protocol):
