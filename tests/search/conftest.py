@@ -14,14 +14,16 @@ from tests.support import processes
 def start(make_api, eng, apps):
     """`start(edition, **settings)` gives the library's app. Calling it again is a restart.
 
-    Its reads wait for the indexer, which is what these tests are about.
+    Its reads wait for the indexer, which is what these tests are about. No background check mends
+    what they break.
     """
 
     def start(edition="first", **settings):
         for app in apps:
             app.close()
             app.catalog.clear()
-        return make_api(library.declare(edition), **{"search.merge_limit": "0", **settings})
+        defaults = {"search.merge_limit": "0", "search.check_rate": "0"}
+        return make_api(library.declare(edition), **{**defaults, **settings})
 
     yield start
     library.hooks.clear()

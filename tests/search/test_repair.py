@@ -17,8 +17,6 @@ from nefertari.search._counters import read_counters
 from tests.search.library import add_books, generation, health, indexed, schema, titles
 from tests.support.processes import until
 
-NO_CHECK = {"search.check_rate": "0"}
-
 
 @pytest.fixture
 def no_rotation(monkeypatch):
@@ -68,7 +66,7 @@ def change_every_way(api):
 @pytest.mark.all_pairs
 @pytest.mark.databases("sqlite", "postgres")
 def test_a_loss_that_the_sync_token_misses_is_repaired_in_place(start, no_rotation, caplog):
-    api = start(**NO_CHECK, **{"elasticsearch.chunk_size": "2"})
+    api = start(**{"elasticsearch.chunk_size": "2"})
     add_books(api, "one", "two")
     assert titles(api) == ["one", "two"]
     before = generation(api).index.name
@@ -90,7 +88,7 @@ def test_a_loss_that_the_sync_token_misses_is_repaired_in_place(start, no_rotati
 def test_a_restore_after_a_crash_is_repaired_at_the_start(
     start, no_rotation, index, tmp_path, restored
 ):
-    api = start(**NO_CHECK)
+    api = start()
     add_books(api, "one", "two")
     assert titles(api) == ["one", "two"]
     store, folder = api.nefertari.store, index.settings["search.path"]
@@ -110,7 +108,7 @@ def test_a_restore_after_a_crash_is_repaired_at_the_start(
     store.notes.remove(runtime.registry._key)  # as if its process were gone
     store.close()
 
-    api = start(**NO_CHECK)
+    api = start()
     assert titles(api) == (["one", "two"] if restored == "database" else ["2c", "three"])
     assert read_counters(api.nefertari.store) == (2, 3)
 
@@ -118,7 +116,7 @@ def test_a_restore_after_a_crash_is_repaired_at_the_start(
 @pytest.mark.all_pairs
 @pytest.mark.databases("sqlite")
 def test_an_untrusted_index_serves_until_its_successor_is_ready(start, raw):
-    api = start(**NO_CHECK, **{"search.wait": "0.3"})
+    api = start(**{"search.wait": "0.3"})
     add_books(api, "red one", "red two")
     until(lambda: indexed(api) == {1: "red one", 2: "red two"}, "they are indexed")
     search, old = api.nefertari.search, generation(api).index
@@ -169,7 +167,7 @@ def test_all_processes_together_keep_to_the_rate(start, raw, monkeypatch):
 
 
 def test_changes_under_way_are_never_reported(start):
-    api = start(**NO_CHECK, **{"search.delay": "0.02"})
+    api = start(**{"search.delay": "0.02"})
     api.post_json("/authors", {"id": 1, "name": "0"})
     api.post_json("/books", [{"id": key, "author": 1} for key in range(1, 9)])
     api.post_json("/shelves", {"id": 1, "books": [1, 2]})
@@ -220,7 +218,7 @@ def test_parked_rows_and_documents_that_vary_are_no_differences(eng, make_api):
 @pytest.mark.indexes("elasticsearch")
 def test_a_holder_that_lost_its_lock_does_no_harm(start, monkeypatch):
     """It freezes before each of its steps in turn, while another process does the same job."""
-    api = start(**NO_CHECK)
+    api = start()
     add_books(api, "one")
     assert titles(api) == ["one"]
     frozen = api.nefertari.search.runtime
