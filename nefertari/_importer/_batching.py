@@ -9,7 +9,7 @@ from nefertari._importer._records import Record
 _BATCH_BYTES = 1 << 19
 _FIRST_SIZE, _LARGEST_SIZE = 500, 5000
 #: A request that takes longer holds up other writers.
-_SECONDS = 1.0
+_SECONDS = 2.0
 
 
 @dataclass(slots=True)

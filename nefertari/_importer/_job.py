@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
@@ -108,18 +108,27 @@ class Job:
                     report.references = stack.enter_context(closing(references))
                 send(self._items(journal, references), self._upsert, report)
                 if references and references.count:
-                    links = LinkSummary(self._screen, references.count, self._unlinked)
-                    if refusal := self._upsert_refusal(references.key, policy):
-                        for item in references.updates():
-                            if not has_links(self._client, item, references.key):
-                                links.reject(item.record, item.address, refusal)
-                    else:
-                        send(references.updates(), references.key, links)
+                    self._link(references, policy, send)
             is_finished = not (report.rejects.count or report.doubts.count or self._unlinked.count)
         finally:
             journal.close(is_finished)
             self._conclude(journal)
         return is_finished
+
+    def _link(
+        self,
+        references: ForwardReferences,
+        policy: IdempotencyPolicy,
+        send: Callable[[Iterable[Item], str, Outcomes], None],
+    ) -> None:
+        """Set the links that had to be left out of their records."""
+        links = LinkSummary(self._screen, references.count, self._unlinked)
+        if (refusal := self._upsert_refusal(references.key, policy)) is None:
+            send(references.updates(), references.key, links)
+            return
+        for item in references.updates():
+            if not has_links(self._client, item, references.key):
+                links.reject(item.record, item.address, refusal)
 
     def _upsert_refusal(self, field: str, policy: IdempotencyPolicy) -> str | None:
         takes_lists = bool(policy.lifetime) or self._targets.description.is_complete
