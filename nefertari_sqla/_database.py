@@ -63,6 +63,13 @@ class Database(ABC):
         """A driver's connection on which each write is committed at once."""
 
     @abstractmethod
+    def write_unsynced(self, sql: str, params: Sequence[Any], wait: bool = True) -> None:
+        """Run a write that is safe to repeat or to lose, without waiting for the disk.
+
+        Unless `wait`, a SQLite file that is locked is a TransientError at once.
+        """
+
+    @abstractmethod
     def mutex(self, name: str, timeout: float) -> AbstractContextManager[bool]:
         """As `Store.mutex`."""
 

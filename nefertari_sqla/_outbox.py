@@ -8,7 +8,6 @@ from nefertari.backend import Entry, Outbox
 from nefertari.errors import TransientError
 from nefertari_sqla._database import Database, Run
 from nefertari_sqla._kinds import dump_json
-from nefertari_sqla._write_lock import set_busy_timeout
 
 _LAST_AND_OLDEST_ID = (
     "SELECT seq, (SELECT min(id) FROM nefertari_outbox) "
@@ -85,31 +84,16 @@ class SQLOutbox(Outbox):
         if not ids:
             return True
         if not database.sqlite:
-            database.read(
-                "SET LOCAL synchronous_commit = off; "
-                "DELETE FROM nefertari_outbox WHERE id = ANY(%s)",
-                (list(ids),),
-            )
+            database.write_unsynced("DELETE FROM nefertari_outbox WHERE id = ANY(%s)", (list(ids),))
             return True
+        sql = "DELETE FROM nefertari_outbox WHERE id IN (SELECT value FROM json_each(?))"
         try:
-            with database.writing(wait) as connection:
-                self._remove_from_file(connection, ids, wait)
+            database.write_unsynced(sql, (dump_json(list(ids)),), wait)
         except TransientError:
             if wait and not database.write_lock.is_mine:
                 raise
             return False
         return True
-
-    def _remove_from_file(self, connection: Any, ids: Collection[Any], wait: bool) -> None:
-        connection.execute("PRAGMA synchronous = NORMAL")
-        if not wait:
-            set_busy_timeout(connection, 0)
-        try:
-            sql = "DELETE FROM nefertari_outbox WHERE id IN (SELECT value FROM json_each(?))"
-            self._database.run(connection, sql, (dump_json(list(ids)),))
-        finally:
-            connection.execute("PRAGMA synchronous = FULL")
-            set_busy_timeout(connection, self._database.busy_timeout)
 
     def add(self, changes: Iterable[tuple[str, str]]) -> None:
         if changes := [(model, key) for model, key in changes]:

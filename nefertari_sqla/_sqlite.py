@@ -19,7 +19,7 @@ from nefertari_sqla._database import Database, Rows, inherited, lock_number, ope
 from nefertari_sqla._errors import translate
 from nefertari_sqla._kinds import number_key, number_keys
 from nefertari_sqla._settings import BUSY_TIMEOUT, engine_options
-from nefertari_sqla._write_lock import WriteLock
+from nefertari_sqla._write_lock import WriteLock, set_busy_timeout
 
 _DRAIN_SECONDS = 2.0
 
@@ -81,6 +81,17 @@ class SQLiteDatabase(Database):
         finally:
             self.write_lock.release()
 
+    def write_unsynced(self, sql: str, params: Sequence[Any], wait: bool = True) -> None:
+        with self.writing(wait) as connection:
+            connection.execute("PRAGMA synchronous = NORMAL")
+            if not wait:
+                set_busy_timeout(connection, 0)
+            try:
+                self.run(connection, sql, params)
+            finally:
+                connection.execute("PRAGMA synchronous = FULL")
+                set_busy_timeout(connection, self.busy_timeout)
+
     def mutex(self, name: str, timeout: float) -> AbstractContextManager[bool]:
         return file_lock(f"{os.path.realpath(str(self.file))}-locks/{lock_number(name):x}", timeout)
 
@@ -89,8 +100,9 @@ class SQLiteDatabase(Database):
         return str(self.read("PRAGMA schema_version")[0][0])
 
     def check_writable(self) -> None:
-        # A real write would wait for every other writer.
-        self.read("SELECT 1 FROM nefertari_notes LIMIT 1")
+        sql = "REPLACE INTO nefertari_notes (name, value) VALUES ('nefertari.health', ?)"
+        with suppress(TransientError):  # another writer is at work
+            self.write_unsynced(sql, (str(time.time()),), wait=False)
 
     def _acquire(self) -> Any:
         """A driver's connection in autocommit mode."""

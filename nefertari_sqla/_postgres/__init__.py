@@ -157,6 +157,9 @@ class PostgresDatabase(Database):
         finally:
             self.release(checkout)
 
+    def write_unsynced(self, sql: str, params: Sequence[Any], wait: bool = True) -> None:
+        self.read(f"SET LOCAL synchronous_commit = off; {sql}", params)
+
     def _translate(self, error: BaseException, connection: Any) -> Exception | None:
         if is_read_only(error):  # the database's name may lead to a primary by now
             self._pool.dispose()

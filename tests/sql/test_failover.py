@@ -1,4 +1,4 @@
-"""PostgreSQL that changes under a running app: restored, read-only, frozen or cut off."""
+"""A database that changes under a running app: restored, read-only, frozen or cut off."""
 
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -71,6 +71,19 @@ def test_a_database_that_takes_no_writes_is_down_until_it_does(Book, make_api, r
     raw(f"ALTER DATABASE {url.database} RESET default_transaction_read_only")
     api.post_json("/books", {}, status=201)
     assert api.get("/_health").json["database"] == "ok"
+
+
+@pytest.mark.databases("sqlite")
+def test_a_file_is_down_when_it_is_read_only_and_not_when_it_is_busy(Book, make_api, raw):
+    api = make_api({"book/books": Book})
+    raw("BEGIN IMMEDIATE")
+    assert api.get("/_health").json["database"] == "ok"
+    raw("ROLLBACK")
+    store = api.nefertari.store
+    store.close()
+    sa.event.listen(store.engine, "connect", lambda c, _: c.execute("PRAGMA query_only = ON"))
+    api.get("/books")
+    assert api.get("/_health", status=503).json["database"] == "down"
 
 
 def test_a_silent_server_is_given_up_and_a_slow_statement_is_not(Book, make_api, link, impatient):

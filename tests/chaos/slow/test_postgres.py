@@ -74,6 +74,22 @@ def test_the_name_leads_to_a_standby_for_a_while(cluster, books):
     assert_recovers(api)
 
 
+@pytest.mark.parametrize("cluster", ["direct"], indirect=True)
+def test_an_app_that_starts_on_a_standby_reads_and_writes_once_that_is_promoted(
+    cluster, eng, make_api
+):
+    class Book(eng.BaseDocument):
+        id = eng.IdField(primary_key=True)
+
+    make_api({"book/books": Book}, **{"sqlalchemy.url": cluster.primary.url}).post("/books")
+    cluster.wait_for_standby()
+    api = make_api({"book/books": Book}, **{"sqlalchemy.url": cluster.standby.url})
+    api.get("/books/1")
+    api.post("/books", status=503)
+    cluster.standby.promote()
+    assert_recovers(api)
+
+
 @each_route
 def test_a_frozen_primary_is_a_503_until_it_thaws(cluster, books):
     api = books()
