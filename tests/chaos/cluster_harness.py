@@ -58,7 +58,8 @@ class _ClusterTrial(harness.Trial):
             self._fail_over(name)
             return
         with self._writing(name) as writers:
-            self._let_work()
+            # Or the first fault would be blamed for a search server that is still warming up.
+            until(lambda: any(writer.listed_at for writer in writers), "a list does not lag")
             for fault in faults:
                 self._topology.inflict(fault)
                 self._recover(fault, writers, time.monotonic())
