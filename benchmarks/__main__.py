@@ -14,17 +14,36 @@ from typing import Any
 
 import click
 
-from benchmarks import baseline, chart, cities, large_requests, report, scaling, searching
+from benchmarks import (
+    baseline,
+    bulk_loads,
+    chart,
+    cities,
+    large_requests,
+    report,
+    scaling,
+    searching,
+)
 from benchmarks.cities import City
 from benchmarks.contenders import Stage
 from benchmarks.serving import ROOT
 from benchmarks.workloads import WORK, Workloads, takes_part
-from tests.support.backends import server_url
+from tests.support.backends import missing_servers, server_url
 from tools.servers._system import ServerError
 
 #: The parts that need an option's folder, and are left out without it.
 _NEEDS = {"cranfield": "cranfield", "baseline": "baseline", "index-size": "baseline"}
-PARTS = [*WORK, "scaling", "typeahead", "typeahead-10x", "large-requests", *_NEEDS]
+_LOADS = ["load", "load-servers", "load-10x"]
+PARTS = [
+    *WORK,
+    "postgres",
+    *_LOADS,
+    "scaling",
+    "typeahead",
+    "typeahead-10x",
+    "large-requests",
+    *_NEEDS,
+]
 _PACKAGES = "granian tantivy sqlalchemy djangorestframework fastapi flask-restful cornice eve"
 _FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 
@@ -50,6 +69,8 @@ def command(only: tuple[str, ...], write_docs: bool, **options: Any) -> None:
         raise click.UsageError(f"--write-docs needs all rows, peers, and all or none of {[*WORK]}")
     if works and not (server_url("mongodb") and server_url("elasticsearch")):
         raise click.ClickException("MongoDB and OpenSearch are needed: run `make servers`")
+    if {"postgres", "load-servers"} & {*parts} and missing_servers():
+        raise click.ClickException("The database servers are needed: run `make servers`")
     run = _Run(**options)
     click.echo(machine := _machine())
     for part in ["rates"] * bool(works) + [part for part in parts if part not in WORK]:
@@ -99,6 +120,14 @@ class _Run:
                     "growth": report.growth_table([*map(len, sets)], small, large),
                     "rebuild": report.targets_table(report.rebuild_targets(large)),
                 }
+            case "postgres":
+                text = self._race_on_postgres(folder)
+            case "load":
+                text = bulk_loads.on_sqlite(folder, self.cities, few_rounds, with_peer)
+            case "load-servers":
+                text = bulk_loads.on_servers(folder, self.cities, few_rounds)
+            case "load-10x":
+                text = bulk_loads.growth(folder, [cities.load(len(self.cities) // 10), self.cities])
             case "typeahead":
                 results = searching.on_cities(folder, self.cities, with_peer, self.misses)
                 text = searching.results_table(results)
@@ -133,6 +162,19 @@ class _Run:
                 click.echo(f"Timing: {report.TITLES[work]}", err=True)
                 runners = [running for running in everyone if takes_part(running, work)]
                 self.rates[work] = workloads.race(runners, work, self.rounds, self.seconds)
+
+    def _race_on_postgres(self, folder: Path) -> str:
+        workloads = Workloads(self.cities)
+        with Stage(folder, self.cities, "", "") as stage:
+            everyone = list(stage.start_on_postgres())
+            for running in everyone:
+                workloads.check(running)
+            rates = {
+                work: workloads.race(everyone, work, self.rounds, self.seconds)
+                for work in report.ON_POSTGRES
+            }
+        targets = report.targets_table(report.peer_targets(rates, report.ON_POSTGRES))
+        return f"{report.rates_table(rates)}\n\n{targets}"
 
 
 def _machine() -> str:

@@ -14,6 +14,7 @@ import pymongo
 from benchmarks import recording, seeding
 from benchmarks.cities import OWNER, PAGE, TOP, City
 from benchmarks.serving import Server, serve
+from tests.support.backends import private_database
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,23 @@ class Stage(contextlib.ExitStack):
         targets = {code: _OUR_PAGE["page"].format(code) for code in countries}
         recording.record_searches(folder, self.search_server, targets)
         yield self._start(SEARCH_FLOOR, folder)
+
+    def start_on_postgres(self) -> Iterator[Running]:
+        """Nefertari and the peers that speak SQL, each with a database of its own."""
+
+        def new_database() -> str:
+            backend = self.enter_context(private_database("postgres", self.folder))
+            return backend.settings["sqlalchemy.url"]
+
+        url, folder = new_database(), self.folder / "nefertari"
+        settings = {"sqlalchemy.url": url, "search.path": str(folder / "index")}
+        seeding.configure_nefertari(folder, settings)
+        seeding.build_index(folder)  # which makes the empty table
+        seeding.fill_postgres(url, self.cities)
+        for contender in (each for each in ON_SQLITE if each.is_peer):
+            seeding.copy_postgres(url, copy := new_database())
+            yield self._start(contender, self.folder, BENCH_POSTGRES=copy)
+        yield self._nefertari(NEFERTARI, folder, settings)
 
     def _copy(self, name: str) -> Path:
         return Path(shutil.copytree(self.folder / "source", self.folder / name))

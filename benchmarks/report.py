@@ -1,6 +1,6 @@
 """Figures as Markdown tables, each target with its verdict."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -20,7 +20,9 @@ TITLES = {
     "mixed": "95% pages, 5% writes",
     "create": "POST one item",
 }
-_AGAINST_PEERS = {"item": 2, "page": 4, "create": 1, "search": 20, "mixed": 2}
+_AGAINST_PEERS = {"item": 3, "page": 4, "create": 1.2, "search": 20, "mixed": 2}
+#: The work, and the targets, on PostgreSQL.
+ON_POSTGRES = {"item": 2, "page": 4, "create": 1}
 #: Each measure's unit, its factor from what was measured, and how much it may grow.
 _GROWTH = {
     "item": ("ms", 1000, 1.5),
@@ -54,11 +56,18 @@ def fastest_peer(rates: dict[Contender, list[float]]) -> Contender:
     return max((c for c in rates if c.is_peer), key=lambda peer: median(rates[peer]))
 
 
-def rate_targets(rates: Rates) -> Iterator[Target]:
-    for work, goal in _AGAINST_PEERS.items():
+def peer_targets(rates: Rates, goals: Mapping[str, float]) -> Iterator[Target]:
+    for work, goal in goals.items():
         if own := rates.get(work):
             peer = fastest_peer(own)
             yield Target(TITLES[work], peer.name, round_ratios(own[NEFERTARI], own[peer]), goal)
+
+
+def rate_targets(rates: Rates) -> Iterator[Target]:
+    yield from peer_targets(rates, _AGAINST_PEERS)
+    if create := rates.get("create"):
+        ratios = round_ratios(create[contenders.ON_MONGODB], create[contenders.EVE])
+        yield Target("POST one item, on MongoDB", contenders.EVE.name, ratios, 1)
     if page := rates.get("page"):
         ratios = round_ratios(page[contenders.LOGGED_IN], page[NEFERTARI])
         yield Target("The page, with login, privacy and a row rule", "The open page", ratios, 0.75)

@@ -7,9 +7,12 @@ import sys
 import urllib.request
 from collections.abc import Mapping
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import orjson
+import psycopg2
 import pymongo
+from psycopg2.extras import execute_values
 
 from benchmarks.apps import COLUMNS
 from benchmarks.cities import City
@@ -37,6 +40,40 @@ def fill_mongodb(url: str, collection: str, key: str, cities: list[City]) -> Non
         rows.insert_many(dict(zip((key, *COLUMNS[1:]), city, strict=True)) for city in cities)
         rows.create_index([("country", 1), ("population", -1), (key, 1)])
         rows.create_index(key)
+
+
+def insert_into_mongodb(url: str, cities: list[City]) -> None:
+    """Fill Nefertari's collection with the driver's bulk insert."""
+    with pymongo.MongoClient(url) as client:
+        rows = (dict(zip(("_id", *COLUMNS[1:]), city, strict=True)) for city in cities)
+        client.get_default_database()["city"].insert_many(rows)
+
+
+def insert_into_postgres(url: str, cities: list[City]) -> None:
+    """Fill the table with the driver's bulk insert."""
+    with contextlib.closing(psycopg2.connect(url)) as database, database:
+        sql = f"INSERT INTO cities ({', '.join(COLUMNS)}) VALUES %s"
+        execute_values(database.cursor(), sql, cities, page_size=5000)
+
+
+def fill_postgres(url: str, cities: list[City]) -> None:
+    """Fill the table that Nefertari has made, and give it the index that the others have."""
+    insert_into_postgres(url, cities)
+    with contextlib.closing(psycopg2.connect(url)) as database:
+        database.autocommit = True
+        cursor = database.cursor()
+        cursor.execute("SELECT setval(pg_get_serial_sequence('cities', 'id'), max(id)) FROM cities")
+        cursor.execute("CREATE INDEX largest ON cities (country, population DESC, id)")
+        cursor.execute("VACUUM ANALYZE cities")
+
+
+def copy_postgres(source: str, copy: str) -> None:
+    """Make the database of the URL `copy`."""
+    parts = urlsplit(source)
+    with contextlib.closing(psycopg2.connect(parts._replace(path="/postgres").geturl())) as server:
+        server.autocommit = True
+        names = urlsplit(copy).path[1:], parts.path[1:]
+        server.cursor().execute('CREATE DATABASE "{}" TEMPLATE "{}"'.format(*names))
 
 
 def configure_nefertari(

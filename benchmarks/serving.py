@@ -10,7 +10,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import orjson
 
@@ -62,6 +62,7 @@ def serve(
     checkout: Path = ROOT,
     threads: int = THREADS,
     address_space: int = resource.RLIM_INFINITY,
+    log: IO[str] | None = None,
 ) -> Iterator[Server]:
     """Run `benchmarks.apps.<module>` of a checkout, with at most `address_space` bytes."""
     port = free_port()
@@ -72,7 +73,7 @@ def serve(
     if interface == "wsgi":
         command += ["--blocking-threads", str(threads)]
     environ = {**environ_for(checkout), "BENCH_FOLDER": str(folder), **(environ or {})}
-    process = subprocess.Popen(command, cwd=checkout, env=environ)
+    process = subprocess.Popen(command, cwd=checkout, env=environ, stderr=log)
     if address_space != resource.RLIM_INFINITY:  # the worker, which starts later, inherits it
         resource.prlimit(process.pid, resource.RLIMIT_AS, (address_space, address_space))
     with supervise(process, port) as server:

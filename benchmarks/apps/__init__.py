@@ -14,3 +14,8 @@ def folder() -> Path:
 
 def database_file() -> Path:
     return folder() / "cities.sqlite"
+
+
+def postgres_url() -> str | None:
+    """Set when the peers are to use PostgreSQL in place of the file."""
+    return os.environ.get("BENCH_POSTGRES")

@@ -2,22 +2,30 @@
 
 import django
 from django.conf import settings
+from psycopg2.extensions import parse_dsn
 
-from benchmarks.apps import COLUMNS, PRAGMAS, database_file
+from benchmarks.apps import COLUMNS, PRAGMAS, database_file, postgres_url
+
+if url := postgres_url():
+    options = parse_dsn(url)
+    database = {
+        "ENGINE": "django.db.backends.postgresql",
+        "NAME": options.pop("dbname"),
+        "OPTIONS": options,
+    }
+else:
+    database = {
+        "ENGINE": "django.db.backends.sqlite3",
+        "NAME": database_file(),
+        "OPTIONS": {"init_command": ";".join(PRAGMAS)},
+    }
 
 settings.configure(
     ALLOWED_HOSTS=["*"],
     ROOT_URLCONF=__name__,
     SECRET_KEY="unused",
     INSTALLED_APPS=["rest_framework", "django_filters"],
-    DATABASES={
-        "default": {
-            "ENGINE": "django.db.backends.sqlite3",
-            "NAME": database_file(),
-            "CONN_MAX_AGE": None,
-            "OPTIONS": {"init_command": ";".join(PRAGMAS)},
-        }
-    },
+    DATABASES={"default": {**database, "CONN_MAX_AGE": None}},
     REST_FRAMEWORK={
         "DEFAULT_AUTHENTICATION_CLASSES": [],
         "DEFAULT_PERMISSION_CLASSES": [],

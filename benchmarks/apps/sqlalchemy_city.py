@@ -1,20 +1,24 @@
 """The model and engine that the SQLAlchemy peers share."""
 
-from sqlalchemy import create_engine, event, func, select
+from sqlalchemy import create_engine, event, func, make_url, select
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, sessionmaker
 
-from benchmarks.apps import PRAGMAS, database_file
-
-engine = create_engine(
-    f"sqlite:///{database_file()}", connect_args={"check_same_thread": False}, pool_size=16
-)
-Session = sessionmaker(engine, expire_on_commit=False)
+from benchmarks.apps import PRAGMAS, database_file, postgres_url
 
 
-@event.listens_for(engine, "connect")
 def set_pragmas(connection, record):
     for pragma in PRAGMAS:
         connection.execute(pragma)
+
+
+if url := postgres_url():
+    engine = create_engine(make_url(url).set(drivername="postgresql+psycopg2"), pool_size=16)
+else:
+    engine = create_engine(
+        f"sqlite:///{database_file()}", connect_args={"check_same_thread": False}, pool_size=16
+    )
+    event.listen(engine, "connect", set_pragmas)
+Session = sessionmaker(engine, expire_on_commit=False)
 
 
 class Base(DeclarativeBase):
