@@ -1,7 +1,7 @@
 """The base classes of SQL models."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,7 +12,7 @@ from nefertari.backend import DocumentMixin, initial_values
 from nefertari.backend._es_mapping import types_map
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import Field, Invalid, Relationship
-from nefertari.schema import Schema, schema_of
+from nefertari.schema import Schema, per_schema, schema_of
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._columns import is_autoincrement, make_column
 from nefertari_sqla._detached import allow_detached_reads, attach_to_session, is_detached
@@ -115,8 +115,12 @@ class BaseMixin(DocumentMixin):
 
     def __init__(self, /, **values: Any) -> None:
         schema = schema_of(self)
+        # Our `__setattr__` has work to do only for links, lists and dicts.
+        scalars = _scalar_names(schema) if type(self).__setattr__ is BaseMixin.__setattr__ else ()
         for name, value in initial_values(type(self), values).items():
-            if value is not None or name not in schema.relationships:
+            if name in scalars:
+                object.__setattr__(self, name, value)
+            elif value is not None or name not in schema.relationships:
                 setattr(self, name, value)
 
     def __eq__(self, other: object) -> bool:
@@ -174,6 +178,11 @@ class BaseMixin(DocumentMixin):
 
 
 event.listen(BaseMixin, "attribute_instrument", allow_detached_reads, propagate=True)
+
+
+@per_schema
+def _scalar_names(schema: Schema) -> Collection[str]:
+    return {name for name, field in schema.columns.items() if field.empty() is None}
 
 
 def _parsed(field: Field, value: Any) -> Any:

@@ -10,7 +10,7 @@ from nefertari.backend._row_policy import RowPolicy, current_row_policy, current
 from nefertari.errors import Problem, bad_request, conflict
 from nefertari.errors._json_body import MAX_PROBLEMS
 from nefertari.fields import Field, ForeignKeyField, Invalid, PickleField, Relationship
-from nefertari.schema import Schema, schema_of
+from nefertari.schema import Schema, per_schema, schema_of
 
 #: What a response adds to a document. It is ignored on input, so that an item can be sent back.
 METADATA_KEYS = frozenset({"_type", "_pk", "_self", "_score", "_highlight", "_version"})
@@ -36,24 +36,27 @@ def parse_values(
     """The good values parsed, and a problem for each of the others. A new row must be whole."""
     parsed: dict[str, Any] = {}
     problems: list[Problem] = []
+    fields = schema.fields
     for name, value in values.items():
-        field = schema.fields.get(name)
-        if field is None:
+        if name not in fields:
             if len(problems) < MAX_PROBLEMS:
                 problems.append(unknown_field(schema, name))
             continue
         try:
-            parsed[name] = field.parse(value)
+            parsed[name] = fields[name].parse(value)
         except Invalid as error:
             problems.append(Problem("body", name, str(error)))
-    for name, field in schema.fields.items():
-        if not (field.required or field.primary_key):
-            continue
+    for name, field in _required_fields(schema):
         is_null = name in parsed and parsed[name] is None
         is_absent = is_new and name not in values and not field.has_default
         if (is_null or is_absent) and not _is_supplied_otherwise(field, values, is_new):
             problems.append(Problem("body", name, _REQUIRED))
     return parsed, problems
+
+
+@per_schema
+def _required_fields(schema: Schema) -> list[tuple[str, Field]]:
+    return [(n, field) for n, field in schema.fields.items() if field.required or field.primary_key]
 
 
 def _is_supplied_otherwise(field: Field, values: Mapping[str, Any], is_new: bool) -> bool:
@@ -94,7 +97,7 @@ def initial_values(model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
     """
     schema = schema_of(model)
     for name, value in values.items():
-        if isinstance(value, list | dict) and current_request() is not None:
+        if isinstance(value, (list, dict)) and current_request() is not None:
             current_app().row_limits.check_sent(name, value)
     given = own_values(schema, values)
     filled = with_pinned(schema, given, current_row_policy(schema))
@@ -131,8 +134,8 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
     document._before_write(changed, is_new)
     if not is_new:
         changed = _apply_onupdate(schema, document, {*changed, *document._modified_fields()})
-    names = schema.fields if is_new else changed
-    values = {name: getattr(document, name) for name in _worth_checking(schema, names)}
+    names = _checked_when_new(schema) if is_new else _worth_checking(schema, changed)
+    values = {name: getattr(document, name) for name in names}
     parsed, problems = parse_values(schema, values, is_new=is_new)
     if problems:
         raise validation_error(schema, problems)
@@ -141,8 +144,9 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
     else:
         check_size(document, parsed, is_assigned=True)
     for name, value in parsed.items():
-        given, field = values[name], schema.columns.get(name)
-        if value is not given and field and not _is_same(field, value, given):
+        if value is (given := values[name]) or name not in schema.columns:
+            continue
+        if not _is_same(schema.columns[name], value, given):
             setattr(document, name, value)
     if rules := current_rules(schema, for_write=True):
         rules.check_write(document, changed, is_new)
@@ -175,6 +179,11 @@ def _apply_onupdate(schema: Schema, document: Any, changed: Collection[str]) -> 
             setattr(document, name, value)
             names.add(name)
     return names
+
+
+@per_schema
+def _checked_when_new(schema: Schema) -> list[str]:
+    return _worth_checking(schema, schema.fields)
 
 
 def _worth_checking(schema: Schema, names: Collection[str]) -> list[str]:

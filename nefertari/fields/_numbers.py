@@ -44,6 +44,8 @@ def _is_longer(number: Decimal, digits: int) -> bool:
 
 class _NumberField(TypedField[T, R]):
     def check(self, value: Any) -> None:
+        if "min_value" not in self.options and "max_value" not in self.options:
+            return
         lowest, highest = self.options.get("min_value"), self.options.get("max_value")
         if lowest is not None and value < self._bound(lowest):
             raise Invalid(f"must be at least {lowest}")

@@ -12,6 +12,7 @@ from nefertari.fields._kinds import Kind
 from nefertari.fields._options import BinaryOptions, BooleanOptions, R, TextOptions
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
+_TEXT_LIMITS = frozenset({"min_length", "max_length", "regex"})
 _OBJECT_ID = re.compile("[0-9a-fA-F]{24}")
 # What JSON Schema's expressions lack, or read as ASCII only.
 _PYTHON_ONLY = re.compile(r"\(\?[^:=!]|\\[AZNUwWbB]|[*+?}]\+|\{,")
@@ -42,11 +43,15 @@ class StringField(TypedField[str, R]):
         def __init__(self, **options: Unpack[TextOptions[R]]) -> None: ...
 
     def convert(self, value: Any) -> str:
+        if type(value) is str and "\x00" not in value and value.isascii():
+            return value
         if not isinstance(value, str):
             raise Invalid(f"{shown(value)} is not a string")
         return check_text(value)
 
     def check(self, value: str) -> None:
+        if _TEXT_LIMITS.isdisjoint(self.options):
+            return
         shortest, longest = self.options.get("min_length"), self.options.get("max_length")
         if shortest is not None and len(value) < shortest:
             raise Invalid(f"must have at least {shortest} characters")
