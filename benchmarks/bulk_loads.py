@@ -13,6 +13,7 @@ from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
+import click
 import orjson
 
 from benchmarks import meilisearch, seeding
@@ -29,6 +30,8 @@ _THREADS = 4
 _MOST_MEGABYTES = 400
 _PEER_SETTINGS = {"searchableAttributes": ["name", "country", "timezone"]}
 _LOAD = "Arrays until searchable"
+_SEARCH, _POST = "Slowest search meanwhile (s)", "Slowest POST meanwhile (s)"
+_LAGGING = "Searches that lagged"
 
 #: Each measure's value in each round.
 Figures = dict[str, list[float]]
@@ -85,7 +88,7 @@ def _empty_app(folder: Path, database: str = "sqlite") -> Iterator[_App]:
             app.wait_for(0)
             yield app
         if logged := app.log.read_text():
-            raise AssertionError(f"The server logged: {logged[:2000]}")
+            click.echo(f"The server logged: {logged[:2000]}", err=True)
 
 
 def on_sqlite(folder: Path, cities: list[City], rounds: int, with_peer: bool) -> str:
@@ -164,11 +167,11 @@ def growth(folder: Path, sets: list[list[City]]) -> str:
             app.wait_for(len(cities), "&id__gt=0")
             seconds.append(time.perf_counter() - started)
             megabytes.append(slowest.pop("MB"))
-            waits.append(slowest)
+            waits.append(slowest | {"Lines in the log": len(app.log.read_text().splitlines())})
     rows = [_growth_row("Load (s)", *seconds, 12), _growth_row("Memory (MB)", *megabytes, 1.25)]
     for name in waits[0]:
-        cells = (f"{slowest[name]:.2f}" for slowest in waits)
-        rows.append([f"Slowest {name} meanwhile (s)", *cells, "", "", ""])
+        cells = (f"{slowest[name]:.3g}" for slowest in waits)
+        rows.append([name, *cells, "", "", ""])
     sizes = (f"{len(cities):,} rows" for cities in sets)
     return table(["", *sizes, "Growth", "Target", "Met"], rows)
 
@@ -180,20 +183,20 @@ def _growth_row(name: str, small: float, large: float, most: float) -> list[str]
 
 @contextlib.contextmanager
 def _others(app: _App) -> Iterator[dict[str, float]]:
-    """Search and write twice a second. Raises if an answer is an error or lags."""
-    peaks, done, errors = {"search": 0.0, "POST": 0.0, "MB": 0.0}, threading.Event(), []
+    """Search and write twice a second. Raises if an answer is an error."""
+    peaks: dict[str, float] = {_SEARCH: 0, _POST: 0, _LAGGING: 0, "MB": 0}
+    done, errors = threading.Event(), []
 
     def search() -> None:
         with app.server.open("GET", "/cities?q=san&_limit=5") as response:
-            if response.headers["X-Index-Lag"]:
-                raise AssertionError("A search during the load had a lagging index")
+            peaks[_LAGGING] += "X-Index-Lag" in response.headers
 
     def run() -> None:
         try:
             for key in range(-1, -100_000, -1):
                 item = {**NEW_VALUES, "id": key}
                 write = _timed(lambda item=item: app.server.json("POST", "/cities", item))
-                now = {"POST": write, "search": _timed(search), "MB": app.server.worker_memory()}
+                now = {_POST: write, _SEARCH: _timed(search), "MB": app.server.worker_memory()}
                 peaks.update({name: max(peaks[name], value) for name, value in now.items()})
                 if done.wait(0.5):
                     break

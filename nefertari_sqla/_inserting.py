@@ -110,12 +110,10 @@ class _InsertPlan:
             and not self._key_columns[link_of(field).member.key].is_exclusive
         }
         #: By whether the document brings its key.
-        self.statements = {}
-        is_autoincrement = self._key is table.autoincrement_column
-        if is_autoincrement and self._key.default is None:
+        self.statements = {True: self._compile(list(table.columns), dialect)}
+        if self._key is table.autoincrement_column and self._key.default is None:
             others = [column for column in table.columns if column is not self._key]
             self.statements[False] = self._compile(others, dialect)
-            self.statements[True] = self._compile(list(table.columns), dialect)
 
     def _compile(self, columns: list[Any], dialect: sa.Dialect) -> _Statement:
         placeholders = {

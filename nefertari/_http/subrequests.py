@@ -18,7 +18,7 @@ from nefertari._http.body import MERGE_PATCH
 from nefertari._http.cors import policy_for
 from nefertari._http.cross_site import is_cross_site
 from nefertari._http.representations import JSON
-from nefertari.errors import Problem, forbidden
+from nefertari.errors import Problem, conflict, forbidden
 from nefertari.errors._http_exceptions import STATUS_MAP
 
 #: What the router and WebOb note about one request.
@@ -61,6 +61,8 @@ def invoke(outer: Any, inner: Any) -> Response:
     response: Response = outer.invoke_subrequest(inner, use_tweens=True)
     if response.status_code == 503 and isinstance(inner.exception, Exception):
         raise inner.exception
+    if response.status_code < 400 and outer.environ.get("tm.active") and outer.tm.isDoomed():
+        raise conflict("The request has rolled the transaction back")
     return response
 
 

@@ -21,7 +21,7 @@ from nefertari._http.preferences import mark_minimal, prefers_minimal
 from nefertari._http.representations import JSON
 from nefertari._http.routes import allowed_methods, options_response
 from nefertari.acl._permissions import access_of
-from nefertari.errors import Problem, bad_request, conflict
+from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPNotImplemented, exception_response
 from nefertari.errors._json_body import MAX_PROBLEMS, render_error, request_url
 from nefertari.view._bulk_create import problems_at
@@ -151,8 +151,6 @@ class BatchView:
         response = subrequests.invoke(request, inner)
         if response.status_code >= 400:
             raise subrequests.error_of(response)
-        if request.environ.get("tm.active") and request.tm.isDoomed():
-            raise conflict("The request has rolled the transaction back")
         self._cookies += response.headers.getall("Set-Cookie")
         shown = {name: value for name, value in response.headerlist if name in _ANSWER_HEADERS}
         return _Answer(method, response.status_code, shown, self._json_of(response))

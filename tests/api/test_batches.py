@@ -67,6 +67,8 @@ def test_the_first_failure_undoes_everything(eng, make_api):
     def more(config):
         config.add_route("bug", "/bug")
         config.add_view(fail, route_name="bug")
+        config.add_route("trial", "/trial")
+        config.add_view(lambda request: request.tm.doom() or Response(), route_name="trial")
 
     api = serve(make_api, eng, more)
     for failing, status, name in [
@@ -77,6 +79,7 @@ def test_the_first_failure_undoes_everything(eng, make_api):
         (step("GET", "/nowhere"), 404, "1"),
         (step("PUT", "/_batch", {}), 405, "1"),
         (step("GET", "/bug"), 500, "1"),
+        (step("POST", "/trial"), 409, "1"),
         (step("POST", "/_batch", [OSLO]), 400, "1.path"),
         (step("POST", "/%5Fbatch/", []), 400, "1.path"),
         (step("GET", "cities"), 400, "1.path"),

@@ -7,10 +7,13 @@ import pytest
 from pyramid.events import NewRequest
 
 from nefertari import events
+from nefertari.errors import TransientError
 from nefertari.query import Query
 from nefertari.search import _service
+from nefertari.search._backoff import FailureTracker
 from nefertari.view import ModelView, _bulk_create
 from tests.api.test_upserts import MINIMAL
+from tests.auth.support import SETTINGS, admin, declare_user
 from tests.auth.test_no_inference import body_of
 
 GOOD = {
@@ -18,6 +21,11 @@ GOOD = {
     "size": [1, "2", None],
     "area": [1.5, "1.50", None],
     "founded": ["2024-03-01T10:00:00.123456Z", "2024-03-01T10:00:00Z", None],
+    "holidays": [["2024-05-17"], ["2024-12-24", "2024-05-17"]],
+    "noon": ["12:00:01.5", None],
+    "offset": [3600, -1.5, None],
+    "seal": ["AAEC", "", None],
+    "height": [0.1, 2, None],
     "is_capital": [True, "no"],
     "tags": [["a"], ["-a", "b"], [], None],
     "details": [{"a": 1}, {"a": True}, {"-a": None, "b": {"c": 1}}, None],
@@ -48,6 +56,11 @@ def declare_twins(eng):
             size = eng.IntegerField(default=7, min_value=0)
             area = eng.DecimalField(scale=2)
             founded = eng.DateTimeField()
+            holidays = eng.ListField(item_type=eng.DateField)
+            noon = eng.TimeField()
+            offset = eng.IntervalField()
+            seal = eng.BinaryField()
+            height = eng.FloatField(name="height%")
             is_capital = eng.BooleanField()
             tags = eng.ListField(item_type=eng.StringField, default=list)
             details = eng.DictField()
@@ -192,3 +205,23 @@ def test_a_load_waits_for_an_index_that_is_far_behind(eng, make_api, monkeypatch
     api.post_json("/notes", [{}] * 200, headers=MINIMAL)
     runtime, schema = api.nefertari.search.runtime, Note.__schema__
     assert runtime.generations.current(schema).index.search(Query(limit=0)).total == 200
+
+
+def test_a_busy_database_is_logged_only_if_it_stays_busy(caplog):
+    failures = FailureTracker()
+    for attempts, warnings in [(2, 0), (10, 1)]:
+        for _ in range(attempts):
+            failures.failed("acknowledge", TransientError())
+        failures.succeeded("acknowledge")
+        assert [record.levelname for record in caplog.records].count("WARNING") == warnings
+
+
+def test_a_login_and_an_idempotency_key_do_not_slow_a_load(eng, make_api, views):
+    declare_user(eng)
+    Country, City, _ = declare_twins(eng)
+    root = admin(make_api({"country/countries": Country, "city/cities": City}, **SETTINGS))
+    root.post_json("/countries", [{"code": "no"}])
+    for key, status in [("a", 201), ("a", 201), ("b", 200)]:
+        items, headers = [{"code": "a", "name": key, "country": "no"}], {"Idempotency-Key": key}
+        root.post_json("/cities?_upsert=code", items, headers=headers | MINIMAL, status=status)
+    assert not views and root.get("/cities").json["data"][0]["name"] == "b"
