@@ -218,6 +218,7 @@ class SideIndex(IndexAdmin):
             if force or self._generation(schema) is None:
                 index = backend.create(layout, self.runtime.plan.stamps[schema])
                 fill(index)
+                self._location.require_lock(f"rebuild-{schema.name}")
                 backend.promote(index)
                 backend.prune(layout, [index.name])
 

@@ -217,13 +217,13 @@ class _ServerLocation(IndexLocation):
                 return
 
     def read_sync_token(self) -> str | None:
-        token: str | None = self.backend.read_sync_token()
+        token: str | None = self.backend.sync_token.read()
         return token
 
     def write_sync_token(
         self, sync_token: str, replacing: Collection[str | None] | None = None
     ) -> bool:
-        return bool(self.backend.write_sync_token(sync_token, replacing))
+        return bool(self.backend.sync_token.write(sync_token, replacing))
 
 
 def _without_logins(hosts: str) -> str:

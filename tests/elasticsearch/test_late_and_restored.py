@@ -116,3 +116,10 @@ def test_one_index_restored_under_its_own_name_is_rebuilt(cities, City, prefix):
     ask_server("DELETE", f"/{name}")
     clone(f"{prefix}_snapshot", name, aliases)
     assert names(api, "q=a OR b&_sort=id") == ["a", "b"]
+
+
+def test_a_sync_token_restored_without_its_alias_gets_it_back(cities, prefix):
+    runtime = cities().nefertari.search.runtime
+    ask_server("DELETE", f"/{prefix}.seal-1/_alias/{prefix}.seal")
+    runtime.registry.heartbeat(rotate_token=True)
+    assert indexes_behind(f"{prefix}.seal") == [f"{prefix}.seal-1"]

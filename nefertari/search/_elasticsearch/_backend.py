@@ -5,7 +5,7 @@ import re
 import secrets
 import time
 import zlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 from urllib.parse import quote
 
@@ -18,6 +18,7 @@ from nefertari.search._elasticsearch._connection import Connection
 from nefertari.search._elasticsearch._failures import ErrorResponse, log
 from nefertari.search._elasticsearch._index import ElasticsearchIndex, own_alias
 from nefertari.search._elasticsearch._paging import WINDOW, Json
+from nefertari.search._elasticsearch._sync_token import SyncToken
 from nefertari.search._layout import IndexLayout
 from nefertari.search._settings import CHUNK_SIZE, INDEX_NAME
 
@@ -38,8 +39,6 @@ _LISTING = (
     # The uuid keeps an index that has neither aliases nor `_meta` in the answer.
     "&filter_path=*.aliases,*.mappings._meta,*.settings.index.uuid,*.settings.index.history.uuid"
 )
-_SYNC_TOKEN_ID = "nefertari-seal"
-_TOKEN_ATTEMPTS = 3
 _ONE_REPLICA: Json = {"auto_expand_replicas": "0-1"}
 #: How OpenSearch refuses copies that it cannot spread evenly over this many zones.
 _ZONE_BALANCE = re.compile(r"multiple of total awareness attributes \[(\d+)\]")
@@ -73,6 +72,7 @@ class ElasticsearchBackend(Backend):
         self.sweeps_due: dict[str, float] = {}
         self._shards = SHARDS(settings)
         self._replicas = REPLICAS(settings)
+        self.sync_token = SyncToken(self)
 
     def alias(self, layout: IndexLayout) -> str:
         """The name under which other tools find the model's rows."""
@@ -107,7 +107,7 @@ class ElasticsearchBackend(Backend):
             "number_of_shards": self._shards,
         }
         meta = {"model": layout.schema.name, **stamp._asdict()}
-        self._create(name, own_alias(name), settings, mapping, meta)
+        self.create_index(name, own_alias(name), settings, mapping, meta)
         for found in self._own(layout, self._list(name)):
             return self._open(layout, found)
         raise IndexUnavailable(f"The search server does not list the new index {name}")
@@ -169,65 +169,17 @@ class ElasticsearchBackend(Backend):
     def _aliases_for(self, copy: _IndexInfo) -> set[str]:
         """The aliases that we give to the index from which this one was copied."""
         original = copy.copy_of or ""
-        if original == self._sync_token_index:
-            return {self._sync_token_alias}
+        if original == self.sync_token.index:
+            return {self.sync_token.alias}
         return {own_alias(original), original.rsplit("-", 2)[0], self.index_name}
-
-    def read_sync_token(self) -> str | None:
-        return _token_in(self._sync_token_document())
-
-    def write_sync_token(self, text: str, replacing: Collection[str | None] | None) -> bool:
-        """See `IndexLocation.write_sync_token`."""
-        alias = self._sync_token_alias
-        for _ in range(_TOKEN_ATTEMPTS):
-            document = self._sync_token_document()
-            if replacing is not None and _token_in(document) not in (*replacing, text):
-                return False
-            condition = "op_type=create"
-            if document:
-                condition = "if_seq_no={_seq_no}&if_primary_term={_primary_term}".format(**document)
-            target = f"/{quote(alias)}/_doc/{_SYNC_TOKEN_ID}?require_alias=true&{condition}"
-            try:
-                if not document:
-                    self._create_sync_token_index()
-                self.connection.request("PUT", target, {"seal": text})
-            except ErrorResponse as failure:
-                if failure.is_ambiguous_alias:
-                    self.reclaim_aliases(alias)
-                elif failure.is_missing_index:  # it may have been restored without its alias
-                    action = {"add": {"index": self._sync_token_index, "alias": alias}}
-                    self.connection.request("POST", "/_aliases", {"actions": [action]})
-                elif failure.status != 409:  # a repeated request conflicts with itself
-                    raise
-            else:
-                return True
-        return False
-
-    def _sync_token_document(self) -> Json:
-        target = f"/{quote(self._sync_token_index)}/_doc/{_SYNC_TOKEN_ID}"
-        try:
-            return self.connection.request("GET", target)
-        except ErrorResponse as failure:
-            if failure.status != 404:
-                raise
-            return {}
-
-    def _create_sync_token_index(self) -> None:
-        shards, unindexed = {"number_of_shards": 1}, {"dynamic": "false"}
-        self._create(self._sync_token_index, self._sync_token_alias, shards, unindexed, {})
 
     def close(self) -> None:
         self.connection.close()
 
-    @property
-    def _sync_token_alias(self) -> str:
-        return f"{self.index_name}.seal"
-
-    @property
-    def _sync_token_index(self) -> str:
-        return f"{self._sync_token_alias}-1"
-
-    def _create(self, name: str, alias: str, settings: Json, mapping: Json, meta: Json) -> None:
+    def create_index(
+        self, name: str, alias: str, settings: Json, mapping: Json, meta: Json
+    ) -> None:
+        """Create an index that is marked as this app's, unless it exists."""
         # With its own name in `_meta`, a copy that someone makes of an index is theirs.
         meta = {"index_name": self.index_name, "index": name, **meta}
         body = {"mappings": {**mapping, "_meta": {"nefertari": meta}}, "aliases": {alias: {}}}
@@ -296,11 +248,6 @@ class ElasticsearchBackend(Backend):
             else {"remove": {"index": found.name, "alias": alias}}
             for found in embedding
         ]
-
-
-def _token_in(document: Json) -> str | None:
-    token: str | None = document.get("_source", {}).get("seal")
-    return token
 
 
 def _is_complete(found: _IndexInfo) -> bool:
