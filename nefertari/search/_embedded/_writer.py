@@ -14,8 +14,9 @@ from nefertari.search._layout import IndexDocument
 
 #: A first write of this many documents is taken for the start of a load.
 _LOAD = 100
-#: A larger one makes a load no faster. Tantivy's least, 15 MB, leaves many small segments.
 _HEAP = 18_000_000
+#: With less, a load spends a fifth of its time on merging small segments, which also slow searches.
+_LOAD_HEAP = 36_000_000
 _LOCK_WAIT_SECONDS = 10
 _NO_KEY = "\0"
 #: Odd, so that serials do not repeat, and SERIALS over the golden ratio, so that they spread.
@@ -29,7 +30,7 @@ class BatchWriter:
         self, folder: Path, reader: IndexReader, convert: DocumentConverter, first_size: int
     ) -> None:
         is_load = first_size >= _LOAD
-        self._writer = _lock(reader.checked_index())
+        self._writer = _lock(reader.checked_index(), _LOAD_HEAP if is_load else _HEAP)
         self._convert = convert
         self._serial = secrets.randbelow(SERIALS)
         try:
@@ -72,12 +73,12 @@ class BatchWriter:
         self._writer.wait_merging_threads()
 
 
-def _lock(index: tantivy.Index) -> tantivy.IndexWriter:
+def _lock(index: tantivy.Index, heap: int) -> tantivy.IndexWriter:
     deadline = time.monotonic() + _LOCK_WAIT_SECONDS
     while True:
         try:
             # With one thread, rows are stored in the order in which they come.
-            return index.writer(_HEAP, 1)
+            return index.writer(heap, 1)
         except ValueError as error:
             if "LockBusy" not in str(error):
                 raise
