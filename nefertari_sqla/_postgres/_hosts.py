@@ -1,9 +1,13 @@
 """The choice among the hosts of a URL that names several."""
 
+import time
 from typing import Any
 
 import psycopg2
 import sqlalchemy as sa
+
+#: Seconds after which a host that has not answered is tried last.
+_SLOW = 2.0
 
 
 def use_writable_host(engine: sa.Engine, connect_args: dict[str, Any]) -> None:
@@ -23,18 +27,28 @@ def use_writable_host(engine: sa.Engine, connect_args: dict[str, Any]) -> None:
         return
     addresses = list(zip(hosts, ports * len(hosts), strict=False))
     connect_to_one, latest = dialect.connect, addresses[0]
+    tried_since: dict[tuple[str, str], float] = {}
+
+    def rank(address: tuple[str, str]) -> tuple[bool, bool]:
+        now = time.monotonic()
+        return now - tried_since.get(address, now) > _SLOW, address != latest
 
     def connect(*arguments: Any, **keywords: Any) -> Any:
         nonlocal latest
         refusals = []
-        for host, port in sorted(addresses, key=lambda address: address != latest):
-            keywords.update(host=host, port=port, target_session_attrs=wanted)
+        for address in sorted(addresses, key=rank):
+            began = time.monotonic()
+            tried_since.setdefault(address, began)
+            keywords.update(host=address[0], port=address[1], target_session_attrs=wanted)
             try:
                 connection = connect_to_one(*arguments, **keywords)
             except psycopg2.OperationalError as error:
                 refusals.append(str(error).strip().partition("\n")[0])
+                if time.monotonic() - began < _SLOW:  # a standby, which may be promoted
+                    tried_since.pop(address, None)
             else:
-                latest = (host, port)
+                latest = address
+                tried_since.pop(address, None)
                 return connection
         raise psycopg2.OperationalError("; ".join(refusals))
 
