@@ -55,7 +55,7 @@ def _is_pure(option: Any) -> bool:
 
 
 class BulkLoad:
-    """The rows of one array. Call `create` or `upsert` once."""
+    """The rows of one array, or of a part of it. Call `create` or `upsert` once."""
 
     def __init__(
         self,

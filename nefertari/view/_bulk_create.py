@@ -1,7 +1,7 @@
 """A posted array: each item is created or upserted as it would be alone, in one transaction."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -29,6 +29,7 @@ MAX_BATCH = Setting("nefertari.max_batch", 10_000, count)
 
 _MOST_PROBLEMS = 100
 _LARGE_ARRAY = 100
+_SMALL_PART = 8
 _POSTED = "_nefertari_posted_items"
 
 
@@ -42,23 +43,32 @@ def create_all(
 ) -> Response:
     _check_length(request, len(bodies))
     is_minimal = prefers_minimal(request)
-    if loaded := _plain_arrays.load(view_class, resource, request, bodies, upsert):
-        updated = loaded.updated
-        items = [] if is_minimal else _presented(request, resource, loaded.keys)
-    else:
-        create = partial(_create_one, view_class, resource, context, request, not is_minimal)
-        results = _write_each(bodies, partial(_write_one, create, upsert))
-        updated = upsert.updated if upsert else 0
-        items = [] if is_minimal else [*map(_data_of, results)]
+    create = partial(_create_one, view_class, resource, context, request, not is_minimal)
+    load = _plain_arrays.loader_for(view_class, resource, request, upsert)
+    results: list[Any] = []
+
+    def write_together(part: list[Any]) -> bool:
+        if load is None or (loaded := load(part)) is None:
+            return False
+        if upsert is not None:
+            upsert.updated += loaded.updated
+        results.extend(() if is_minimal else _presented(request, resource, loaded.keys))
+        return True
+
+    def write_alone(body: Any) -> None:
+        result = _write_one(create, upsert, body)
+        results.extend(() if is_minimal else [_data_of(result)])
+
+    _write_each(_left_over(bodies, 0, write_together), write_alone)
     if len(bodies) >= _LARGE_ARRAY:
         client_request(request).add_response_callback(partial(_let_index_follow, resource.model))
     counts = {"count": len(bodies)}
     if upsert is not None:
-        counts.update(created=len(bodies) - updated, updated=updated)
+        counts.update(created=len(bodies) - upsert.updated, updated=upsert.updated)
     request.response.status_code = 201 if counts.get("created", True) else 200
     if is_minimal:
         return mark_minimal(data_response(request, counts, view_class._json_encoder))
-    return data_response(request, Envelope(data=items, **counts), view_class._json_encoder)
+    return data_response(request, Envelope(data=results, **counts), view_class._json_encoder)
 
 
 def _let_index_follow(model: Any, request: Any, response: Response) -> None:
@@ -81,12 +91,29 @@ def _check_length(request: Any, length: int) -> None:
         raise bad_body(f"{what} may have at most {most} items ({MAX_BATCH.name})")
 
 
-def _write_each(bodies: list[Any], write: Callable[[Any], Any]) -> list[Any]:
-    """Each item's result. Raises a 400 that lists the bad items, or the first other error."""
-    results, problems = [], []
-    for position, body in enumerate(bodies):
+def _left_over(
+    bodies: list[Any], start: int, write_together: Callable[[list[Any]], bool]
+) -> Iterator[tuple[int, Any]]:
+    """The items that must be written alone, each after all those before it, with its position.
+
+    A part that cannot be written together is halved, so that an odd item slows only a few others.
+    """
+    if write_together(bodies):
+        return
+    if len(bodies) <= _SMALL_PART:
+        yield from enumerate(bodies, start)
+        return
+    half = len(bodies) // 2
+    yield from _left_over(bodies[:half], start, write_together)
+    yield from _left_over(bodies[half:], start + half, write_together)
+
+
+def _write_each(items: Iterable[tuple[int, Any]], write: Callable[[Any], None]) -> None:
+    """Raises a 400 that lists the bad items, or else the first other error."""
+    problems: list[Problem] = []
+    for position, body in items:
         try:
-            results.append(write(body))
+            write(body)
         except JHTTPBadRequest as error:
             problems += problems_at(position, error)
         except Exception as error:
@@ -102,7 +129,6 @@ def _write_each(bodies: list[Any], write: Callable[[Any], Any]) -> list[Any]:
             break
     if problems:
         raise bad_request(problems)
-    return results
 
 
 def _write_one(create: Callable[[Any], Any], upsert: Upsert | None, body: Any) -> Any:
@@ -127,7 +153,7 @@ def _create_one(
         return pipeline.data if needs_data else None
     if outcome.status_code >= 400:
         raise outcome if isinstance(outcome, Exception) else exception_response(outcome.status_code)
-    return _data_of(outcome) if needs_data else None  # now: the next item may reuse the response
+    return outcome
 
 
 def _data_of(result: Any) -> Any:

@@ -1,7 +1,7 @@
 """Decides whether a posted array may be written as a whole: no app code would see its items."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -32,36 +32,49 @@ _UNRELATED = frozenset(
 _UPDATE_STEPS = frozenset({"update", "perform_update", "get_item", "get_key"})
 _ROUTER_EVENTS = (NewRequest, BeforeTraversal, ContextFound, NewResponse)
 _OUR_PACKAGES = ("nefertari", "pyramid", "pyramid_tm")
+#: What an item's own view will meet again, and report.
+_REFUSALS = (NeedsDocuments, ValueError, KeyError, HTTPClientError)
+
+#: Writes some items together, or writes nothing and returns None.
+Loader = Callable[[list[Any]], Loaded | None]
 
 
-def load(
-    view_class: Any, resource: Any, request: Any, bodies: list[Any], upsert: Upsert | None
-) -> Loaded | None:
-    """Write the items together, or write nothing and return None if each needs its own view."""
-    if not (bodies and {*map(type, bodies)} == {dict} and _is_plain(view_class, resource, request)):
+def loader_for(
+    view_class: Any, resource: Any, request: Any, upsert: Upsert | None
+) -> Loader | None:
+    """What writes this request's items together, or None if each needs a view of its own."""
+    if not _is_plain(view_class, resource, request):
         return None
     access, schema = access_of(request), schema_of(resource.model)
     if (writer := access.app.store.record_writer(schema)) is None:
         return None
-    rows = BulkLoad(
-        access.app, schema, writer, access.writable(schema, True), access.writable(schema)
-    )
-    may_link = partial(_link_checks.are_open, access)
     try:
         negotiate(request)
         if access.written_rule(schema, "create", access.own_acl(resource)) != EVERYTHING:
             return None
-        if upsert is None:
-            loaded = rows.create(bodies, may_link)
-        elif _are_updates_plain(access, resource, upsert.context):
-            is_merge_patch = request.content_type == MERGE_PATCH
-            loaded = rows.upsert(bodies, may_link, upsert.field, is_merge_patch)
-        else:
+        if upsert is not None and not _are_updates_plain(access, resource, upsert.context):
             return None
-    except (NeedsDocuments, ValueError, KeyError, HTTPClientError):
+    except _REFUSALS:
         return None
-    record_write(schema)
-    return loaded
+    writable = access.writable(schema, is_new=True), access.writable(schema)
+    may_link = partial(_link_checks.are_open, access)
+
+    def load(bodies: list[Any]) -> Loaded | None:
+        if {*map(type, bodies)} != {dict}:
+            return None
+        rows = BulkLoad(access.app, schema, writer, *writable)
+        try:
+            if upsert is None:
+                loaded = rows.create(bodies, may_link)
+            else:
+                is_merge_patch = request.content_type == MERGE_PATCH
+                loaded = rows.upsert(bodies, may_link, upsert.field, is_merge_patch)
+        except _REFUSALS:
+            return None
+        record_write(schema)
+        return loaded
+
+    return load
 
 
 def _is_plain(view_class: Any, resource: Any, request: Any) -> bool:

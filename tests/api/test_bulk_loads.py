@@ -225,3 +225,19 @@ def test_a_login_and_an_idempotency_key_do_not_slow_a_load(eng, make_api, views)
         items, headers = [{"code": "a", "name": key, "country": "no"}], {"Idempotency-Key": key}
         root.post_json("/cities?_upsert=code", items, headers=headers | MINIMAL, status=status)
     assert not views and root.get("/cities").json["data"][0]["name"] == "b"
+
+
+def test_an_odd_item_slows_only_its_neighbours(eng, make_api, views):
+    Country, City, _ = declare_twins(eng)
+    api = make_api({"country/countries": Country, "city/cities": City})
+    items = [{"code": str(n), "name": str(n)} for n in range(200)]
+    bad = [{**item, "size": -(n in (70, 199))} for n, item in enumerate(items)]
+    errors = api.post_json("/cities", bad, status=400).json["errors"]
+    assert [error["name"] for error in errors] == ["70.size", "199.size"]
+    items[150]["code"] = items[21]["code"] = "20"
+    assert api.post_json("/cities", items, status=409).json["errors"][0]["name"] == "21.code"
+    reply = api.post_json("/cities?_upsert=code", items).json
+    assert (reply["created"], reply["updated"]) == (198, 2)
+    assert [row["name"] for row in reply["data"]] == [item["name"] for item in items]
+    assert api.get("/cities?code__exact=20").json["data"][0]["name"] == "150"
+    assert len(views) <= 4 * 8
