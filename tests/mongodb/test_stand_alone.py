@@ -48,6 +48,11 @@ def test_it_works_and_says_what_is_not_atomic(api, caplog, watchers):
     api.post_json("/books", [{"title": "b"}, {"title": "a"}], status=409)
     assert column(api, "/books?_sort=title", "title") == ["a", "b"]
 
+    upserted = api.post_json("/books?_upsert=title", [{"title": "b"}, {"title": "a"}]).json
+    assert (upserted["created"], upserted["updated"]) == (0, 2)
+    refused = api.post_json("/_batch", [{"method": "DELETE", "path": url}], status=501)
+    assert "replica set" in refused.json["message"]
+
     def work(worker):
         at_once(lambda n: TestApp(api.app).patch_json(url, {"tags": [f"{worker}{n}"]}), 3)
 
