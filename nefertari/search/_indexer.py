@@ -7,8 +7,7 @@ that is waiting for the index. Acknowledging waits for writers, and holds no ind
 import contextlib
 import threading
 from collections.abc import Collection, Generator, Iterable, Iterator
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from nefertari.backend import Entry
 from nefertari.schema import Schema
@@ -28,11 +27,10 @@ class Stopped(Exception):
     """The process is closing, or about to fork."""
 
 
-@dataclass
-class _Applied:
+class _Applied(NamedTuple):
     entry: Entry
     #: The queues of the generations that have it.
-    queues: set[str] = field(default_factory=set)
+    queues: frozenset[str]
 
 
 @contextlib.contextmanager
@@ -126,9 +124,11 @@ class Indexer:
                 if other is not schema and (sibling := self._generations.current(other)):
                     self.write_changes(sibling, originals, version)
                     served.add(sibling.queue)
+        queues = frozenset(served)
         with self._state:
             for entry in entries:
-                self._applied.setdefault(entry.id, _Applied(entry)).queues.update(served)
+                old = self._applied.get(entry.id)
+                self._applied[entry.id] = _Applied(entry, old.queues | queues if old else queues)
 
     def write_changes(self, generation: Generation, entries: list[Entry], version: int) -> None:
         """Bring the documents that these entries concern up to date, and commit."""
@@ -217,7 +217,7 @@ class Indexer:
 
     def _snapshot(self) -> list[_Applied]:
         with self._state:
-            return [_Applied(item.entry, set(item.queues)) for item in self._applied.values()]
+            return list(self._applied.values())
 
     def _forget(self, ids: Iterable[Any]) -> None:
         with self._state:

@@ -40,6 +40,7 @@ T = TypeVar("T")
 _RETRY_AFTER = 2
 #: Entries: about a second's work for the indexer.
 _LARGE_BACKLOG = 12_000
+_BACKLOG_POLL = 0.04
 #: How often one read may find its generation gone: replaced, then damaged, then rebuilt.
 _ATTEMPTS = 4
 
@@ -273,10 +274,17 @@ class Search(IndexAdmin):
 
     def apply_backpressure(self, schema: Schema) -> None:
         """Rows are written faster than they are indexed, and reads would soon wait in vain."""
-        if self.options.is_strong and self.options.indexes_in_background:
-            with contextlib.suppress(JHTTPServiceUnavailable):
-                if self._app.store.outbox.backlog([schema.name])[0] > _LARGE_BACKLOG:
-                    self.wait([schema])
+        if not (self.options.is_strong and self.options.indexes_in_background):
+            return
+        outbox, deadline = self._app.store.outbox, time.monotonic() + self.options.wait
+        with contextlib.suppress(JHTTPServiceUnavailable, IndexUnavailable):
+            # Not until it has caught up: the next array is parsed while the index commits.
+            while outbox.backlog([schema.name])[0] > _LARGE_BACKLOG and time.monotonic() < deadline:
+                for indexed in self.runtime.plan.dependents([schema.name]):
+                    catch_up = self.runtime.indexer_thread.request_catch_up(indexed)
+                    if catch_up.ended.wait(_BACKLOG_POLL) and catch_up.generation is None:
+                        return  # the index is down, or being rebuilt
+                time.sleep(_BACKLOG_POLL)
 
     def index_of(self, schema: Schema) -> tuple[Index, IndexLayout]:
         index = self._read(
