@@ -8,6 +8,7 @@ from pyramid.events import ApplicationCreated
 
 from nefertari._config.request_factory import share_request_class
 from nefertari._core.settings import Setting
+from nefertari.resource._checks import check_item_filters
 
 log = logging.getLogger("nefertari")
 
@@ -54,6 +55,7 @@ def _start(event: Any) -> None:
         _default_to_no_user(event.app)
     share_request_class(event.app)
     try:
+        check_item_filters(registry)  # here, where the built-in user model exists too
         registry.nefertari.start()
     except BaseException:
         registry.nefertari.close()  # or it would count as a second app after the next attempt

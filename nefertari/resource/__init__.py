@@ -12,7 +12,6 @@ from typing_extensions import Unpack
 from nefertari._endpoints._decorators import check_declarations
 from nefertari.acl import CollectionACL, RootACL
 from nefertari.resource import _routes
-from nefertari.resource._checks import check_item_filters
 from nefertari.resource._routes import ACTIONS, PERMISSIONS, add_resource_routes
 from nefertari.utils import snake2camel
 from nefertari.view import BaseView, ModelView
@@ -331,7 +330,6 @@ def _check_tree(event: Any) -> None:
         check_declarations(registry, resource.view, ACTIONS)
         if resource.view._check_parent:
             resource.parent_link  # noqa: B018 - an unclear link must stop start-up
-    check_item_filters(registry)
 
 
 def includeme(config: Any) -> None:
