@@ -46,7 +46,7 @@ def test_the_interactive_docs(make_library, browse):
     expect(page.get_by_role("dialog")).to_have_count(0)
     assert api.get("/books?_count").json["data"] == 31
 
-    create.locator(".response").get_by_role("link", name="Book", exact=True).click()
+    create.locator(".response").get_by_role("link", name="Book", exact=True).first.click()
     expect(page.locator("#schema-Book")).to_contain_text("As on the cover")
     page.evaluate("document.querySelectorAll('.section').forEach(each => each.open = true)")
     expect(page.locator(".trial")).to_have_count(operations)
