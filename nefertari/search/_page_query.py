@@ -36,7 +36,6 @@ from nefertari.query._cursor import sort_value
 from nefertari.query._highlight import fits
 from nefertari.query._nodes import Search
 from nefertari.query._predicates import value_predicate
-from nefertari.schema import Record
 from nefertari.search._contract import Hits, Index
 from nefertari.search._layout import IndexLayout
 from nefertari.search._pending import CannotMerge, PendingChanges
@@ -83,7 +82,7 @@ class PageQuery(NamedTuple):
         page, counted = self
         matches = matching(matches_of(page), pending.values)
         more = len(matches if counted is None else matching(counted, pending.values))
-        inserted = [] if page.limit == 0 else [pending.records[n] for n in matches]
+        inserted = [] if page.limit == 0 else list(matches)
         # Only the index knows relevance, and a model's own `to_dict` must not run as a caller.
         if (inserted and not page.sort) or (more and pending.layout.schema.has_custom_serializer):
             raise CannotMerge
@@ -97,22 +96,29 @@ class PageQuery(NamedTuple):
         )
         total, documents, scores = unchanged.run(index)
         if inserted:
-            _insert(documents, inserted, pending.layout, page.sort)
+            _insert(documents, inserted, pending, page.sort, limit)
             documents = documents[early:limit]
         return Hits(total + more, documents, scores)
 
 
 def _insert(
     documents: list[SerializedRow],
-    records: list[Record],
-    layout: IndexLayout,
+    rows: list[int],
+    pending: PendingChanges,
     sorts: Sequence[Sort],
+    limit: int | None,
 ) -> None:
-    sort_key = _sort_key(layout, sorts)
+    """Put these pending rows in their places, as far as those are among the first `limit`."""
+    sort_key, order = _sort_key(pending.layout, sorts), row_order(sorts)
+    keys = {n: order([pending.values[n].get(column) for column, _ in sorts]) for n in rows}
+    place = 0
     try:
-        for record in records:
-            document = orjson.loads(dump_source(serialize_record(layout.schema, record)))
-            documents.insert(bisect_left(documents, sort_key(document), key=sort_key), document)
+        for n in sorted(keys, key=keys.__getitem__):
+            if limit and len(documents) >= limit and sort_key(documents[limit - 1]) < keys[n]:
+                break
+            place = bisect_left(documents, keys[n], place, key=sort_key)
+            row = serialize_record(pending.layout.schema, pending.records[n])
+            documents.insert(place, orjson.loads(dump_source(row)))
     except Exception as error:  # the indexer will park a row that cannot be serialized
         raise CannotMerge from error
 
