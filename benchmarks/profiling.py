@@ -27,9 +27,9 @@ _PARTS = {
     "nefertari/search/": "Strong-read checks",
     "nefertari/query/": "Parsing the query",
     "nefertari/fields/": "Validation",
-    "nefertari/backend/": "Validation",
-    "nefertari/_json.py": "Encoding JSON",
-    "nefertari/_presenting.py": "Privacy and URLs",
+    "nefertari/backend/_validation.py": "Validation",
+    "nefertari/_core/json_codec.py": "Encoding JSON",
+    "nefertari/_rendering/presenter.py": "Privacy and URLs",
     "nefertari/view/": "The view's steps, events and ETag",
 }
 _REST = "Pyramid, WebOb and the transaction"
