@@ -12,8 +12,9 @@ ELASTIC := elasticsearch8==8.19.3 elasticsearch9==9.5.1
 
 .PHONY: test test-fast lint run servers servers-stop chaos bench
 
+# Three workers even on two cores, since many tests wait for a server or a time-out.
 test: $(READY)
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 test-fast: $(READY)
 	$(NO_SERVERS) $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -rfE $(FAST) $(ARGS)

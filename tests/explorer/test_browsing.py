@@ -142,7 +142,9 @@ def test_sorting_paging_filters_and_downloads(make_library, browse):
     expect_total(page, 0)
     assert shlex.split(page.locator(".curl code").inner_text()) == ["curl", page.url]
     page.get_by_role("searchbox").fill("lan")
-    page.get_by_role("link", name="beginnings and similar spellings").click()
+    hint = page.get_by_role("link", name="beginnings and similar spellings")
+    expect(hint).to_have_attribute("href", re.compile("_search=lan"))  # not the last text's
+    hint.click()
     expect_total(page, 16)
 
     page.goto("books?pages=many")
