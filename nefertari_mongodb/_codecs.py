@@ -6,11 +6,13 @@ A comparison is therefore a list of alternatives, one for each type.
 
 import datetime as dt
 import decimal
+import uuid
 from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Any, TypeAlias
 
 from bson import Binary, Decimal128, Int64, ObjectId
+from bson.binary import UUID_SUBTYPE
 
 from nefertari._core import json_codec
 from nefertari.fields import Field, Kind, PickleField
@@ -240,6 +242,22 @@ class _Binary(BSONCodec):
         return bytes(stored)
 
 
+class _UUID(BSONCodec):
+    """BSON's standard UUID, which the driver reads as a `UUID` or as bytes, by its settings."""
+
+    present = _Binary.present
+    stored_types = (Binary, uuid.UUID)
+
+    def accepts(self, stored: Any) -> bool:
+        return isinstance(stored, uuid.UUID) or getattr(stored, "subtype", None) == UUID_SUBTYPE
+
+    def encode(self, value: Any) -> Any:
+        return Binary.from_uuid(value)
+
+    def decode(self, stored: Any) -> Any:
+        return stored if isinstance(stored, uuid.UUID) else uuid.UUID(bytes=bytes(stored))
+
+
 class _Pickle(_Binary):
     field: PickleField
 
@@ -282,6 +300,7 @@ class _Dict(BSONCodec):
 CODECS: dict[Kind, type[BSONCodec]] = {
     Kind.TEXT: BSONCodec,
     Kind.OBJECT_ID: _ObjectId,
+    Kind.UUID: _UUID,
     Kind.INTEGER: _Integer,
     Kind.FLOAT: _Float,
     Kind.DECIMAL: DecimalCodec,

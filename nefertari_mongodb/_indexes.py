@@ -41,7 +41,9 @@ def unique_groups(schema: Schema) -> list[list[FieldMapping]]:
                     f"{schema.name}.{name} has unique_with={unknown[0]!r}, which is not a field"
                 )
             groups.append([columns[other] for other in names])
-    return groups
+    declared = [[columns[f.name] for f in group.fields] for group in schema.unique_together]
+    # The key is unique already, and MongoDB refuses a second such index on it.
+    return groups + [g for g in declared if not any(column.field.primary_key for column in g)]
 
 
 def _own_index(paths: list[str], **options: Any) -> IndexModel:
@@ -67,6 +69,10 @@ def wanted_indexes(schema: Schema) -> list[IndexModel]:
         is_searched = isinstance(field, Relationship) and not (field.many and field.inverse)
         if (is_searched or field.options.get("index")) and not field.primary_key:
             indexes.append(_own_index([column.path, "_id"]))
+    for group in schema.indexes:
+        paths = [mapping.columns[field.name].path for field in group.fields]
+        if paths != ["_id"]:
+            indexes.append(_own_index(list(dict.fromkeys([*paths, "_id"]))))
     for declared in model._meta.get("indexes") or ():
         try:
             options = {**(model._meta.get("index_opts") or {}), **model._build_index_spec(declared)}

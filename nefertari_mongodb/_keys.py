@@ -1,6 +1,7 @@
 """Generates primary keys and `server_default` values."""
 
 import contextlib
+import uuid
 from collections import defaultdict
 from collections.abc import Collection
 from typing import Any
@@ -64,6 +65,8 @@ def new_keys(
     connections: ConnectionFactory, schema: Schema, count: int, supplied: Collection[Key] = ()
 ) -> list[Key]:
     """Generate `count` keys. Like a SQL sequence, the counter is outside the transaction."""
+    if schema.pk.kind is Kind.UUID:
+        return [uuid.uuid4() for _ in range(count)]
     if schema.pk.kind is not Kind.INTEGER:
         is_object_id = schema.pk.kind is Kind.OBJECT_ID
         return [str(ObjectId()) for _ in range(count if is_object_id else 0)]

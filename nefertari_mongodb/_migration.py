@@ -37,7 +37,13 @@ from nefertari_mongodb._mapping import (
     stored_name,
     stored_paths,
 )
-from nefertari_mongodb._migration_checks import check_defaults, check_links, check_values, counted
+from nefertari_mongodb._migration_checks import (
+    check_defaults,
+    check_links,
+    check_unique_together,
+    check_values,
+    counted,
+)
 from nefertari_mongodb._setup import prepare_database, read_format, wanted_collections
 from nefertari_mongodb._store import MongoStore
 from nefertari_mongodb._unit_of_work import UnitOfWork
@@ -69,6 +75,7 @@ def migrate(
             conversions = check_values(changes, cleared, allow_data_loss)
             for schema in changes.schemas:
                 check_defaults(changes, schema)
+                check_unique_together(changes, schema, conversions)
             notices = list(changes.renames(only_new=False))
         lines = list(_align_indexes(database, wanted_collections(app.catalog), dry_run))
         if not dry_run:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from typing import Any
 
 from pyramid.exceptions import ConfigurationError
 
@@ -118,6 +119,30 @@ def check_defaults(changes: ModelChanges, schema: Schema) -> None:
             values = (row.get(column.path, default) for row in changes.documents(schema))
             if sum(value == default for value in values) > 1:
                 raise _refusal(_duplicates(column.field))
+
+
+def check_unique_together(
+    changes: ModelChanges, schema: Schema, conversions: Collection[Conversion]
+) -> None:
+    """Refuse a group whose values would repeat, once they are converted and defaults are filled."""
+    own = [conversion for conversion in conversions if conversion.field.schema is schema]
+    for group in schema.unique_together:
+        columns = [mapping_of(schema).columns[field.name] for field in group.fields]
+        seen: set[tuple[Any, ...]] = set()
+        for row in changes.documents(schema):
+            for conversion in own:
+                if converted := conversion.convert(row):
+                    row.update(
+                        {k: None if v is ABSENT else v for k, v in converted.entries.items()}
+                    )
+            values = tuple(column.read(row) for column in columns)
+            if values in seen:
+                raise _refusal(
+                    f"{schema.name}.{', '.join(group.names)} is unique, and several documents have "
+                    f"{', '.join(map(str, values)):.60}. Change or delete the duplicates"
+                )
+            if None not in values:
+                seen.add(values)
 
 
 def _duplicates(field: Field) -> str:

@@ -17,6 +17,7 @@ from nefertari.fields import (
 from nefertari.schema import Catalog, Schema
 from nefertari_sqla import _internals
 from nefertari_sqla._columns import column_type
+from nefertari_sqla._group_indexes import add_group_indexes
 from nefertari_sqla._mutable import TrackedDict, TrackedList
 from nefertari_sqla._tables import KeyColumn, LinkColumns, column_of, ensure_info, table_of
 
@@ -70,6 +71,8 @@ class SQLCatalog(Catalog):
         # A mapper that is in use sets a new property up at once, and then needs its other side.
         for field in sorted(relationships, key=lambda f: f.schema.model.__mapper__.configured):
             field.schema.model.__mapper__.add_property(field.name, self._property(field))
+        for schema in schemas:
+            add_group_indexes(schema)
 
     def _locate_link(self, field: Relationship) -> None:
         if field.storage is Storage.JUNCTION:

@@ -8,7 +8,7 @@ from sqlalchemy.types import TypeDecorator, TypeEngine
 
 from nefertari.backend._merging import same_json
 from nefertari.errors import Problem, bad_request
-from nefertari.fields import DictField, Field, ForeignKeyField, IdField, Invalid
+from nefertari.fields import DictField, Field, ForeignKeyField, IdField, Invalid, Kind
 from nefertari_sqla._kinds import KINDS, Convert, value_codec
 
 _COLUMN_OPTIONS = (
@@ -51,7 +51,7 @@ def is_autoincrement(field: Field) -> bool:
     """Whether the database generates this key from a counter."""
     if isinstance(field, ForeignKeyField) or field.options.get("server_default") is not None:
         return False
-    return field.is_generated
+    return field.is_generated and field.kind is not Kind.UUID
 
 
 def column_type(field: Field) -> TypeEngine[Any]:

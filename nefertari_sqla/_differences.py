@@ -3,7 +3,7 @@
 import enum
 import hashlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -11,14 +11,21 @@ import sqlalchemy as sa
 
 from nefertari.backend._conversion import plain_field, reads_alike, type_name
 from nefertari.fields import Field, IdField, Kind
+from nefertari_sqla._group_indexes import GROUP_PREFIX
 from nefertari_sqla._names import constraint_name, index_name, stored_name
 from nefertari_sqla._tables import field_of, info_of
-from nefertari_sqla._type_limits import TypeLimits, declared_type, limits_of
+from nefertari_sqla._type_limits import TypeLimits, declared_limits, declared_type, limits_of
 
 #: Nefertari 0.6 kept it on every table.
 _OLD_VERSION_COLUMN = "_version"
 #: Kinds that a database may store in a column of another kind.
-_OTHER_FORMS = {Kind.PICKLE: Kind.BINARY, Kind.INTERVAL: Kind.DATETIME, Kind.DICT: Kind.TEXT}
+_OTHER_FORMS = {
+    Kind.PICKLE: Kind.BINARY,
+    Kind.INTERVAL: Kind.DATETIME,
+    Kind.DICT: Kind.TEXT,
+    Kind.UUID: Kind.TEXT,
+}
+_UUID_GLOB = "-".join("[0-9a-f]" * digits for digits in (8, 4, 4, 4, 12))
 
 
 class DifferenceKind(enum.Enum):
@@ -74,7 +81,7 @@ def quiet_reflection() -> Iterator[None]:
 
 def fingerprint(table: sa.Table) -> str:
     """A short hash of a model's table definition, which is the same on every database."""
-    parts: list[Any] = [(c.name, limits_of(declared_type(c)), c.nullable) for c in table.c]
+    parts: list[Any] = [(c.name, declared_limits(c), c.nullable) for c in table.c]
     parts += [(_names(index), bool(index.unique)) for index in table.indexes]
     parts += [_names(rule) for rule in table.constraints if isinstance(rule, sa.UniqueConstraint)]
     parts += [(key.parent.name, key.column.table.name) for key in table.foreign_keys]
@@ -149,10 +156,12 @@ class StoredTable:
             key for key in self.references if self._folded(key["constrained_columns"]) == wanted
         ]
 
-    def has_index(self, columns: Any, unique: bool) -> bool:
+    def has_index(self, columns: Any, unique: bool, without: Collection[str] = ()) -> bool:
+        """Whether an index serves these columns, other than those named in `without`."""
         wanted = self._folded(columns)
+        indexes = [index for index in self.indexes if index["name"] not in without]
         found = [(self.key, True)]
-        found += [(self._folded(i["column_names"]), i["unique"]) for i in self.indexes]
+        found += [(self._folded(i["column_names"]), i["unique"]) for i in indexes]
         if unique:
             return any(set(names) == set(wanted) and is_unique for names, is_unique in found)
         return any(names[: len(wanted)] == wanted for names, _ in found)
@@ -175,11 +184,13 @@ class StoredTable:
         """How this table differs from a model's, in an order in which that can be mended."""
         if self.key and set(self.key) != set(self._folded(_names(table.primary_key))):
             return [TableDifference(DifferenceKind.KEY, _names(table.primary_key))]
+        obsolete = list(self._obsolete_group_indexes(table))
         return [
+            *obsolete,
             *self._obsolete_constraints(table),
             *self._changed_targets(table),
             *self._columns(table),
-            *self._missing_constraints(table),
+            *self._missing_constraints(table, [index.subject for index in obsolete]),
         ]
 
     def _changed_targets(self, table: sa.Table) -> Iterator[TableDifference]:
@@ -225,13 +236,13 @@ class StoredTable:
         """Whether the stored column of that name takes this one's values, their size aside."""
         if (recorded := self.recorded_field(name)) and (field := _root_field(column)):
             return (recorded.kind, recorded.many) == (field.kind, field.many)
-        found, wanted = limits_of(self.column(name)["type"]), limits_of(declared_type(column))
+        found, wanted = limits_of(self.column(name)["type"]), declared_limits(column)
         has_same_kind = found is not None and wanted is not None and found.has_same_kind(wanted)
         return has_same_kind or self._type_change(column, name) is None
 
     def _type_change(self, column: sa.Column[Any], name: str) -> DifferenceKind | None:
         found_type, recorded = self.column(name)["type"], self.recorded_field(name)
-        found, wanted = limits_of(found_type), limits_of(declared_type(column))
+        found, wanted = limits_of(found_type), declared_limits(column)
         field = _root_field(column)
         if recorded and field and not reads_alike(type_name(recorded), type_name(field)):
             return DifferenceKind.TYPE
@@ -253,9 +264,15 @@ class StoredTable:
         found_type = self.column(name)["type"]
         found, field = limits_of(found_type), _root_field(column)
         assert found is not None
+        if found.kind is Kind.UUID and wanted.kind is Kind.TEXT:
+            # PostgreSQL takes text for a uuid, and an app may have relied on that.
+            return found.many == wanted.many and not self.recorded_field(name)
         if wanted.many or wanted.kind is Kind.DICT:
             is_text = self._sqlite and isinstance(found_type, sa.Text)
             return is_text and self._holds_json(name, "[" if wanted.many else "{")
+        if wanted.kind is Kind.UUID:
+            is_text = self._sqlite and found.kind is Kind.TEXT
+            return is_text and bool(self.recorded_field(name) or self._holds_uuids(name))
         if wanted.kind is Kind.INTERVAL:
             is_emulated = self._sqlite or not getattr(declared_type(column), "native", True)
             return is_emulated and found.kind is Kind.DATETIME
@@ -272,24 +289,44 @@ class StoredTable:
         finer = rows.where(stored != sa.func.round(stored, int(scale)))
         return self._connection.scalar(finer.limit(1)) is not None
 
+    def _holds_uuids(self, name: str) -> bool:
+        """Whether all of a SQLite column's values are spelt as ours, so that filters find them."""
+        rows = sa.select(1).select_from(sa.table(self.name))
+        others = rows.where(sa.column(name).op("NOT GLOB", is_comparison=True)(_UUID_GLOB))
+        return self._connection.scalar(others.limit(1)) is None
+
     def _holds_json(self, name: str, opening: str) -> bool:
         stored: Any = sa.column(name)
         values = sa.select(stored).select_from(sa.table(self.name)).where(stored != "null")
         sample = self._connection.scalar(values.limit(1))
         return sample is None or str(sample).startswith(opening)
 
-    def _missing_constraints(self, table: sa.Table) -> Iterator[TableDifference]:
+    def _missing_constraints(
+        self, table: sa.Table, dropped: Collection[str]
+    ) -> Iterator[TableDifference]:
         uniques = [rule for rule in table.constraints if isinstance(rule, sa.UniqueConstraint)]
         for rule in sorted([*uniques, *table.indexes], key=_names):
             is_unique = bool(getattr(rule, "unique", True))
             parts = getattr(rule, "expressions", ())
             is_plain = all(isinstance(part, sa.Column) for part in parts)
-            if is_plain and not self.has_index(_names(rule), is_unique):
+            if is_plain and not self.has_index(_names(rule), is_unique, dropped):
                 change = DifferenceKind.ADD_UNIQUE if is_unique else DifferenceKind.ADD_INDEX
                 yield TableDifference(change, _names(rule), rule)
         for key in sorted(table.foreign_key_constraints, key=_names):
             if not self.reference(_names(key), key.referred_table.name):
                 yield TableDifference(DifferenceKind.ADD_REFERENCE, _names(key), key)
+
+    def _obsolete_group_indexes(self, table: sa.Table) -> Iterator[TableDifference]:
+        """The indexes that `_unique_together` or `_indexes` made, and no longer list."""
+
+        def purpose(columns: Any, unique: Any) -> Any:
+            return frozenset(self._folded(columns)) if unique else self._folded(columns)
+
+        wanted = {purpose(_names(index), index.unique) for index in table.indexes}
+        for index in self.indexes:
+            name, columns = str(index["name"]), tuple(map(str, index["column_names"]))
+            if name.startswith(GROUP_PREFIX) and purpose(columns, index["unique"]) not in wanted:
+                yield TableDifference(DifferenceKind.DROP_INDEX, columns, name)
 
     def _obsolete_constraints(self, table: sa.Table) -> Iterator[TableDifference]:
         """Constraints and indexes to drop. Only those with our default names are considered."""

@@ -6,6 +6,7 @@ The ORM's column types and the readers' plain SQL both use these, so they cannot
 import base64
 import datetime as dt
 import json
+import uuid
 from collections.abc import Callable
 from decimal import Context, Decimal
 from typing import Any, NamedTuple
@@ -210,6 +211,13 @@ _INTEGER_TYPES = {16: sa.SmallInteger, 32: sa.Integer, 64: sa.BigInteger}
 KINDS: dict[Kind, SQLKind] = {
     Kind.TEXT: SQLKind(_text_type, (sa.String,), is_native=True, is_collated=True),
     Kind.OBJECT_ID: SQLKind(lambda field: sa.String(24), (), is_native=True, is_collated=True),
+    Kind.UUID: SQLKind(
+        # With hyphens, so that SQLite never takes one for a number.
+        lambda field: sa.Uuid().with_variant(sa.String(36), "sqlite"),
+        (sa.Uuid,),
+        sqlite=lambda field: SQLCodec(str, uuid.UUID),
+        postgres=lambda field: SQLCodec(None, field.convert),
+    ),
     Kind.INTEGER: SQLKind(
         lambda field: _INTEGER_TYPES[getattr(field, "bits", 64)](), (sa.Integer,), is_native=True
     ),

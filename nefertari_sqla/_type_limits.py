@@ -32,6 +32,13 @@ def declared_type(column: sa.Column[Any]) -> Any:
     return column.type.impl if isinstance(column.type, CodecType) else column.type
 
 
+def declared_limits(column: sa.Column[Any]) -> TypeLimits | None:
+    """The limits of a model's column. None for SQLAlchemy's own UUID, which is stored otherwise."""
+    limits = limits_of(declared_type(column))
+    is_native_uuid = limits and limits.kind is Kind.UUID and not isinstance(column.type, CodecType)
+    return None if is_native_uuid else limits
+
+
 def limits_of(type_: Any) -> TypeLimits | None:
     """The limits of a column type, or None for a type that no field declares."""
     if isinstance(type_, sa.ARRAY):

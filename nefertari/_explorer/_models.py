@@ -13,6 +13,7 @@ _TITLE_NAMES = ("name", "title", "label", "username", "subject")
 CONTROLS = {
     Kind.TEXT: "text",
     Kind.OBJECT_ID: "text",
+    Kind.UUID: "text",
     Kind.INTEGER: "text",
     Kind.FLOAT: "text",
     Kind.DECIMAL: "text",

@@ -17,6 +17,7 @@ TYPES = ("text", "integer", "number", "boolean", "date", "time", "list", "object
 TYPE_BY_KIND = {
     Kind.TEXT: "text",
     Kind.OBJECT_ID: "text",
+    Kind.UUID: "text",
     Kind.INTEGER: "integer",
     Kind.FLOAT: "number",
     Kind.DECIMAL: "number",

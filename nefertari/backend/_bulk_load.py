@@ -88,6 +88,7 @@ class BulkLoad:
             for name, field in schema.fields.items()
             if (field.required or field.primary_key) and not (field.is_generated or field.many)
         }
+        self._unique = {field.name for group in schema.unique_together for field in group.fields}
         self._new: list[Record] = []
         self._changes: dict[Key, Record] = {}
 
@@ -158,7 +159,7 @@ class BulkLoad:
                 raise NeedsDocuments
             if value != current or (name in self._merging and not same_json(value, current)):
                 # Unique values depend on the order of the items, and an orphan may be deleted.
-                if field.unique or (value is None and name in self._links):
+                if field.unique or name in self._unique or (value is None and name in self._links):
                     raise NeedsDocuments
                 changes[name] = value
         for field in self._refreshed if changes else ():

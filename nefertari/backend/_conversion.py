@@ -17,6 +17,7 @@ _OPAQUE = {Kind.BINARY, Kind.PICKLE}
 PLAIN_FIELDS: dict[Kind, type[Field]] = {
     Kind.TEXT: fields.StringField,
     Kind.OBJECT_ID: ObjectIdText,
+    Kind.UUID: fields.UUIDField,
     Kind.INTEGER: fields.BigIntegerField,
     Kind.FLOAT: fields.FloatField,
     Kind.DECIMAL: fields.DecimalField,

@@ -11,6 +11,7 @@ from nefertari.errors import Problem, bad_request, conflict
 from nefertari.errors._json_body import MAX_PROBLEMS
 from nefertari.fields import Field, ForeignKeyField, Invalid, PickleField, Relationship
 from nefertari.schema import Schema, per_schema, schema_of
+from nefertari.schema._groups import as_link
 
 #: What a response adds to a document. It is ignored on input, so that an item can be sent back.
 METADATA_KEYS = frozenset({"_type", "_pk", "_self", "_score", "_highlight", "_version"})
@@ -84,6 +85,10 @@ def validation_error(schema: Schema, problems: list[Problem]) -> Exception:
 
 def duplicate_error(schema: Schema, names: Iterable[str]) -> Exception:
     """The 409 for a clash on a key or on unique fields."""
+    names = list(names)
+    fields = {as_link(schema.fields[name]) for name in names if name in schema.fields}
+    # Each database reports a group in its own order, and with its own names for links.
+    names = next((list(g.names) for g in schema.unique_together if {*g.fields} == fields), names)
     problems = [Problem("body", name, "is already taken") for name in names]
     taken = " and ".join(str(problem.name) for problem in problems)
     detail = f" Another has the same {taken}." if taken else ""

@@ -14,6 +14,7 @@ from nefertari.fields import (
     DateTimeField,
     DecimalField,
     DictField,
+    EmailField,
     FloatField,
     ForeignKeyField,
     IdField,
@@ -28,6 +29,7 @@ from nefertari.fields import (
     TimeField,
     UnicodeField,
     UnicodeTextField,
+    UUIDField,
 )
 from nefertari.schema import schema_of
 
@@ -41,6 +43,7 @@ __all__ = [
     "DecimalField",
     "DictField",
     "ESJSONSerializer",
+    "EmailField",
     "FloatField",
     "ForeignKeyField",
     "IdField",
@@ -54,6 +57,7 @@ __all__ = [
     "StringField",
     "TextField",
     "TimeField",
+    "UUIDField",
     "UnicodeField",
     "UnicodeTextField",
     "get_document_classes",

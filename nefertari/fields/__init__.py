@@ -22,11 +22,13 @@ from nefertari.fields._temporal import DateField, DateTimeField, IntervalField, 
 from nefertari.fields._text import (
     BinaryField,
     BooleanField,
+    EmailField,
     ObjectIdText,
     StringField,
     TextField,
     UnicodeField,
     UnicodeTextField,
+    UUIDField,
 )
 
 __all__ = [
@@ -39,6 +41,7 @@ __all__ = [
     "DecimalField",
     "DeleteRule",
     "DictField",
+    "EmailField",
     "Field",
     "FloatField",
     "ForeignKeyField",
@@ -57,6 +60,7 @@ __all__ = [
     "StringField",
     "TextField",
     "TimeField",
+    "UUIDField",
     "UnicodeField",
     "UnicodeTextField",
 ]

@@ -55,6 +55,8 @@ class Field:
     is_keyword = False
 
     _kind: Kind
+    #: Whether filters match text whole, although search finds its words.
+    _is_matched_whole = False
     _json_type: dict[str, Any] = {}
     #: The TypedDict of the keywords that `__init__` takes as `**options`.
     _options_type: ClassVar[Any] = FieldOptions
@@ -151,7 +153,8 @@ class Field:
     @cached_property
     def matches_words(self) -> bool:
         """Whether `field=text` searches words on an indexed model. Keys and choices are exact."""
-        return self.has_words and not self.primary_key and not self.choices
+        is_whole = self.primary_key or self.choices or self.scalar._is_matched_whole
+        return self.has_words and not is_whole
 
     @property
     def has_default(self) -> bool:

@@ -6,6 +6,7 @@ by kind, whose test fails until the new member is in it.
 
 import datetime as dt
 import enum
+import uuid
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
@@ -34,7 +35,7 @@ class Facts(NamedTuple):
     has_time: bool = False
     #: Whether it is a JSON object, which an update merges key by key.
     is_object: bool = False
-    #: Whether a store makes up a primary key of this kind.
+    #: Whether a primary key of this kind is made up for a row that has none.
     can_be_generated: bool = False
     #: Whether output drops fractions of a second, unless `nefertari.dates = iso`.
     has_fractions: bool = False
@@ -66,6 +67,7 @@ class Kind(enum.Enum):
     TEXT = "text", Facts(str, _KEYWORD, is_text=True)
     #: 24 lower-case hexadecimal digits.
     OBJECT_ID = "object_id", Facts(str, _KEYWORD, can_be_generated=True)
+    UUID = "uuid", Facts(uuid.UUID, _KEYWORD, can_be_generated=True)
     #: Within 64 bits.
     INTEGER = "integer", Facts(int, {"type": "long"}, is_number=True, can_be_generated=True)
     #: Finite.

@@ -37,7 +37,7 @@ class _CommonOptions(TypedDict, total=False):
     help_text: str | None
     """The description in the OpenAPI document and in forms."""
     autoincrement: bool | str
-    """False stops an integer key from being generated."""
+    """False stops an integer or UUID key from being generated."""
     server_default: Any
     """The column's default in the database."""
     # SQLAlchemy's, for the column.

@@ -1,7 +1,8 @@
-"""Text, bytes and booleans."""
+"""Text, identifiers, bytes and booleans."""
 
 import base64
 import re
+import uuid
 from typing import TYPE_CHECKING, Any
 
 from typing_extensions import Unpack
@@ -9,11 +10,14 @@ from typing_extensions import Unpack
 from nefertari._core.settings import FALSE_WORDS, TRUE_WORDS
 from nefertari.fields._base import Field, Invalid, TypedField, shown
 from nefertari.fields._kinds import Kind
-from nefertari.fields._options import BinaryOptions, BooleanOptions, R, TextOptions
+from nefertari.fields._options import BinaryOptions, BooleanOptions, FieldOptions, R, TextOptions
 
 _UNSTORABLE = re.compile("[\x00\ud800-\udfff]")
 _TEXT_LIMITS = frozenset({"min_length", "max_length", "regex"})
 _OBJECT_ID = re.compile("[0-9a-fA-F]{24}")
+_UUID = re.compile(r"[0-9a-fA-F]{8}(-?)(?:[0-9a-fA-F]{4}\1){3}[0-9a-fA-F]{12}")
+_LONGEST_ADDRESS = 254
+_ADDRESS = re.compile(r'[^@\s<>(),;:"\\]+@(?:[^@\s<>(),;:"\\/.]+\.)+[^@\s<>(),;:"\\/.]+')
 # What JSON Schema's expressions lack, or read as ASCII only.
 _PYTHON_ONLY = re.compile(r"\(\?[^:=!]|\\[AZNUwWbB]|[*+?}]\+|\{,")
 
@@ -24,6 +28,11 @@ def check_text(text: str) -> str:
         what = "a NUL character" if found.group() == "\x00" else "an unpaired surrogate"
         raise Invalid(f"text may not contain {what}")
     return str.__str__(text)
+
+
+def is_email_address(text: str) -> bool:
+    """Whether text has the form of one address, with no display name and a dot in its domain."""
+    return len(text) <= _LONGEST_ADDRESS and text.isprintable() and bool(_ADDRESS.fullmatch(text))
 
 
 class StringField(TypedField[str, R]):
@@ -82,6 +91,52 @@ class TextField(StringField[R]):
 
 class UnicodeTextField(TextField[R]):
     """The same as TextField."""
+
+
+class EmailField(StringField[R]):
+    """An email address, stored without surrounding spaces and with its domain in lower case.
+
+    A filter matches the whole address, and search finds its words. Otherwise a StringField.
+    """
+
+    _is_matched_whole = True
+    _json_type = {"type": "string", "format": "email"}
+
+    def convert(self, value: Any) -> str:
+        name, at, domain = super().convert(value).strip().rpartition("@")
+        return name + at + (domain.lower() if at else domain)
+
+    def check(self, value: str) -> None:
+        super().check(value)
+        if not is_email_address(value):
+            raise Invalid(f"{shown(value)} is not an email address, such as ann@example.org")
+
+
+class UUIDField(TypedField[uuid.UUID, R]):
+    """A UUID: `uuid.UUID` in Python, and lower-case text with hyphens in JSON.
+
+    As a primary key it is random (version 4), unless it has a `default` or a `server_default`.
+    With `autoincrement=False`, clients must choose it.
+    """
+
+    _kind = Kind.UUID
+    _json_type = {"type": "string", "format": "uuid"}
+
+    def __init__(self, **options: Unpack[FieldOptions[R]]) -> None:
+        super().__init__(**options)
+        is_supplied = self.has_default or options.get("server_default") is not None
+        if self.primary_key and not is_supplied and options.get("autoincrement") is not False:
+            self.options["default"] = uuid.uuid4
+
+    def convert(self, value: Any) -> uuid.UUID:
+        if isinstance(value, uuid.UUID):
+            return value
+        if not (isinstance(value, str) and _UUID.fullmatch(value)):
+            raise Invalid(f"{shown(value)} is not a UUID")
+        return uuid.UUID(value)
+
+    def to_json(self, value: uuid.UUID, iso: bool) -> str:
+        return str(value)
 
 
 class ObjectIdText(Field):

@@ -18,6 +18,7 @@ from nefertari.fields import (
     Reference,
     Relationship,
 )
+from nefertari.schema._groups import FieldGroup, field_groups
 from nefertari.schema._names import check_name
 
 if TYPE_CHECKING:
@@ -133,6 +134,16 @@ class Schema:
             for name, key in self.foreign_keys.items()
             if key.relationship and name not in self.fields
         }
+
+    @cached_property
+    def unique_together(self) -> tuple[FieldGroup, ...]:
+        """The groups of fields in which no two rows have the same values, unless one is null."""
+        return field_groups(self, "_unique_together")
+
+    @cached_property
+    def indexes(self) -> tuple[FieldGroup, ...]:
+        """The groups of fields that `_indexes` gives a database index."""
+        return field_groups(self, "_indexes")
 
     @cached_property
     def hidden(self) -> frozenset[str]:

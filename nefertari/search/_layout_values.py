@@ -4,6 +4,7 @@ import datetime as dt
 import enum
 import hashlib
 import math
+import uuid
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -149,6 +150,7 @@ def _integer(
 CODECS = {
     Kind.TEXT: _keyword(Category.TEXT, encode_text, str),
     Kind.OBJECT_ID: _keyword(Category.IDENTIFIER, str, str),
+    Kind.UUID: _keyword(Category.IDENTIFIER, str, uuid.UUID),
     # Only as a primary key, which needs a column to break ties.
     Kind.BINARY: _keyword(Category.IDENTIFIER, bytes.hex, bytes.fromhex),
     Kind.BOOLEAN: _integer(Category.BOOLEAN, int, bool),

@@ -16,6 +16,7 @@ KEYS = {
     "DateTimeField": ["2020-01-02T03:04:05.678Z", "2020-01-02T03:04:05+02:00"],
     "TimeField": ["03:04:05.5"],
     "IntervalField": [90.5],
+    "UUIDField": ["0F8FAD5B-D9CB-469F-A165-70867728950E"],
     "BinaryField": ["/+8=", "aGk="],
 }
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from decimal import Decimal
+from uuid import UUID
 
 import transaction
 
@@ -41,6 +42,7 @@ DECIMALS = [
 ORDERED = {
     "StringField": TEXTS,
     "TextField": TEXTS,
+    "UUIDField": [UUID(int=number) for number in (0, 9, 10, 2**64, 2**127, 2**128 - 1)],
     "SmallIntegerField": [-32768, 0, 32767],
     "IntegerField": [-(2**31), -1, 0, 9, 10, 2**31 - 1],
     "BigIntegerField": [-(2**63), 1474526976323617797, 1474526976323617798, 2**63 - 1],
