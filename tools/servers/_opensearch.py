@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import zipfile
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import NamedTuple
@@ -40,7 +41,7 @@ _SETTINGS = {
 
 
 class OpenSearch(Server):
-    """One node without security, scripting or reindexing.
+    """One node without security, scripting or reindexing. Version 2 has the k-NN plugin.
 
     `version` is 2 or 3; it defaults to the variable NEFERTARI_OPENSEARCH, and then to 2.
     """
@@ -109,12 +110,17 @@ def _class_path(major: str, jdk: Path) -> str:
             apt_install("maven")
         run(
             *("mvn", "--batch-mode", "--quiet", "--file", shutil.copy(pom, folder)),
+            f"--activate-profiles={major}",
             f"-Dopensearch.version={release.version}",
             f"-DoutputDirectory={folder}",
             f"-Dmaven.repo.local={cache_folder() / 'maven'}",
             "dependency:copy-dependencies",
             env={**os.environ, "JAVA_HOME": str(jdk)},
         )
+        for plugin in folder.glob("*.zip"):
+            with zipfile.ZipFile(plugin) as archive:
+                archive.extractall(folder, [n for n in archive.namelist() if n.endswith(".jar")])
+            plugin.unlink()
         options = ["--release", str(release.java), "-proc:none", "-cp", f"{folder}/*"]
         run(jdk / "bin/javac", *options, "-d", folder / "classes", *sources)
 

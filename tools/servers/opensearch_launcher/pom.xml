@@ -35,4 +35,27 @@
       <version>1.15.0</version>
     </dependency>
   </dependencies>
+
+  <profiles>
+    <!-- Vector search. The plugin for version 3 needs gRPC jars that Maven Central lacks. -->
+    <profile>
+      <id>2</id>
+      <dependencies>
+        <dependency>
+          <groupId>org.opensearch.plugin</groupId>
+          <artifactId>opensearch-knn</artifactId>
+          <version>2.19.1.0</version>
+          <type>zip</type>
+        </dependency>
+        <dependency>
+          <groupId>org.opensearch.plugin</groupId>
+          <artifactId>opensearch-scripting-painless-spi</artifactId>
+          <version>${opensearch.version}</version>
+        </dependency>
+      </dependencies>
+    </profile>
+    <profile>
+      <id>3</id>
+    </profile>
+  </profiles>
 </project>
