@@ -58,11 +58,11 @@ def test_uuids_and_addresses(eng, make_api):
         "_search=ann+lee": 1,
     }.items():
         assert api.get(f"/members?{query}").json["total"] == total, query
-    page = api.get(f"/members?team={KNOWN}&_sort=id&_limit=30&_facets=team").json
+    page = api.get(f"/members?team={KNOWN}&_sort=id&_limit=30&_cursor=&_facets=team").json
     rest = api.get(page["next"]).json
     assert [row["id"] for row in page["data"] + rest["data"]] == keys
     assert page["facets"]["team"] == [{"value": KNOWN, "count": 40}, {"value": first, "count": 1}]
-    assert f",{KNOWN}" in api.get("/members?_format=csv&_fields=email,badge").text
+    assert f"{KNOWN},Ann.Lee@" in api.get("/members?_format=csv&_fields=email,badge").text
     assert Member.get_item(badge=KNOWN).team.id == uuid.UUID(first)
 
     for bad in (5, "", KNOWN[:-1], KNOWN + "\n", KNOWN.replace("-", "", 1), [KNOWN], "٠" * 32):

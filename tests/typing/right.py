@@ -3,6 +3,7 @@
 import datetime as dt
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 from typing_extensions import assert_type
 
@@ -53,6 +54,8 @@ class Town(Stamped, eng.ESBaseDocument):
     sights = eng.ListField(item_type=eng.DictField)
     details = eng.DictField()
     plate = PlateField()
+    token = eng.UUIDField(required=True)
+    mayor = eng.EmailField(max_length=80)
     country = eng.Relationship(
         Country, uselist=False, required=True, backref_name="towns", backref_uselist=True
     )
@@ -75,6 +78,8 @@ class User(AuthUserMixin, DocumentACLMixin, eng.BaseDocument):
 
 def fields(town: Town) -> None:
     assert_type(town.id, int)
+    assert_type(town.token, UUID)
+    assert_type(town.mayor, str | None)
     assert_type(town.name, str)
     assert_type(town.motto, str | None)
     assert_type(town.population, int | None)
