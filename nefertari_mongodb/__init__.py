@@ -10,7 +10,10 @@ if find_spec("mongoengine") is None or find_spec("pymongo") is None:
         "folder, or pip install 'nefertari[mongodb] @ git+<its repository URL>'"
     )
 
+from pyramid.exceptions import ConfigurationError
+
 from nefertari.backend import Store, exports
+from nefertari.backend._store import TRIGGERS
 from nefertari.backend.exports import *  # noqa: F403
 from nefertari_mongodb._catalog import catalog
 from nefertari_mongodb._migration import migrate
@@ -38,6 +41,8 @@ def open_store(settings: Mapping[str, Any]) -> Store:
     Raises ConfigurationError if a `mongodb.*` setting is missing or invalid. Core calls this once
     for each app.
     """
+    if TRIGGERS(settings):
+        raise ConfigurationError(f"Setting {TRIGGERS.name} needs SQLite or PostgreSQL: remove it")
     return MongoStore(catalog, settings)
 
 

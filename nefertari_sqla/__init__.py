@@ -68,6 +68,10 @@ def draft_migration(app: Any, folder: Path) -> list[str]:
     return list(_load_migrations().draft(app, Path(folder)))
 
 
+def _remove_triggers(app: Any, folder: Path, dry_run: bool) -> list[str]:
+    return list(_load_migrations().remove_triggers(app, Path(folder), dry_run))
+
+
 def _load_migrations() -> Any:
     """Import Alembic, which is slow, without the account of its workings that it logs as INFO."""
     logger = logging.getLogger("alembic")

@@ -6,13 +6,46 @@ from typing import Any
 
 from nefertari.backend import Entry, Outbox
 from nefertari.errors import TransientError
+from nefertari.fields import Kind
+from nefertari.schema import Schema
+from nefertari_sqla._catalog import catalog
 from nefertari_sqla._database import Database, Run
-from nefertari_sqla._kinds import dump_json
+from nefertari_sqla._kinds import dump_json, scalar_codec
 
+#: Marks a key that a trigger could only spell as the database does: by SQLite's `quote`, or in a
+#: form that the field converts. Installed triggers go on writing it, so it is a stored format.
+STORED_KEY = "stored:"
 _LAST_AND_OLDEST_ID = (
     "SELECT seq, (SELECT min(id) FROM nefertari_outbox) "
     "FROM sqlite_sequence WHERE name = 'nefertari_outbox'"
 )
+
+
+def is_spelt_alike(schema: Schema) -> bool:
+    """Whether a key that SQL casts to text is what `Schema.key_text` gives."""
+    return schema.pk.kind in (Kind.INTEGER, Kind.TEXT, Kind.OBJECT_ID)
+
+
+def _key_text(model: str, text: str, sqlite: bool) -> str:
+    """A trigger's key as `Schema.key_text` spells it. One that fits no row stays as it is."""
+    if (schema := catalog.schemas.get(model)) is None or is_spelt_alike(schema):
+        return text
+    try:
+        value: Any = text.removeprefix(STORED_KEY)
+        if sqlite:
+            value, read = _unquote(value), scalar_codec(schema.pk, sqlite).read
+            value = read(value) if read else value
+        return schema.key_text(schema.pk.convert(value))
+    except (ValueError, TypeError, ArithmeticError, AttributeError):
+        return text
+
+
+def _unquote(literal: str) -> str | bytes | int | float:
+    if literal.startswith("'"):
+        return literal[1:-1].replace("''", "'")
+    if literal.startswith("X'"):
+        return bytes.fromhex(literal[2:-1])
+    return int(literal) if literal.lstrip("-").isdecimal() else float(literal)
 
 
 def insert_entries(database: Database, changes: Collection[tuple[str, str]]) -> tuple[str, Any]:
@@ -55,7 +88,11 @@ class SQLOutbox(Outbox):
         last = 2**63 - 1 if up_to is None else up_to
         params = [value for model in models for value in (model, last, limit)]
         sql = f"{self._each_model(select, models)} ORDER BY id LIMIT {self._database.placeholder}"
-        return [Entry(*row) for row in self._database.read(sql, [*params, limit])]
+        sqlite = self._database.sqlite
+        return [
+            Entry(id_, model, _key_text(model, key, sqlite) if key.startswith(STORED_KEY) else key)
+            for id_, model, key in self._database.read(sql, [*params, limit])
+        ]
 
     def newest(self, models: Collection[str]) -> Any:
         if not models:

@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy import orm
 
 from nefertari.backend import Reader, Store
-from nefertari.backend._store import RecordWriter
+from nefertari.backend._store import TRIGGERS, RecordWriter
 from nefertari.query import EVERYTHING, Query
 from nefertari.schema import Key, Schema
 from nefertari_sqla import _events, _internals, _setup
@@ -52,6 +52,11 @@ class SQLStore(SQLReader, Store):
         self._settings = settings
         self.sessions = SessionRegistry(self, database)
         _events.add_listeners(database)
+        self._triggers = None
+        if TRIGGERS(settings):
+            from nefertari_sqla._triggers import TriggerWatch
+
+            self._triggers = TriggerWatch(database)
 
     def prepare(self) -> None:
         _setup.prepare(self.database, self._settings)
@@ -60,7 +65,10 @@ class SQLStore(SQLReader, Store):
         return self.notes.get(_setup.IDENTITY_KEY) or ""
 
     def history(self) -> str:
-        return self.database.history()
+        return (self._triggers or self.database).history()
+
+    def check_triggers(self, restore: bool = False) -> str | None:
+        return self._triggers.check(restore) if self._triggers else None
 
     def check_writable(self) -> None:
         self.database.check_writable()

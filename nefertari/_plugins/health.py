@@ -26,6 +26,7 @@ def health(request: Any) -> Response:
     states, details = _examine(request.registry.nefertari)
     is_down = "down" in states.values()
     is_degraded = states.get("index", "ok") != "ok" or bool(details.get("parked"))
+    is_degraded |= "triggers" in states
     body = {"status": "down" if is_down else "degraded" if is_degraded else "ok", **states}
     if _is_admin(request):
         body.update(details)
@@ -56,6 +57,7 @@ def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
         if not is_indexed:
             return {"database": "ok"}, {}
         status = index_status(search_of(app).runtime)
+        lacking = app.store.check_triggers()
     except JHTTPServiceUnavailable as error:
         states = {"database": "down", **({"index": "unknown"} if is_indexed else {})}
         return states, {"error": str(error)}
@@ -68,6 +70,7 @@ def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
     }
     if status.repairs:
         details["repairs"] = status.repairs
-    if status.error:
-        details["error"] = status.error
-    return {"database": "ok", "index": status.state}, details
+    if error := status.error or lacking:
+        details["error"] = error
+    triggers = {"triggers": "missing"} if lacking else {}
+    return {"database": "ok", "index": status.state, **triggers}, details

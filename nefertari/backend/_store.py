@@ -19,9 +19,12 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from nefertari._core.settings import Setting, boolean
 from nefertari.fields import Field
 from nefertari.query import Condition, Query
 from nefertari.schema import Key, Record, Schema
+
+TRIGGERS = Setting("search.triggers", False, boolean)
 
 
 class Reader(ABC):
@@ -205,6 +208,13 @@ class Store(Reader):
 
         It differs after anything that may have lost commits: a fail-over, a recovery, a restore.
         It may also differ when none was lost, as after a restart. All processes get the same one.
+        """
+        return None
+
+    def check_triggers(self, restore: bool = False) -> str | None:
+        """Why `search.triggers` misses other programs' writes, or None if it is off or works.
+
+        With `restore` it puts missing triggers back where it may, and logs what it cannot mend.
         """
         return None
 

@@ -52,12 +52,13 @@ class Repairer:
 
     def watch_history(self) -> None:
         """Request full checks if the database may have lost commits."""
+        self._store.check_triggers(restore=True)  # first, since that changes the history
         if (history := self._store.history()) is None:
             return
         recorded = self._store.notes.get(_HISTORY_KEY)
         # Each process asks anew, since it may have indexed lost rows after another one asked.
         if {recorded, self._history} - {None, history}:
-            log.info("The database was restarted, replaced or restored: checking the index")
+            log.info("The database was restarted, restored or altered: checking the index")
             self._location.advance_version()
             _subscriptions.request_full_checks(self._store)
         if recorded != history:

@@ -10,6 +10,7 @@ from alembic.operations import Operations
 from alembic.runtime.migration import MigrationContext
 from pyramid.exceptions import ConfigurationError
 
+from nefertari.backend._store import TRIGGERS
 from nefertari_sqla import _setup
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._database import Database
@@ -22,6 +23,7 @@ from nefertari_sqla._migrations._postgres import PostgresOperations
 from nefertari_sqla._migrations._reindexing import ReindexTracker
 from nefertari_sqla._migrations._scripts import Scripts
 from nefertari_sqla._migrations._sqlite import SQLiteOperations
+from nefertari_sqla._triggers import Triggers
 
 #: Not Alembic's usual one, which may belong to the user's own scripts.
 _VERSION_TABLE = "nefertari_migrations"
@@ -37,6 +39,7 @@ def migrate(app: Any, folder: Path, allow_data_loss: bool, dry_run: bool) -> lis
             migration.run("The change", script.upgrade, plan.renames)
             migration.lines.append(f"Write {script.path}")
         migration.finish()
+        migration.install_triggers(TRIGGERS(app.settings))
         if not dry_run:
             with migration.scripts.adding(script):
                 migration.commit()
@@ -51,6 +54,15 @@ def draft(app: Any, folder: Path) -> list[str]:
         script = migration.scripts.compose(plan)
         with migration.scripts.adding(script):
             return [*plan.lines, f"Write {script.path}", *plan.renames]
+
+
+def remove_triggers(app: Any, folder: Path, dry_run: bool) -> list[str]:
+    with _migration(app, folder, allow_data_loss=False) as migration:
+        with _as_configuration_error("The change"):
+            lines = migration.triggers.remove()
+            if not dry_run:
+                migration.connection.commit()
+        return lines
 
 
 @contextmanager
@@ -86,6 +98,8 @@ class _Migration:
         self._impl = impl(connection, self._reindexing, allow_data_loss)
         self._context.impl = self._impl
         self._impl.begin()
+        self.triggers = Triggers(database, connection)
+        self._triggers_before = self.triggers.dialect.installed()
 
     def apply_pending_scripts(self) -> None:
         """Make the missing tables, and run the scripts that this database has yet to see."""
@@ -117,6 +131,8 @@ class _Migration:
             Operations.context(self._context),
             self._reindexing.watching(),
         ):
+            if self._database.sqlite:  # which refuses to drop a column that a trigger names
+                self.triggers.suspend()
             try:
                 upgrade()
             finally:  # a later failure may only follow from a skipped change
@@ -133,6 +149,16 @@ class _Migration:
                 )
             self._reindexing.finish()
             self._impl.manifest.save()
+
+    def install_triggers(self, are_wanted: bool) -> None:
+        """Those that are there are kept up to date, since only `--remove-triggers` removes them."""
+        if are_wanted or self._triggers_before:
+            with _as_configuration_error("Adding the triggers"):
+                self.lines += self.triggers.install(self._triggers_before)
+        if self._triggers_before and not are_wanted:
+            self.lines.append(
+                f"Kept the triggers, though {TRIGGERS.name} is off: --remove-triggers removes them"
+            )
 
     def commit(self) -> None:
         with _as_configuration_error("The change"):

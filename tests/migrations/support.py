@@ -51,7 +51,7 @@ class MigratedProject(Project):
 
     def harmless_refusal(self, *options):
         """The line with which `migrate` refuses, having left the database and scripts alone."""
-        self._stop()
+        self.stop()
         before = self.dump(), self.scripts
         line = self.refusal(*options)
         assert (self.dump(), self.scripts) == before

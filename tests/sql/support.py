@@ -75,20 +75,20 @@ class Project:
         lines = ['__tablename__ = "items"', "id = eng.IdField(primary_key=True)", *fields]
         self.models("\n    ".join(["class Item(eng.ESBaseDocument):", *lines]))
 
-    def _stop(self):
+    def stop(self):
         transaction.abort()
         while self._apps:
             self._apps.pop().close()
 
     def serve(self):
-        self._stop()
+        self.stop()
         try:
             return TestApp(main({"here": self.folder}, **self.settings))
         finally:  # also one that refused to start, or later tests would find two apps open
             self._apps.append(App.latest)
 
     def migrate(self, *options):
-        self._stop()
+        self.stop()
         arguments = ["migrate", "-c", str(self.ini), *options]
         result = CliRunner().invoke(command, arguments, catch_exceptions=False)
         assert result.exit_code == 0, result.output
@@ -96,7 +96,7 @@ class Project:
 
     def refusal(self, *options):
         """The one line with which `migrate` fails."""
-        self._stop()
+        self.stop()
         arguments = ["migrate", "-c", str(self.ini), *options]
         result = CliRunner().invoke(command, arguments, catch_exceptions=False)
         assert result.exit_code == 1, result.output
