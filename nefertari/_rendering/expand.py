@@ -2,12 +2,10 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from nefertari._core import json_codec
 from nefertari._core.batching import batched
 from nefertari._core.settings import Setting, count
-from nefertari.acl import CollectionACL
 from nefertari.acl._permissions import Access
 from nefertari.acl._related_rows import linked
 from nefertari.backend._serialization import SerializedRow
@@ -104,20 +102,9 @@ class Expander:
 
     def _permitted(self, field: Relationship, keys: list[Key]) -> list[Key]:
         """Row rules have been applied to the keys already; ACLs have not."""
-        access, target = self.access, field.target
-        resource = access.acl_resource_for(target)
-        is_closed = getattr(target.model, "_is_closed_unless_served", False)
-        if resource is None and is_closed and not access.is_admin:
+        if (is_shown := self.access.acl_shows(field.target)) is False:
             raise _refusal(field)
-        if resource is None or not resource.auth:
-            return keys
-        acl = access.acl_at(resource)
-        if getattr(type(acl), "item_acl", CollectionACL.item_acl) is not CollectionACL.item_acl:
-            items: list[Any] = access.app.store.load(target, keys)
-            return [getattr(i, target.pk.name) for i in items if access.item_allows(i, "view")]
-        if not access.request.has_permission("view", acl):
-            raise _refusal(field)
-        return keys
+        return keys if is_shown else self.access.items_shown(field.target, keys)
 
 
 def _refusal(field: Relationship) -> Exception:

@@ -10,6 +10,7 @@ from nefertari.acl._own_user_guard import keeping_own_rules
 from nefertari.acl._row_filters import RowFilters
 from nefertari.acl._rule import parse_rule
 from nefertari.backend._collections import narrowed
+from nefertari.backend._joins import has_paths
 from nefertari.backend._row_policy import exempt_from_rules, scope_of
 from nefertari.errors import Problem, forbidden, not_found_error
 from nefertari.fields import Reference
@@ -22,8 +23,6 @@ from nefertari.query import (
     Query,
     all_of,
     any_of,
-    leaves,
-    rewrite,
 )
 from nefertari.query._nodes import Search
 from nefertari.query._selection import Selection
@@ -92,15 +91,15 @@ class ModelRowRules(RowFilters):
 
     # Reading
 
-    def narrow(self, schema: Schema, selection: Selection) -> Selection:
-        def confine(leaf: Leaf) -> Condition:
+    def narrow(self, schema: Schema, selection: Selection, use_index: bool) -> Selection:
+        def is_exempt(leaf: Leaf) -> bool:
             # Code may name a link to any row. Only a path reads what the other row holds.
-            reads_links = "." in leaf.field or isinstance(leaf, Search)
-            return _related_rows.confine(self, schema, leaf) if reads_links else leaf
+            return "." not in leaf.field and not isinstance(leaf, Search)
 
         query = selection.query
-        if selection.matched or any("." in leaf.field for leaf in leaves(query.where)):
-            selection = selection.with_where(rewrite(query.where, confine))
+        if selection.matched or has_paths(query.where):
+            joiner = _related_rows.RuledJoiner(self, schema, use_index, is_exempt)
+            selection = joiner.resolve(selection)
         _related_rows.check_sort(self, schema, [key for key in query.sort if "." in key.field])
         return narrowed(selection, self.row_rule(schema, "view"))
 

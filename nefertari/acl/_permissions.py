@@ -205,6 +205,19 @@ class Access(RowFilters):
         if is_ruled:
             scope_of(self.request).known.add((schema, key))
 
+    def acl_shows(self, schema: Schema) -> bool | None:
+        from nefertari.acl import CollectionACL  # which imports this module
+
+        resource = self.acl_resource_for(schema)
+        if resource is None:
+            return self.is_admin or not getattr(schema.model, "_is_closed_unless_served", False)
+        if not resource.auth:
+            return True
+        acl = self.acl_at(resource)
+        if getattr(type(acl), "item_acl", CollectionACL.item_acl) is CollectionACL.item_acl:
+            return bool(self.request.has_permission("view", acl))
+        return True if hasattr(schema.model, "_row_condition") else None
+
     def item_allows(self, item: Any, permission: str) -> bool:
         """Whether the ACL of the item, then of its collection, grants what its own URL would."""
         schema = schema_of(item)

@@ -1,26 +1,27 @@
 """Hides the related rows that a caller may not read, in output and in queries."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from nefertari.acl._row_filters import RowFilters
+from nefertari.backend._collections import CollectionReader
+from nefertari.backend._joins import Joiner
 from nefertari.backend._serialization import SerializedRow, members
 from nefertari.errors import Problem, forbidden
-from nefertari.fields import Invalid, Reference
+from nefertari.fields import Invalid, Reference, Relationship
 from nefertari.query import (
     EVERYTHING,
     Condition,
     Exists,
     In,
     Leaf,
-    Query,
     Sort,
     WordCondition,
     all_of,
 )
 from nefertari.query._nodes import Search, SearchField
-from nefertari.schema import Path, Schema
+from nefertari.schema import Key, Path, Schema
 
 
 def ruled_steps(rules: RowFilters, path: Path) -> list[tuple[str, Reference]]:
@@ -33,8 +34,9 @@ def ruled_steps(rules: RowFilters, path: Path) -> list[tuple[str, Reference]]:
     ]
 
 
-def refuse(name: str, use: str) -> Exception:
-    reason = "leads to rows that you may read only in part"
+def refuse(
+    name: str, use: str, reason: str = "leads to rows that you may read only in part"
+) -> Exception:
     message = f"Not enough permissions to {use} on fields: {name}"
     return forbidden(message, [Problem("querystring", name, reason)])
 
@@ -46,33 +48,76 @@ def check_sort(rules: RowFilters, schema: Schema, sort: Iterable[Sort]) -> None:
             raise refuse(key.field, "sort")
 
 
-def confine(rules: RowFilters, schema: Schema, leaf: Leaf) -> Condition:
-    """The same condition, met only through related rows that the caller may read."""
-    if isinstance(leaf, Search):
-        return replace(leaf, fields=tuple(_confined_fields(rules, schema, leaf.fields)))
-    path = schema.paths[leaf.field]
-    ruled = ruled_steps(rules, path)
-    if not ruled:
-        return leaf
-    name, reference = ruled[0]
-    if not path.through:
-        column = reference.target_field.name
+class RuledJoiner(Joiner):
+    """Resolves a query so that it is met only through related rows that the caller may read.
+
+    `is_exempt` picks the conditions that are the app's own, and hold over all rows.
+    """
+
+    def __init__(
+        self, rules: RowFilters, schema: Schema, use_index: bool, is_exempt: Callable[[Leaf], bool]
+    ) -> None:
+        super().__init__(CollectionReader(rules.app, rules.request), schema, use_index)
+        self._rules = rules
+        self._is_exempt = is_exempt
+        self._unruled = Joiner(self.reader, schema, use_index)
+
+    def condition(self, leaf: Leaf) -> Condition:
+        rules, schema = self._rules, self.schema
+        if self._is_exempt(leaf):
+            return self._unruled.condition(leaf)
+        if isinstance(leaf, Search):
+            return replace(leaf, fields=tuple(_confined_fields(rules, schema, leaf.fields)))
+        if self.needs_join(leaf):
+            return self.joined(leaf)
+        path = schema.paths[leaf.field]
+        if not (ruled := ruled_steps(rules, path)):
+            return leaf
+        if not path.through:
+            return self.at_end(path, leaf)
+        is_answerable = not isinstance(leaf, WordCondition) or path.field.schema.is_indexed
+        is_one_step = len(path.through) == len(ruled) == 1 and ruled[0][1] is path.through[0]
+        if is_answerable and (is_one_step or path.many):
+            return self.joined(leaf)
+        if path.many:
+            # The index does not record which of several embedded rows holds a value.
+            raise refuse(leaf.field, "filter")
+        return all_of([leaf, *_visible_links(rules, ruled)])
+
+    def at_end(self, path: Path, leaf: Leaf) -> Condition:
+        field = path.field
+        if not isinstance(field, Reference) or not self._rules.has_row_filter(field):
+            return leaf
+        column = field.target_field.name
         where = EVERYTHING if isinstance(leaf, Exists) else replace(leaf, field=column)
-        return In(name, tuple(rules.visible_values(reference, where)))
-    if len(path.through) == len(ruled) == 1 and reference is path.through[0]:
-        inner = replace(leaf, field=path.field.name)
-        if not isinstance(leaf, WordCondition):
-            return In(name, tuple(rules.visible_values(reference, inner)))
-        if reference.target.is_indexed:
-            matches = rules.app.search.keys(reference.target, Query(inner))
-            chosen = In(reference.target.pk.name, tuple(matches))
-            return In(name, tuple(rules.visible_values(reference, chosen)))
-    if path.many:
-        # The index does not record which of several embedded rows holds a value.
-        raise refuse(leaf.field, "filter")
-    return all_of(
-        [leaf, *(In(name, tuple(rules.visible_values(step, EVERYTHING))) for name, step in ruled)]
-    )
+        return In(field.name, tuple(self._rules.visible_values(field, where)))
+
+    def step(self, path: Path, position: int, where: Condition) -> list[Key]:
+        rules, link = self._rules, path.through[position]
+        where = all_of([where, rules.link_filter(link.target)])
+        if self.use_index and not path.is_joined:  # the index's own filters have no limit
+            return self.matching(link, where, is_bounded=False)
+        is_shown = _is_embedded(self.schema, path.through[: position + 1])
+        if is_shown or (verdict := rules.acl_shows(link.target)):
+            return super().step(path, position, where)
+        if verdict is False:
+            raise refuse(path.name, "filter", f"you may not view {link.target.name}")
+        # Only what the caller may read counts towards the limit, or a refusal would be a hint.
+        found = self.matching(link, where, is_bounded=False)
+        return self.spend(rules.items_shown(link.target, found))
+
+
+def _is_embedded(schema: Schema, steps: Sequence[Relationship]) -> bool:
+    """Whether the last step's rows come inside those before them, whatever their own ACL says."""
+    depth, is_nested = schema.nesting_depth, False
+    for step in steps:
+        is_nested = depth > 0 and step.name in step.schema.nested
+        depth = depth - 1 if is_nested else step.target.nesting_depth
+    return is_nested
+
+
+def _visible_links(rules: RowFilters, ruled: Iterable[tuple[str, Reference]]) -> Iterator[In]:
+    return (In(name, tuple(rules.visible_values(step, EVERYTHING))) for name, step in ruled)
 
 
 def _confined_fields(
@@ -86,10 +131,7 @@ def _confined_fields(
         elif field.is_named:
             if path.many:
                 raise refuse(field.name, "search")
-            links = (
-                In(name, tuple(rules.visible_values(step, EVERYTHING))) for name, step in ruled
-            )
-            yield field._replace(within=all_of(links))
+            yield field._replace(within=all_of(_visible_links(rules, ruled)))
 
 
 def visible_keys(rules: RowFilters, path: Path) -> frozenset[Any] | None:

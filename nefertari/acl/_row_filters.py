@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Any
 
+from nefertari._core.batching import batched
 from nefertari._core.cached_property import cached_property
 from nefertari._core.state import state_of
 from nefertari.acl._rule import implies, link_values, named_links, resolve_paths
@@ -16,6 +17,7 @@ from nefertari.query import EVERYTHING, Condition, In, Query, all_of, any_of
 from nefertari.schema import Key, Path, Schema, schema_of
 
 _STANDARD_PERMISSIONS = ("view", "create", "update", "options")
+_BATCH_SIZE = 1000
 
 
 class RowFilters(ABC):
@@ -50,6 +52,19 @@ class RowFilters(ABC):
     def item_allows(self, item: Any, permission: str) -> bool:
         """Whether the entries of an ACL grant `permission` on the item."""
         return True
+
+    def acl_shows(self, schema: Schema) -> bool | None:
+        """Whether ACLs let the caller view a model's rows. None if `item_allows` has to decide."""
+        return True
+
+    def items_shown(self, schema: Schema, keys: Iterable[Key]) -> list[Key]:
+        """Those of the keys whose rows `item_allows` the caller to view."""
+        return [
+            getattr(item, schema.pk.name)
+            for batch in batched(keys, _BATCH_SIZE)
+            for item in self.app.store.load(schema, batch)
+            if self.item_allows(item, "view")
+        ]
 
     def checks_links(self, field: Reference) -> bool:
         """Whether the caller may be refused a row that they can see, as a value of this field."""

@@ -74,10 +74,6 @@ def _filter(schema: Schema, key: str, value: Any) -> Condition:
     return rewrite(inner, lambda leaf: replace(leaf, field=f"{step.name}.{leaf.field}"))
 
 
-def has_paths(rule: Condition) -> bool:
-    return any("." in leaf.field for leaf in leaves(rule))
-
-
 def resolve_paths(reader: Reader, schema: Schema, rule: Condition) -> Condition:
     """The rule as a store can answer it: each path becomes the keys of the linked rows."""
 

@@ -10,6 +10,7 @@ from urllib.parse import urlencode
 from nefertari._core.context import current_request
 from nefertari.backend._app import App, current_app
 from nefertari.backend._facets import facet_parts
+from nefertari.backend._joins import Joiner, has_paths
 from nefertari.backend._row_policy import RowPolicy, current_rules
 from nefertari.backend._serialization import SerializedRow, fetch_serialized, serialize_records
 from nefertari.backend._value_formats import format_values
@@ -79,11 +80,14 @@ class CollectionReader:
         if policy is not None:
             return policy.select(params, use_index, lenient)
         if (rules := current_rules(schema)) is None:
-            return self.app.parser.parse(schema, params, words=use_index, lenient=lenient)
+            selection = self.app.parser.parse(schema, params, words=use_index, lenient=lenient)
+            if has_paths(selection.query.where):
+                return Joiner(self, schema, use_index).resolve(selection)
+            return selection
         selection = self.app.parser.parse(
             schema, params, words=use_index, lenient=lenient, may_search=rules.may_search
         )
-        return rules.narrow(schema, selection)
+        return rules.narrow(schema, selection, use_index)
 
     def read(
         self,

@@ -12,7 +12,6 @@ from nefertari.errors import not_found_error
 from nefertari.errors._http_exceptions import JHTTPBadRequest
 from nefertari.fields import Invalid, Relationship
 from nefertari.query import EVERYTHING, Condition, Exists, In, Not, Query, all_of
-from nefertari.query._selection import Selection
 from nefertari.query._values import repeats
 from nefertari.schema import Key, Schema
 
@@ -57,7 +56,6 @@ def item(schema: Schema, params: dict[str, Any]) -> Any:
             keys = [schema.pk.convert(key)]
         else:
             query = _exact_query(schema, params)
-            query = rules.narrow(schema, Selection(query)).query if rules else query
             where = all_of([query.where, _members(schema, within)])
             keys = store.keys(schema, replace(query, where=where, limit=1))
     except Invalid:  # a value of the wrong type names no row
@@ -85,10 +83,9 @@ def _exact_query(schema: Schema, params: Mapping[str, Any]) -> Query:
     """No value is special here, not even `_all`: a lookup must never widen."""
     names = {name: schema.aliases.get(name, name) for name in params}
     others = {name: value for name, value in params.items() if names[name] not in schema.fields}
-    lenient = not others.pop("_strict", True)
     if "_all" in others.values():
         raise Invalid("_all names no row")
-    query = current_app().parser.parse(schema, others, words=False, lenient=lenient).query
+    query = CollectionReader.current().select(schema, others, False, None).query
     exact = [
         equals(schema, names[name], value)
         for name, value in params.items()

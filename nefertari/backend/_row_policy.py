@@ -65,7 +65,7 @@ class ModelRules(Protocol):
     def may_search(self, path: Path) -> bool:
         """Whether `q` looks here unasked."""
 
-    def narrow(self, schema: Schema, selection: Selection) -> Selection:
+    def narrow(self, schema: Schema, selection: Selection, use_index: bool) -> Selection:
         """The selection, limited to the rows that the caller may view."""
 
     def visible_keys(self, path: Path) -> frozenset[Any] | None:

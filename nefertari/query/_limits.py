@@ -18,6 +18,8 @@ MAX_WILDCARD_TERMS = Setting("search.max_wildcard_terms", 20, count)
 MAX_WILDCARD_LENGTH = Setting("search.max_wildcard_length", 64, count)
 MAX_CONTAINS_LENGTH = Setting("search.max_contains_length", 200, count)
 MAX_PATTERN_COST = Setting("search.max_pattern_cost", 500, count)
+# Their keys go into one query, and MongoDB takes 16 MB.
+MAX_RELATED_ROWS = Setting("nefertari.max_related_rows", 250_000, count)
 
 #: Of reading every word or value of a field. A point is 2 to 4 ms on a quarter million rows.
 _SCAN_COST = 25
@@ -54,6 +56,7 @@ class Limits:
         self.pattern_cost = Limit(
             MAX_PATTERN_COST, settings, "points of wildcard, fuzzy, proximity and substring work"
         )
+        self.related_rows = Limit(MAX_RELATED_ROWS, settings, "matching related rows")
 
 
 class PatternCost:

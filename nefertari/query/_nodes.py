@@ -2,8 +2,9 @@
 
 Conditions are two-valued: a row matches or it does not, and `Not` is the exact complement, so it
 includes rows whose value is null. On a field with several values, a condition holds when it
-holds for one of them. `field` is a name in `Schema.paths`. Values are never None, and have the
-Python type of the field's kind. Text is compared by code point, whatever a server's locale.
+holds for one of them. `field` is a name in `Schema.paths`, once `Joiner` has resolved the others.
+Values are never None, and have the Python type of the field's kind. Text is compared by code point,
+whatever a server's locale.
 """
 
 from collections.abc import Callable, Iterable, Iterator

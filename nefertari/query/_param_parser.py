@@ -17,7 +17,8 @@ from nefertari.query._limits import Limits, OverLimit, PatternCost
 from nefertari.query._names import (
     PRESENCE,
     Permit,
-    find_path,
+    check_depth,
+    filter_path,
     is_readable,
     worded_paths,
 )
@@ -134,19 +135,29 @@ class ParamParser:
                 self.problems.append(problem(name, error))
         return default
 
-    def _path(self, parameter: str, name: str, *, readable: bool = False) -> "Path | None":
+    def _path(
+        self, parameter: str, name: str, *, readable: bool = False, is_filter: bool = False
+    ) -> "Path | None":
         """The named field. An unknown one is a problem, unless the reading is lenient."""
-        path = find_path(self.schema, name)
-        if path and path.through and not self.words:
-            path = None
+        path = filter_path(self.schema, name)
         if path and (readable or self.from_client) and not is_readable(path, self.may_read):
             path = None
+        if path and is_filter:
+            check_depth(path)
+        elif path and (path.is_joined or (path.through and not self.words)):
+            if self.lenient:
+                return None
+            raise Invalid(
+                f"{name} can only be filtered, unless an index embeds it: see _nested_relationships"
+            )
         if path is None and not self.lenient:
             self.problems.append(problem(parameter, unknown(self.schema, name)))
         return path
 
-    def _queryable(self, parameter: str, name: str, *, readable: bool = False) -> "Path | None":
-        path = self._path(parameter, name, readable=readable)
+    def _queryable(
+        self, parameter: str, name: str, *, readable: bool = False, is_filter: bool = False
+    ) -> "Path | None":
+        path = self._path(parameter, name, readable=readable, is_filter=is_filter)
         if path and not path.field.is_queryable:
             raise Invalid(f"{name} is stored as it is, and cannot be searched or sorted")
         return path
@@ -230,15 +241,16 @@ class ParamParser:
         if name == "q" and (self.words or name not in self.schema.paths):
             return self._search(given, scope)
         field_name, suffix = split_suffix(self.schema, name)
-        if not (path := self._queryable(name, field_name)):
+        if not (path := self._queryable(name, field_name, is_filter=True)):
             return EVERYTHING
         operator = operator_for(path, suffix)
         values = operator.values(path, given)
         if self.for_write and operator.negated and not values:
             raise Invalid("a bulk write does not take an empty filter")
-        if suffix or not self.words or not is_readable(path, None):
+        is_whole_text = path.is_joined and path.field.facts.is_text and not path.has_words
+        if suffix or not self.words or is_whole_text or not is_readable(path, None):
             return url_filter(path, suffix, values, self.parser.limits, self.dates)
-        if self.for_write and path.field.matches_words and self.parser.defaults >= V1_1:
+        if self.for_write and path.matches_words and self.parser.defaults >= V1_1:
             raise Invalid(
                 f"matches words, which a bulk write must ask for: use {name}__exact= for the whole"
                 f" value, or q={name}:words"
@@ -266,7 +278,7 @@ class ParamParser:
     def _presence(self, name: str, given: Any) -> Condition:
         if not (names := comma_list(given)):
             raise Invalid("needs the name of a field")
-        paths = [self._queryable(name, field_name) for field_name in names]
+        paths = [self._queryable(name, field_name, is_filter=True) for field_name in names]
         found: list[Condition] = [Exists(path.name) for path in paths if path]
         return any_of(found if name == "_exists_" else map(Not, found)) if found else EVERYTHING
 

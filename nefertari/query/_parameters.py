@@ -11,7 +11,7 @@ from nefertari.fields._text import check_text
 from nefertari.query._cursor import CursorSource
 from nefertari.query._languages import LANGUAGE
 from nefertari.query._limits import MAX_BUCKETS, MAX_LIMIT, Limits
-from nefertari.query._names import Permit, is_readable, unreadable_names
+from nefertari.query._names import Permit, is_readable, names_unreadable
 from nefertari.query._param_parser import ParamParser
 from nefertari.query._param_syntax import field_names, problem, unknown, whole_number
 from nefertari.query._selection import Selection
@@ -75,8 +75,7 @@ class QueryParser:
                 self._check_parameter(schema, name, given, may_read)
             except Invalid as error:
                 problems.append(problem(name, error))
-        closed = unreadable_names(schema, may_read)
-        if not problems and closed and not closed.isdisjoint(field_names(schema, params)):
+        if not problems and names_unreadable(schema, field_names(schema, params), may_read):
             # The whole answer must be the one that a model without those fields would give.
             reading = ParamParser(
                 self, schema, params, schema.is_indexed, may_read, from_client=True

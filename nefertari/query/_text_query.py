@@ -10,7 +10,7 @@ from nefertari.fields._base import Invalid, shown
 from nefertari.query import _syntax
 from nefertari.query._dates import DateParser, Period
 from nefertari.query._limits import Limits
-from nefertari.query._names import PRESENCE, Permit, find_path, is_readable
+from nefertari.query._names import PRESENCE, Permit, check_depth, filter_path, is_readable
 from nefertari.query._nodes import (
     EVERYTHING,
     NOTHING,
@@ -59,7 +59,7 @@ class Scope(NamedTuple):
     @property
     def exact(self) -> "Path | None":
         """The field, if it is matched by whole values."""
-        if self.is_named and not self.fields[0][0].field.matches_words:
+        if self.is_named and not self.fields[0][0].matches_words:
             return self.fields[0][0]
         return None
 
@@ -107,7 +107,7 @@ class Searcher:
         scope = Scope([(path, 1.0)], is_named=True)
         if not text.strip():
             return self._equals(path, text)
-        if path.field.matches_words:
+        if path.matches_words:
             return self.search(text, scope)
         is_text = path.field.facts.is_text
         if self._is_value(path, text) and (
@@ -141,8 +141,11 @@ class Searcher:
         return _syntax.read(text, is_field, self._limits.depth)
 
     def _find(self, name: str) -> "Path | None":
-        path = find_path(self._schema, name)
-        return path if path and path.is_indexed and is_readable(path, self._may_read) else None
+        path = filter_path(self._schema, name)
+        if not (path and path.field.is_queryable and is_readable(path, self._may_read)):
+            return None
+        check_depth(path)
+        return path
 
     def _plain_words(self, text: str, scope: Scope) -> Condition:
         words = [word for word in dict.fromkeys(text.split()) if not is_wordless(Quoted(word))]
@@ -150,7 +153,7 @@ class Searcher:
             return self._side_by_side([Quoted(word) for word in words], scope, 1.0)
         text = text.strip()
         self._limits.contains_length.check(len(text))
-        return any_of(Contains(path.name, text) for path, _ in scope.fields if path.field.has_words)
+        return any_of(Contains(path.name, text) for path, _ in scope.fields if path.has_words)
 
     def _build(self, node: Node, scope: Scope, boost: float) -> Condition:
         match node:
@@ -231,7 +234,7 @@ class Searcher:
         match = matcher(term, self._spend_wildcard)
         parts = []
         for path, weight in scope.fields:
-            if path.field.has_words:
+            if path.has_words:
                 weight = min(max(boost * weight, _BOOST_RANGE[0]), _BOOST_RANGE[1])
                 parts.append(match(path.name, weight))
             elif self._is_value(path, term.text):
@@ -249,7 +252,7 @@ class Searcher:
         if path.field.facts.is_text and pieces[0] and pieces[1:] == ["*", ""]:
             self._limits.contains_length.check(len(pieces[0]))
             return StartsWith(path.name, pieces[0])
-        if not path.field.has_words:
+        if not path.has_words:
             raise NotSyntax(f"{path.name} has no words for a wildcard or fuzzy term to match")
         return None
 

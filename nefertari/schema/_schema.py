@@ -35,12 +35,14 @@ Record: TypeAlias = dict[str, Any]
 
 @dataclass(frozen=True)
 class Path:
-    """A field as a query names it: `name`, or `child.name` in an embedded document."""
+    """A field as a query names it: `name`, or `child.name` in a related row."""
 
     name: str
     field: Field
-    #: The nested relationships that lead to the field, outermost first.
+    #: The relationships that lead to the field, outermost first.
     through: tuple[Relationship, ...] = ()
+    #: Whether the model's index lacks the related rows, so that only a filter can name it.
+    is_joined: bool = False
 
     @cached_property
     def many(self) -> bool:
@@ -50,7 +52,18 @@ class Path:
     @cached_property
     def is_indexed(self) -> bool:
         """Whether an index of the model can answer questions about it."""
-        return self.field.is_queryable and self.field.name not in self.field.schema.hidden
+        is_hidden = self.field.name in self.field.schema.hidden
+        return self.field.is_queryable and not is_hidden and not self.is_joined
+
+    @cached_property
+    def has_words(self) -> bool:
+        """Whether some index holds the field's words: the model's own, or the related model's."""
+        return self.field.has_words and (not self.is_joined or self.field.schema.is_indexed)
+
+    @cached_property
+    def matches_words(self) -> bool:
+        """Whether `name=text` searches words on an indexed model."""
+        return self.has_words and self.field.matches_words
 
 
 class Schema:
@@ -175,7 +188,7 @@ class Schema:
 
     @cached_property
     def paths(self) -> dict[str, Path]:
-        """Everything a query may name. Only an indexed model has paths into embedded documents."""
+        """The model's fields and, if it is indexed, those of its embedded documents."""
         depth = self.nesting_depth if self.is_indexed else 0
         return {path.name: path for path in self._walk("", (), depth)}
 

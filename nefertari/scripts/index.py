@@ -7,6 +7,7 @@ import click
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend._app import App
+from nefertari.backend._collections import CollectionReader
 from nefertari.query import Query
 from nefertari.schema import Schema
 from nefertari.scripts._bootstrap import config_option, open_app
@@ -85,7 +86,7 @@ def _target(app: App, index_name: str | None) -> IndexAdmin:
 def _query(app: App, schema: Schema, params: str | None) -> Query:
     parsed = parse_qs(params or "", keep_blank_values=True)
     values = {name: given[0] if len(given) == 1 else given for name, given in parsed.items()}
-    return app.parser.parse(schema, values, words=False).query
+    return CollectionReader(app, None).select(schema, values, False, None).query
 
 
 def _index(

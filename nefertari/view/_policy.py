@@ -12,10 +12,11 @@ from nefertari.acl._own_user_guard import keeping_own_rules
 from nefertari.acl._permissions import Access
 from nefertari.acl._rule import link_names, named_fields, pinned_values
 from nefertari.backend._collections import CollectionReader, narrowed, needs_index
+from nefertari.backend._joins import has_paths
 from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.errors import Problem, bad_request, not_found_error
 from nefertari.fields import Invalid, Reference
-from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves, rewrite
+from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Path, Record, Schema, per_schema
 from nefertari.view import _parents
@@ -149,7 +150,8 @@ class ViewPolicy:
             for_write=self.is_bulk,
             lenient=lenient,
         )
-        if any(map(access.has_row_filter, _reachable_references(self.schema))):
+        links = _reachable_references(self.schema)
+        if has_paths(selection.query.where) or any(map(access.has_row_filter, links)):
             selection = self._confined(selection, params, use_index)
         if not self.needs_total:
             selection = selection._replace(needs_total=False)
@@ -170,14 +172,11 @@ class ViewPolicy:
         if added := {n: params[n] for n in params.keys() - {*self.client_params, *RESERVED_PARAMS}}:
             of_view = access.app.parser.parse(schema, added, words=use_index, lenient=True)
             exempt += leaves(of_view.query.where)
-
-        def confine(leaf: Leaf) -> Condition:
-            return leaf if leaf in exempt else _related_rows.confine(access, schema, leaf)
-
         _related_rows.check_sort(
             access, schema, query.sort if "_sort" in self.client_params else ()
         )
-        return selection.with_where(rewrite(query.where, confine))
+        joiner = _related_rows.RuledJoiner(access, schema, use_index, exempt.__contains__)
+        return joiner.resolve(selection)
 
     # Writing
 

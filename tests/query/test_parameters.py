@@ -131,9 +131,14 @@ def test_parameters(api):
     check(api, PAGES, BOTH, ordered=True)
     check(api, FILTERS, BOTH)
     check(api, {query: f"400 {names}" for query, names in REFUSED.items()}, BOTH)
-    # Without an index, text is a whole value, and embedded documents are out of reach.
+    # Without an index, text is a whole value, in a related row too.
     plain = {"title=Zebra": [5], "title=zebra": [], "title=Zebra OR Málaga": []}
-    check(api, {**plain, "q=sea": "400 q", "author.name=Ann": "400 author.name"}, ["copies"])
+    related = {
+        "author.name=Ann": [],
+        "author.name=Ann Lee": [1, 3],
+        "_sort=author.name": "400 _sort",
+    }
+    check(api, {**plain, **related, "q=sea": "400 q"}, ["copies"])
     for collection in BOTH:
         check_envelope(api, collection)
     check_exact_values(api)

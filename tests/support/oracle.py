@@ -42,6 +42,8 @@ PATHS = {
     "plains": {**TYPES, "id": "integer"},
     "owners": {"id": "key", "name": "text", "things": "key", "liked": "key", "plains": "integer"},
 }
+#: The collection that each relationship leads to.
+TARGETS = {"owner": "owners", "fans": "owners", **{n: to for n, (to, _) in BACKREFS.items()}}
 DEFAULT_LIMIT = 20
 
 _COMPARISONS = {"gt": operator.gt, "gte": operator.ge, "lt": operator.lt, "lte": operator.le}
@@ -224,16 +226,23 @@ class Oracle:
 
     def values(self, row, name):
         """A row's values at a path, without nulls."""
-        if name == "owner.name":
-            value = row["owner"] and self.rows["owners"][row["owner"]]["name"]
-        else:
-            value = row[name]
+        link, _, rest = name.partition(".")
+        if rest:
+            related = (self.rows[TARGETS[link]][key] for key in self.values(row, link))
+            return [value for other in related for value in self.values(other, rest)]
+        value = row[name]
         return value if isinstance(value, list) else [] if value is None else [value]
 
     def _type(self, collection, name):
         if name not in PATHS[collection]:
             raise Refused(400)
         return PATHS[collection][name]
+
+    def _filtered(self, collection, name):
+        """The collection and the type of the field that a filter's path ends in."""
+        link, _, rest = name.partition(".")
+        kind = self._type(collection, link)
+        return self._filtered(TARGETS[link], rest) if rest else (collection, kind)
 
     def _matching(self, collection, params):
         tests = [
@@ -246,7 +255,7 @@ class Oracle:
     def _filter(self, collection, parameter, given, params):
         is_indexed = collection != "plains"
         if parameter in ("_exists_", "_missing_"):
-            self._type(collection, given)
+            self._filtered(collection, given)
             return lambda row: bool(self.values(row, given)) == (parameter == "_exists_")
         if parameter == "q":
             if not is_indexed:
@@ -258,8 +267,8 @@ class Oracle:
             names = params.get("_search_fields", ",".join([*worded, "id", "owner.id"])).split(",")
             return self._search(given, names)
         name, _, suffix = parameter.partition("__")
-        kind = self._type(collection, name)
-        if is_indexed and not suffix:
+        end, kind = self._filtered(collection, name)
+        if is_indexed and not suffix and (end != "plains" or kind != "text"):
             if kind == "text":
                 return self._search(given, [name])
             if given.startswith(("[", "{")):

@@ -3,7 +3,7 @@
 import random
 from typing import Any, NamedTuple
 
-from tests.support.oracle import BACKREFS, LISTS, PATHS, TYPES
+from tests.support.oracle import BACKREFS, LISTS, PATHS, TARGETS, TYPES
 
 WORDS = (
     "red", "Red", "RED", "read", "reed", "rde", "blue", "green", "a", "B", "10", "9", "Zebra",
@@ -221,6 +221,9 @@ class Scenario(random.Random):
         return params
 
     def filter(self, collection):
+        links = [name for name in PATHS[collection] if name in TARGETS]
+        if self.chance(0.2):
+            return self.related_filter(collection, self.choice(links))
         name, kind = self.choice(list(PATHS[collection].items()))
         value, other = (as_text(self.value(collection, name)) for _ in range(2))
         is_text = kind in ("text", "choice", "key")
@@ -238,6 +241,16 @@ class Scenario(random.Random):
         if self.chance(0.15) and all(i and i == i.strip() and "," not in i for i in items):
             return {f"{name}__in": ",".join(items)}
         return {f"{name}__{self.choice(('exact', 'ne', 'gt', 'gte', 'lt', 'lte'))}": value}
+
+    def related_filter(self, collection, link):
+        """A filter of the collection that `link` leads to, as seen from this one."""
+        while True:
+            (name, value), *others = self.filter(TARGETS[link]).items()
+            if name in ("_exists_", "_missing_"):
+                return {name: f"{link}.{value}"}
+            takes_syntax = name != "q" and collection != "plains"
+            if ("__" in name or takes_syntax) and not others and name.count(".") < 3:
+                return {f"{link}.{name}": value}
 
     def search_filter(self, name, kind, value, other):
         if self.chance(0.4):

@@ -1,0 +1,83 @@
+"""Filters through relationships, turned into conditions on the model's own fields.
+
+Each step reads the keys of the related rows that match, so `team.name=x` becomes `team` in those
+keys. No database or index has to join, and either end may be indexed or not.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from nefertari.errors import Problem, bad_request
+from nefertari.fields import Relationship
+from nefertari.query import Condition, In, Leaf, Query, Sort, leaves, rewrite
+from nefertari.query._limits import OverLimit
+from nefertari.query._names import filter_path
+from nefertari.query._selection import Selection
+from nefertari.schema import Key, Path, Schema
+
+if TYPE_CHECKING:
+    from nefertari.backend._collections import CollectionReader
+
+#: The most steps in one query. Each is a round trip.
+MAX_STEPS = 100
+
+
+def has_paths(where: Condition) -> bool:
+    return any("." in leaf.field for leaf in leaves(where))
+
+
+class Joiner:
+    """Resolves the filters of one query over all rows. A subclass applies a caller's rules."""
+
+    def __init__(self, reader: "CollectionReader", schema: Schema, use_index: bool) -> None:
+        self.reader = reader
+        self.schema = schema
+        self.use_index = use_index
+        self._limit = reader.app.parser.limits.related_rows
+        self._steps = self._rows = 0
+
+    def resolve(self, selection: Selection) -> Selection:
+        """The selection as the model's own index or table can answer it. Raises a 400 or 403."""
+        return selection.with_where(rewrite(selection.query.where, self.condition))
+
+    def condition(self, leaf: Leaf) -> Condition:
+        return self.joined(leaf) if self.needs_join(leaf) else leaf
+
+    def needs_join(self, leaf: Leaf) -> bool:
+        return "." in leaf.field and not (self.use_index and leaf.field in self.schema.paths)
+
+    def joined(self, leaf: Leaf) -> Condition:
+        """A condition on the path's first relationship, met by the rows that meet `leaf`."""
+        path = filter_path(self.schema, leaf.field)
+        assert path is not None
+        try:
+            where = self.at_end(path, replace(leaf, field=path.field.name))
+            for position in reversed(range(len(path.through))):
+                keys = self.step(path, position, where)
+                where = In(path.through[position].name, tuple(keys))
+        except OverLimit as error:
+            raise bad_request([Problem("querystring", leaf.field, str(error))]) from None
+        return where
+
+    def at_end(self, path: Path, leaf: Leaf) -> Condition:
+        """The condition on the last model of a path, whose own field `leaf` names."""
+        return leaf
+
+    def step(self, path: Path, position: int, where: Condition) -> list[Key]:
+        """The rows that meet `where`, at the far end of one of the path's relationships."""
+        return self.spend(self.matching(path.through[position], where, is_bounded=True))
+
+    def matching(self, link: Relationship, where: Condition, is_bounded: bool) -> list[Key]:
+        """The target's keys. With `is_bounded`, no more than it takes to be over the limit."""
+        limit = self._limit.most - self._rows + 1 if is_bounded else None
+        query = Query(where, (Sort(link.target.pk.name),), limit=limit)
+        return self.reader.matching_keys(link.target, query)
+
+    def spend(self, keys: list[Key]) -> list[Key]:
+        """Count one step and its rows. Raises OverLimit."""
+        self._steps += 1
+        self._rows += len(keys)
+        if self._steps > MAX_STEPS:
+            raise OverLimit(f"a query may follow relationships at most {MAX_STEPS} times")
+        self._limit.check(self._rows)
+        return keys
