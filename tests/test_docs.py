@@ -25,6 +25,7 @@ from webtest import TestApp
 
 from nefertari.scripts import main, pcreate
 from tests.support.backends import ROOT
+from tests.support.mail import eventually
 from tests.support.projects import edit_ini, pserve, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -173,7 +174,16 @@ def test_the_tutorial_works_in_a_new_project(tmp_path):
     with pserve(folder) as client:
         for block in blocks:
             if block.language == "console":
-                check_session(client, block.text, f"http://{client.extra_environ['HTTP_HOST']}/api")
+                session = with_mailed_token(block.text, folder / "server.log")
+                check_session(client, session, f"http://{client.extra_environ['HTTP_HOST']}/api")
+
+
+def with_mailed_token(text, log):
+    """The text with the token of the logged mail in place of TOKEN."""
+    if '"TOKEN"' not in text:
+        return text
+    link = re.compile(rf"^{HOST}/api/auth/reset_password\?token=(\w+)$", re.MULTILINE)
+    return text.replace("TOKEN", eventually(lambda: link.search(log.read_text()))[1])
 
 
 def command_of(words):

@@ -11,6 +11,7 @@ from nefertari.view._polymorphic import polymorphic_routes
 
 HOME_ROUTE = "nefertari:explorer:home"
 DOCS_ROUTE = "nefertari:explorer:docs"
+LINKED_ACTIONS = ("reset_password", "verify_email")
 
 
 class AuthRoute(NamedTuple):
@@ -56,10 +57,10 @@ class ExplorerRoutes:
 
     @cached_property
     def auth_routes(self) -> dict[str, AuthRoute]:
-        """The routes of `login`, `logout` and `token`, be they resources or plain Pyramid views."""
+        """The routes of the auth views by action, be they resources or plain Pyramid views."""
         if not self.registry.nefertari.auth:
             return {}
-        from nefertari.authentication import views
+        from nefertari.authentication import _routes, views
 
         actions = {
             "login": (views.TicketAuthLoginView, "login"),
@@ -77,7 +78,16 @@ class ExplorerRoutes:
                     methods = view["request_methods"] or "POST"
                     method = "POST" if "POST" in methods else "GET"
                     found.setdefault(action, AuthRoute(view["route_name"], method))
+        for action in ("forgot_password", "request_verification", *LINKED_ACTIONS):
+            if name := _routes.route_of(self.registry, action):
+                found[action] = AuthRoute(name, "POST")
         return found
+
+    @cached_property
+    def linked(self) -> dict[str, str]:
+        """The action of each route that a link in a mail leads to."""
+        routes = self.auth_routes
+        return {routes[action].name: action for action in LINKED_ACTIONS if action in routes}
 
 
 def routes_of(registry: Any) -> ExplorerRoutes:

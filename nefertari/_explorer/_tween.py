@@ -31,7 +31,10 @@ def explorer_tween_factory(handler: Handler, registry: Any) -> Handler:
             is_shown = response.status_code == 404 and not placeholders_of(registry, HOME_ROUTE)
             return _as_page(request, response) if is_shown else response
         if route.name not in routes_of(registry).pages:
-            return handler(request)
+            if (kind := routes_of(registry).linked.get(route.name)) is None:
+                return handler(request)
+            request.matchdict = registry.getUtility(IRoutesMapper)(request)["match"]
+            return page_response(request, {**Navigation(request).layout(), "kind": kind})
         accept, request.environ["HTTP_ACCEPT"] = request.environ["HTTP_ACCEPT"], JSON
         try:
             response = handler(request)

@@ -8,6 +8,7 @@ from nefertari._openapi._operation import Builders, Operation, model_schema
 from nefertari._openapi._parameters import query
 from nefertari._openapi._responses import content, object_of
 from nefertari.authentication import _tickets, views
+from nefertari.authentication._account_state import REQUIRE_VERIFIED_EMAIL
 from nefertari.authentication.models import _ACCOUNT_FIELDS
 from nefertari.authentication.policies import ApiKeyAuthenticationPolicy, SecurityPolicy
 
@@ -27,6 +28,17 @@ _ACTIONS = {
     views.TicketAuthLogoutView: ("logout", "Log out"),
     views.TokenAuthClaimView: ("token", "Get an API token"),
     views.TokenAuthResetView: ("reset_token", "End all API tokens, and get a new one"),
+    views.ForgotPasswordView: ("forgot_password", "Mail a link that resets the password"),
+    views.ResetPasswordView: ("reset_password", "Set a new password, and end all logins"),
+    views.RequestVerificationView: ("request_verification", "Mail a link that verifies an address"),
+    views.VerifyEmailView: ("verify_email", "Verify an address"),
+}
+_MAILED_TOKEN = {**_TEXT, "description": "From the link in the mail. It works once."}
+_MAIL_BODIES: dict[str, Json] = {
+    "forgot_password": {"email": _TEXT},
+    "reset_password": {"token": _MAILED_TOKEN, "password": _CREDENTIALS["properties"]["password"]},
+    "request_verification": {"email": _TEXT},
+    "verify_email": {"token": _MAILED_TOKEN},
 }
 
 
@@ -45,10 +57,23 @@ def auth_action(endpoint: Endpoint) -> tuple[str, str]:
 def describe_auth_view(builders: Builders, endpoint: Endpoint) -> Operation:
     action, summary = auth_action(endpoint)
     operation, responses = Operation(summary), builders.responses
+    if body := _MAIL_BODIES.get(action):
+        operation.body = object_of(body, *body)
+        operation.responses["200"] = responses.response("Done.", content(responses.status()))
+        operation.errors.append("400")
+        return operation
     gives_token = issubclass(endpoint.resource.view, views.TokenAuthViewMixin)
     status = responses.status("ApiToken", token=_TEXT) if gives_token else responses.status()
     header = "WWW-Authenticate" if gives_token else "Set-Cookie"
     operation.responses["200"] = responses.response("Done.", content(status), header)
+    if REQUIRE_VERIFIED_EMAIL(endpoint.registry.settings):
+        if action == "register":
+            status = responses.status("ApiRegistered", verification_required={"type": "boolean"})
+            operation.responses["200"] = responses.response(
+                "Verify the address, then log in.", content(status)
+            )
+        elif action != "logout":
+            operation.errors.append("403")
     if action == "register":
         operation.body = _account(builders, endpoint)
         operation.errors.append("409")

@@ -1,6 +1,5 @@
 """What the 1.1 defaults ask of a new address or password. Stored ones are not judged again."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,11 +12,10 @@ from nefertari.authentication._throttle import Attempt
 from nefertari.authentication._users import key_of, remembered
 from nefertari.backend._app import current_app
 from nefertari.errors import Problem, bad_request
+from nefertari.fields._text import is_email_address
 
 _OLD_PASSWORD_KEYS = ("old_password", "current_password")
 _SHORTEST_PASSWORD = 8
-_LONGEST_ADDRESS = 254
-_ADDRESS = re.compile(r'[^@\s<>(),;:"\\]+@(?:[^@\s<>(),;:"\\/.]+\.)+[^@\s<>(),;:"\\/.]+')
 
 
 class _PasswordChange(NamedTuple):
@@ -41,11 +39,7 @@ def _refusal(name: str, reason: str) -> Exception:
 
 
 def check_address(address: Any) -> None:
-    if not isinstance(address, str) or not _are_in_force():
-        return
-    if len(address) > _LONGEST_ADDRESS or not (
-        address.isprintable() and _ADDRESS.fullmatch(address)
-    ):
+    if isinstance(address, str) and _are_in_force() and not is_email_address(address):
         raise _refusal("email", "is not an email address, such as ann@example.org")
 
 

@@ -28,6 +28,7 @@ _BCRYPT = re.compile(r"\$2[aby]\$\d\d\$([./A-Za-z0-9]{22})[./A-Za-z0-9]{31}")
 _ARGON2 = re.compile(r"\$argon2(?:id|i|d)\$v=\d+\$[\w=,]+\$([+/A-Za-z0-9]{11,})\$[+/A-Za-z0-9]+")
 _ANY_HASH = re.compile(r"(?=.{40})(\$[\w-]+|pbkdf2\w*)\$\S+")
 _BCRYPT_LIMIT = 72
+_UNUSABLE = "$none$"
 #: A salt is these random bytes, then the format, then the time at which the password was set.
 _RANDOM_BYTES = 16
 _SALT_FORMAT = b"\x01"
@@ -86,6 +87,15 @@ def strengthened(stored: str, password: str) -> str | None:
         if (used.memory_cost, used.time_cost) == (hasher.memory_cost, hasher.time_cost):
             return None
     return hasher.hash(_bytes(composed(password)), salt=_salt(stored))
+
+
+def unusable_hash() -> str:
+    """What to store for a user who has no password. Nothing verifies against it."""
+    return _UNUSABLE + secrets.token_hex(20)
+
+
+def is_unusable(stored: str | None) -> bool:
+    return (stored or "").startswith(_UNUSABLE)
 
 
 def looks_hashed(value: str) -> bool:

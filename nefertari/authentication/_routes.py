@@ -16,7 +16,13 @@ _VIEWS: dict[str, tuple[type, ...]] = {
     "logout": (views.TicketAuthLogoutView,),
     "token": (views.TokenAuthClaimView,),
     "reset_token": (views.TokenAuthResetView,),
+    "reset_password": (views.ResetPasswordView,),
+    "forgot_password": (views.ForgotPasswordView,),
+    "verify_email": (views.VerifyEmailView,),
+    "request_verification": (views.RequestVerificationView,),
 }
+#: The routes that send mail, each with the one that takes its token.
+_MAIL_ROUTES = {"forgot_password": "reset_password", "request_verification": "verify_email"}
 _NAMES = (*_VIEWS, "self")
 
 
@@ -32,13 +38,24 @@ def add_defaults(config: Any, model: Any, has_own_policy: bool) -> None:
     wanted = ROUTES(registry.settings)
     if wanted is None:
         wanted = _left_to_us(registry, has_own_policy)
+    if not {"username", "email", "password"} <= model.__schema__.fields.keys():
+        wanted = tuple(name for name in wanted if name not in _MAIL_ROUTES.values())
     for name, (view, *_) in _VIEWS.items():
-        if name in wanted and not _is_taken(config, f"auth/{name}"):
+        # Our token is of no use to a route that the app wrote itself.
+        leads_nowhere = name in _MAIL_ROUTES and route_of(registry, _MAIL_ROUTES[name]) is None
+        if name in wanted and not leads_nowhere and not _is_taken(config, f"auth/{name}"):
             _add(config, name, "auth", view=view, model=model, factory=AuthenticationACL)
     if {"token", "reset_token"} & {*wanted}:
         declare_key_model(model, backref=False)
     if "self" in wanted and (prefix := _self_prefix(config, model)):
         _add(config, "self", prefix, view=OwnUserView, model=model, factory=OwnUserACL)
+
+
+def route_of(registry: Any, name: str) -> str | None:
+    """The route where the view of this default route, or a subclass of it, is mounted."""
+    resources = registry._resources_map.values()
+    mounted = (each for each in resources if issubclass(each.view, _VIEWS[name]))
+    return next((str(each.action_route_map["create"]) for each in mounted), None)
 
 
 def _left_to_us(registry: Any, has_own_policy: bool) -> tuple[str, ...]:

@@ -13,6 +13,8 @@ from pyramid.viewderivers import secured_view
 
 from nefertari._core.state import state_of
 from nefertari.authentication import _forgery, _own_user, _passwords, _routes, _throttle, _tokens
+from nefertari.authentication._account_mail import mailer_of
+from nefertari.authentication._mail_tokens import PURPOSES
 from nefertari.authentication._processors import hash_in_event, lower_strip, random_uuid
 from nefertari.authentication._tickets import user_by_id
 from nefertari.authentication.models import AuthUserMixin, _declared_user_models, _user_model
@@ -104,6 +106,8 @@ def _turn_on(config: Any, app: Any) -> None:
     if model is not None:
         config.add_subscriber(_own_user.replace_alias, ContextFound)
         _routes.add_defaults(config, model, has_own_policy)
+    routes = {purpose: _routes.route_of(registry, name) for name, purpose in PURPOSES.items()}
+    mailer_of(registry).bind(app, model, {each: route for each, route in routes.items() if route})
 
 
 def _defines_user(registry: Any) -> bool:

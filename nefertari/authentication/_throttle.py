@@ -65,6 +65,19 @@ class Attempt:
             self._notes.remove(self._own)
 
 
+def forgive(request: Any, logins: list[str]) -> None:
+    """Forget the caller's failures at these logins, once the request is over."""
+    settings, address = request.registry.settings, _client_address(request)
+
+    def forget(request: Any) -> None:
+        for login in logins:
+            request.registry.nefertari.store.notes.remove(
+                _note_name(settings, f"{address} {login}")
+            )
+
+    request.add_finished_callback(forget)
+
+
 def _note_name(settings: Any, subject: str) -> str:
     # Keyed, because people type their password into the wrong box.
     key = str(settings.get("auth_tkt_secret", "")).encode()

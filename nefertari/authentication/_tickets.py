@@ -100,6 +100,11 @@ def login_headers(request: Any, user: Any) -> list[tuple[str, str]]:
     return list(remember(request, key_of(user), tokens=[_passwords.stamp(user.password)]))
 
 
+def do_not_renew(request: Any) -> None:
+    """Let a change of password end the caller's own ticket too."""
+    remembered(request).pop(_TICKET_HOLDER, None)
+
+
 def keep_logged_in(request: Any, user: Any) -> None:
     """Renew the ticket of a caller who is changing their own password."""
     if remembered(request).get(_TICKET_HOLDER) != (type(user), key_of(user)):

@@ -42,6 +42,12 @@ def find_user(model: Any, name: str, value: Any) -> Any:
     return next(iter(current_app().store.load(schema, keys)), None) if keys else None
 
 
+def lock_user(user: Any) -> Any:
+    """The user as stored now, safe from other writers until the commit. None if it is gone."""
+    locked = current_app().store.lock(schema_of(user), [getattr(user, user.pk_field())])
+    return next(iter(locked), None)
+
+
 def find_by_login(model: Any, name: str, login: Any) -> Any:
     """The user with this name or address, also if it was stored without being normalized."""
     if not isinstance(login, str):

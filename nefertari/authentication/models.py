@@ -9,7 +9,8 @@ from nefertari._core.context import current_request
 from nefertari._core.overrides import default_impl
 from nefertari._core.settings import Setting
 from nefertari.acl._principals import group_principals
-from nefertari.authentication import _account_rules, _passwords, _tickets, _tokens
+from nefertari.authentication import _account_mail, _account_rules, _passwords, _tickets, _tokens
+from nefertari.authentication._account_state import drop_inherited_state, load_state
 from nefertari.authentication._normalization import (
     IDENTITY_FIELDS,
     normalize_login,
@@ -23,7 +24,13 @@ from nefertari.authentication._processors import (
     stored_password,
 )
 from nefertari.authentication._tokens import create_apikey_token
-from nefertari.authentication._users import address_taken_error, find_by_login, find_user, key_of
+from nefertari.authentication._users import (
+    address_taken_error,
+    find_by_login,
+    find_user,
+    key_of,
+    lock_user,
+)
 from nefertari.backend._app import current_app
 from nefertari.backend._engine_loader import active_engine
 from nefertari.backend._row_policy import exempt_from_rules
@@ -42,6 +49,7 @@ __all__ = [
     "create_apikey_token",
     "crypt",
     "encrypt_password",
+    "has_verified_email",
     "lower_strip",
     "random_uuid",
 ]
@@ -166,6 +174,7 @@ class AuthModelMethodsMixin:
             check_username(getattr(self, "username", None))
         if is_new or "email" in changed:
             _account_rules.check_address(getattr(self, "email", None))
+            _track_address(self, is_new)
         password = getattr(self, "password", None)
         if password is None or not (is_new or "password" in changed):
             return
@@ -208,6 +217,27 @@ class AuthUserMixin(AuthModelMethodsMixin):
         super()._before_write(changed, is_new)
 
 
+def has_verified_email(user: Any) -> bool:
+    """Whether the user has proved that their present address is theirs.
+
+    A mailed token proves it, and so does the word of the OpenID Connect provider.
+    """
+    return load_state(user).is_verified(user.email)
+
+
+def _track_address(user: Any, is_new: bool) -> None:
+    app = current_app()
+    chosen = USER_MODEL(app.settings)
+    if not app.auth or (chosen and all(base.__name__ != chosen for base in type(user).__mro__)):
+        return
+    if is_new:
+        drop_inherited_state(user)
+    request = current_request()
+    # The router sets this. A script's request, from `pyramid.paster.bootstrap`, has no caller.
+    if request is not None and "invoke_subrequest" in vars(request) and hasattr(user, "email"):
+        _account_mail.address_set(request, user, is_new)
+
+
 def _groups(user: Any) -> list[str] | None:
     return None if user is None else group_principals(user.groups or ())
 
@@ -222,12 +252,12 @@ def _strengthen(user: Any, password: str) -> bool:
     checked = user.password
     if (stronger := _passwords.strengthened(checked, password)) is None:
         return True
-    locked = current_app().store.lock(schema_of(user), [getattr(user, user.pk_field())])
-    if not locked or _passwords.stamp(locked[0].password) != _passwords.stamp(checked):
+    locked = lock_user(user)
+    if locked is None or _passwords.stamp(locked.password) != _passwords.stamp(checked):
         return False
-    vars(locked[0])[_IS_REHASH] = locked[0].password = stronger
+    vars(locked)[_IS_REHASH] = locked.password = stronger
     with exempt_from_rules(writes=True):
-        locked[0].save()
+        locked.save()
     return True
 
 

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import transaction
 from pyramid.exceptions import ConfigurationError
@@ -50,6 +50,14 @@ class Hooks(NamedTuple):
     model_rules: Callable[[Any], ModelRules]
 
 
+class BackgroundWork(Protocol):
+    """A thread that starts once the app's tables exist, and stops before its connections close."""
+
+    def start(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
 class App:
     """One configured app: its settings, its store and its search service, each opened on demand."""
 
@@ -75,6 +83,7 @@ class App:
         self.account_of: Callable[[Any], Any] | None = None
         #: The root of the resource tree. None in an app that includes only `nefertari.engine`.
         self.root_resource: Any = None
+        self.background: list[BackgroundWork] = []
         self._store: Store | None = None
         self._search: SearchService | None = None
         self._prepared_revision = -1
@@ -147,10 +156,14 @@ class App:
             self.prepare()
         if any(schema.is_indexed for schema in self.catalog.schemas.values()):
             self.search.start()
+        for work in self.background:
+            work.start()
 
     def close(self) -> None:
         """Stop the indexer and close connections."""
         self._open.discard(self)
+        for work in self.background:
+            work.close()
         if self._search is not None:
             self._search.close()
         if self._store is not None:

@@ -126,6 +126,10 @@ class BeforeRegister(BeforeEvent):
     """Fired before a registration."""
 
 
+class BeforeResetPassword(BeforeEvent):
+    """Fired before a password is reset by a mailed token. `instance` is the user."""
+
+
 class AfterIndex(AfterEvent):
     """Fired after a GET of a collection."""
 
@@ -178,6 +182,10 @@ class AfterRegister(AfterEvent):
     """Fired after a registration."""
 
 
+class AfterResetPassword(AfterEvent):
+    """Fired after a password is reset by a mailed token. `instance` is the user."""
+
+
 BEFORE_EVENTS: dict[str, type[BeforeEvent]] = {
     "index": BeforeIndex,
     "show": BeforeShow,
@@ -192,6 +200,7 @@ BEFORE_EVENTS: dict[str, type[BeforeEvent]] = {
     "login": BeforeLogin,
     "logout": BeforeLogout,
     "register": BeforeRegister,
+    "reset_password": BeforeResetPassword,
 }
 
 AFTER_EVENTS: dict[str, type[AfterEvent]] = {
@@ -208,6 +217,7 @@ AFTER_EVENTS: dict[str, type[AfterEvent]] = {
     "login": AfterLogin,
     "logout": AfterLogout,
     "register": AfterRegister,
+    "reset_password": AfterResetPassword,
 }
 
 
@@ -282,7 +292,8 @@ def add_field_processors(
                 raise InputError(str(error)) from error
         event.set_field_value(field, value)
 
-    for event in (BeforeCreate, BeforeUpdate, BeforeReplace, BeforeUpdateMany, BeforeRegister):
+    writes = (BeforeCreate, BeforeUpdate, BeforeReplace, BeforeUpdateMany)
+    for event in (*writes, BeforeRegister, BeforeResetPassword):
         config.add_subscriber(process, event, model=model, field=field)
 
 

@@ -1,6 +1,7 @@
 // What surrounds every page: the bar of resources, and logging in and out.
 
-import { call, failureNotice, messageOf } from "./api.js";
+import { forgotPasswordButton, newVerificationButton } from "./account.js";
+import { call, failureNotice, messageOf, problemsOf } from "./api.js";
 import { button, fill, h, navigateWithFlash, notice, openDialog } from "./dom.js";
 import { page } from "./page.js";
 
@@ -79,7 +80,8 @@ function askForLogin() {
     const answer = await call(page.auth.login.url, { method: "POST", body });
     if (answer.ok) return navigateWithFlash(null, "Logged in");
     const reason = answer.status === 401 ? "The name or the password is wrong." : messageOf(answer);
-    fill(outcome, notice("error", reason));
+    const isUnverified = problemsOf(answer).some(({ name }) => name === "email");
+    fill(outcome, notice("error", reason, isUnverified && h("p", newVerificationButton(login))));
     password.select();
   };
   const dialog = openDialog(
@@ -94,6 +96,7 @@ function askForLogin() {
         "div.buttons",
         h("button.button.primary", "Log in"),
         button("Cancel", () => dialog.close()),
+        forgotPasswordButton(login),
       ),
     ),
   );

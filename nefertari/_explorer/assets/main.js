@@ -1,5 +1,6 @@
 // Chooses what to show from the server's description and the address bar.
 
+import { showResetPassword, showVerifyEmail } from "./account.js";
 import { showCollection } from "./collection.js";
 import { showDocs } from "./docs.js";
 import { showFlashMessage } from "./dom.js";
@@ -16,6 +17,8 @@ const VIEWS = {
   item: showItem,
   vacancy: showVacancy,
   other: showAnswer,
+  reset_password: showResetPassword,
+  verify_email: showVerifyEmail,
 };
 
 const main = buildFrame();
