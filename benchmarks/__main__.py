@@ -23,6 +23,7 @@ from benchmarks import (
     report,
     scaling,
     searching,
+    triggers,
 )
 from benchmarks.cities import City
 from benchmarks.contenders import Stage
@@ -42,6 +43,7 @@ PARTS = [
     "typeahead",
     "typeahead-10x",
     "large-requests",
+    "triggers",
     *_NEEDS,
 ]
 _PACKAGES = "granian tantivy sqlalchemy djangorestframework fastapi flask-restful cornice eve"
@@ -69,7 +71,7 @@ def command(only: tuple[str, ...], write_docs: bool, **options: Any) -> None:
         raise click.UsageError(f"--write-docs needs all rows, peers, and all or none of {[*WORK]}")
     if works and not (server_url("mongodb") and server_url("elasticsearch")):
         raise click.ClickException("MongoDB and OpenSearch are needed: run `make servers`")
-    if {"postgres", "load-servers"} & {*parts} and missing_servers():
+    if {"postgres", "load-servers", "triggers"} & {*parts} and missing_servers():
         raise click.ClickException("The database servers are needed: run `make servers`")
     run = _Run(**options)
     click.echo(machine := _machine())
@@ -139,6 +141,8 @@ class _Run:
                 text = searching.results_table(
                     searching.on_cranfield(folder, self.cranfield, with_peer)
                 )
+            case "triggers":
+                text = triggers.results_table(folder, self.cities, min(self.rounds, 5))
             case "baseline":
                 text = baseline.rates_table(
                     folder, self.baseline, self.cities, self.rounds, self.seconds

@@ -63,10 +63,14 @@ def _tally(faults):
 def _run_pairs(folder, options):
     _heading(_COLUMNS)
     faults, problems = Counter(), []
-    for pair in itertools.product(options.databases or DATABASES, options.indexes or INDEXES):
-        started, name = time.monotonic(), "-".join(pair)
+    pairs = list(itertools.product(options.databases or DATABASES, options.indexes or INDEXES))
+    # Triggers would hide a change that the app fails to record, so they get runs of their own.
+    with_triggers = [pair for pair in pairs if pair[0] != "mongodb" and pair[1] == "embedded"]
+    for pair, has_triggers in [(p, False) for p in pairs] + [(p, True) for p in with_triggers]:
+        title = f"{pair[0]}, with outside writers" if has_triggers else pair[0]
+        started, name = time.monotonic(), "-".join(pair) + "-triggers" * has_triggers
         plan = rounds(options.kills, random.Random(f"{options.seed} {name}"))
-        report = harness.run(folder / name, *pair, plan, options.seed)
+        report = harness.run(folder / name, *pair, plan, options.seed, has_triggers=has_triggers)
         outcomes = report.ledger.outcomes()
         figures = (
             *(report.kills, report.faults.total() - report.kills, report.rebuilds),
@@ -74,7 +78,7 @@ def _run_pairs(folder, options):
             *(len(report.ledger.reads), report.documents, len(report.problems)),
             round(time.monotonic() - started),
         )
-        _line([*pair, *(f"{figure:,}" for figure in figures)])
+        _line([title, pair[1], *(f"{figure:,}" for figure in figures)])
         faults += report.faults
         problems += [f"{name}: {problem}" for problem in report.problems[:_SHOWN]]
     print(f"\n{sum(faults[name] for name in harness.KILLS)} kills.", _tally(faults))

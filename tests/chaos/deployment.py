@@ -23,13 +23,14 @@ class Deployment(contextlib.ExitStack):
     `database` and `index` are names of back ends, or clusters.
     """
 
-    def __init__(self, folder, database, index, has_outbox=True):
+    def __init__(self, folder, database, index, has_outbox=True, has_triggers=False):
         super().__init__()
         self.folder = folder
         self.log = folder / "app.log"
         self.database = _server_for(database, folder)
         self.search = _server_for(index, folder)
         self.settings = {"chaos.outbox": "on" if has_outbox else "off"}
+        self.settings["search.triggers"] = self.has_triggers = has_triggers
         self._starts = 0
         self._rebuild = None
 
@@ -48,6 +49,8 @@ class Deployment(contextlib.ExitStack):
         self._output = self.enter_context(self.log.open("ab"))
         self.server = Gunicorn(f"tests.chaos.app:from_ini({str(self._ini)!r})", self._output, 3)
         self.callback(self.server.close)
+        if self.has_triggers:
+            assert self._command("migrate").wait(120) == 0, self._log_text()
         self._start_server()
         self._start_indexer()
         self.wait_until_healthy()

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from tests.chaos import verdict
 from tests.chaos.deployment import Deployment
+from tests.chaos.outside import OutsideProgram
 from tests.chaos.writers import Ledger, Outcome, Row, Write, Writer
 from tests.support.processes import until
 
@@ -49,12 +50,13 @@ class Report:
         return self.ledger.problems
 
 
-def run(folder, database, index, rounds, seed=0, has_outbox=True):
+def run(folder, database, index, rounds, seed=0, **options):
     """Each round is a list of faults, which may begin with `rebuild`.
 
-    Faults of a server that this pair of back ends does not have are left out.
+    Faults of a server that this pair of back ends does not have are left out. With
+    `has_triggers`, two of the writers are other programs, which write in SQL.
     """
-    with Deployment(folder, database, index, has_outbox) as deployment:
+    with Deployment(folder, database, index, **options) as deployment:
         deployment.start_servers()
         deployment.start_app()
         return Trial(deployment, seed).play_all(rounds)
@@ -101,9 +103,12 @@ class Trial:
     def _writing(self, name):
         server, ledger = self._deployment.server, self.report.ledger
         shared = self._create_shared_rows(name)
+        servers = [server] * _WRITERS
+        if self._deployment.has_triggers:
+            servers[:2] = [OutsideProgram(server, self._deployment.settings["sqlalchemy.url"])] * 2
         writers = [
             Writer(server, ledger, f"{name}w{number}", shared, self._seed, self.pause)
-            for number in range(_WRITERS)
+            for number, server in enumerate(servers)
         ]
         for writer in writers:
             writer.start()

@@ -23,7 +23,7 @@ def test_faults_lose_no_write_and_leave_no_drift(tmp_path, pair):
     # The servers are the test's own. Where the shared ones run, their programs are installed.
     if missing := set(pair).intersection(backends.missing_servers()):
         pytest.skip(f"no {' or '.join(sorted(missing))} server")
-    report = harness.run(tmp_path, *pair, ROUNDS)
+    report = harness.run(tmp_path, *pair, ROUNDS, has_triggers="postgres" in pair)
     assert report.problems == []
     assert report.kills >= 5
     assert report.rebuilds >= 1
