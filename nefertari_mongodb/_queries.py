@@ -9,12 +9,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, get_args
 
 from nefertari.backend._serialization import members
+from nefertari.fields import CountField
 from nefertari.query import (
     And,
     Condition,
     Contains,
     Exists,
     In,
+    Leaf,
     Not,
     Or,
     Range,
@@ -61,6 +63,8 @@ def _condition(mapping: CollectionMapping, where: Condition) -> RawDocument:
         return {"$nor": [_condition(mapping, where.part)]}
     if (compiler := LEAF_COMPILERS[type(where)]) is None:
         raise TypeError(f"Only an index can answer {where!r}")
+    if count := mapping.schema.counts.get(where.field):
+        return {"$expr": _number_test(_size(mapping, count), where)}
     column = mapping.columns[where.field]
     alternatives = compiler.alternatives(column, where)
     if any(
@@ -68,6 +72,25 @@ def _condition(mapping: CollectionMapping, where: Condition) -> RawDocument:
     ):
         alternatives.append({column.path: {"$exists": False}})
     return _any(alternatives)
+
+
+def _size(mapping: CollectionMapping, count: CountField) -> RawDocument:
+    """An expression for the number of members, as `LinkMapping.keys` lists them."""
+    members = _items(f"${mapping.links[count.counted].path}")
+    return {"$size": {"$setDifference": [members, [None]]}}
+
+
+def _items(value: Any) -> RawDocument:
+    """An expression for a list's items, or for any other value in a list of its own."""
+    return {"$cond": [{"$isArray": [value]}, value, [value]]}
+
+
+def _number_test(value: Any, leaf: Leaf) -> Any:
+    """An expression for whether a value, which is never null, meets the condition."""
+    if isinstance(leaf, In):
+        return {"$in": [value, {"$literal": list(leaf.values)}]}
+    limits = bounds(leaf, lambda bound: (bound, bound)) if isinstance(leaf, Range) else {}
+    return {"$and": [{test: [value, {"$literal": bound}]} for test, bound in limits.items()]}
 
 
 def _exists(column: FieldMapping, leaf: Exists) -> list[RawDocument]:
@@ -136,8 +159,7 @@ def _one_value(column: FieldMapping, operators: Operators) -> RawDocument:
 
 def _one_text(column: FieldMapping, test: RawDocument) -> RawDocument:
     """A filter for: the expression about `$$this` holds for one of the stored strings."""
-    value = f"${column.path}"
-    items = {"$cond": [{"$isArray": value}, value, [value]]}
+    items = _items(f"${column.path}")
     text_test = {"$cond": [{"$eq": [{"$type": "$$this"}, "string"]}, test, False]}
     return {
         column.path: {"$type": "string"},
@@ -198,6 +220,10 @@ def page_stages(
     computed: RawDocument = {}
     order: dict[str, int] = {}
     for number, (name, descending) in enumerate([*sort, Sort(mapping.key.name)]):
+        if count := mapping.schema.counts.get(name):
+            computed[f"_sort_{number}"] = _size(mapping, count)
+            order[f"_sort_{number}"] = -1 if descending else 1
+            continue
         column = mapping.columns[name]
         value: Any = f"${column.path}"
         if column.implicit_default is not None and column is not mapping.key:

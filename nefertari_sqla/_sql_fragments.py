@@ -55,6 +55,10 @@ class SQLFragments:
         self.sources: dict[str, ValueSource] = {}
         self.members: list[RelatedKeysQuery] = []
         selected = [self._add(name, field) for name, field in schema.fields.items()]
+        for name, count in schema.counts.items():
+            link = self.sources[count.relationship.name]
+            number = f"(SELECT count(DISTINCT {link.value}) FROM {link.rows} WHERE {link.join})"
+            self.sources[name] = ValueSource(count, number, is_never_null=True)
         self.select = f"SELECT {', '.join(selected)} FROM {self.table}"
         self.select_one = f"{self.select} WHERE {self.key} = {'?' if self.sqlite else '%s'}"
         self._names = tuple(schema.fields)

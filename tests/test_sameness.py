@@ -25,8 +25,10 @@ def start(eng, make_api):
     class Owner(eng.ESBaseDocument):
         id = eng.StringField(primary_key=True)
         name = eng.StringField()
+        thing_count = eng.CountField("things")
 
     class Values:
+        fan_count = eng.CountField("fans")
         name = eng.StringField()
         note = eng.TextField()
         state = eng.ChoiceField(choices=STATES)

@@ -59,7 +59,7 @@ class ModelSchemas:
     def _document(self, schema: Schema) -> Json:
         readable = self.access.readable(schema)
         fields = {n: self._output(field) for n, field in schema.shown.items() if n in readable}
-        computed = sorted(readable - schema.fields.keys() - schema.foreign_keys.keys())
+        computed = sorted(readable - schema.all_fields.keys() - schema.foreign_keys.keys())
         metadata = {**_METADATA, **(_OF_HITS if schema.is_indexed else {})}
         described = {"description": text} if (text := docstring(schema.model)) else {}
         return {
@@ -83,7 +83,8 @@ class ModelSchemas:
         is_link = isinstance(field, Reference) and not field.primary_key
         if field.empty() is None and (is_link or _field_schemas.may_be_null(field)):
             value = _field_schemas.or_null(value)
-        return {**value, **self._extensions(field)}
+        access = {"readOnly": True} if field.name in field.schema.counts else {}
+        return {**value, **access, **self._extensions(field)}
 
     def _is_embeddable(self, field: Reference) -> bool:
         return field.name in field.schema.nested or self.visibility.may_embed(field.target)
@@ -112,7 +113,7 @@ class ModelSchemas:
             properties = {f.name: {**self.input(f), **self._default(f)} for f in fields}
             if (key := properties.get(schema.pk.name)) and (most := schema.pk.largest_chosen_key):
                 key["maximum"] = min(key["maximum"], most)
-            return _body(properties, required)
+            return _body(properties | self._counts(schema), required)
 
         return self.components.schema(name, build)
 
@@ -152,7 +153,12 @@ class ModelSchemas:
     def _update_body(self, schema: Schema, properties: Json, required: list[str]) -> Json:
         if "password" in properties and takes_old_password(self.access.app, schema):
             properties = {**properties, **_OLD_PASSWORD_KEYS}
-        return _body(properties, required)
+        return _body(properties | self._counts(schema), required)
+
+    def _counts(self, schema: Schema) -> Json:
+        """A body may have them, so that an item can be sent back or imported as it was read."""
+        readable = self.access.readable(schema)
+        return {name: self._output(f) for name, f in schema.counts.items() if name in readable}
 
     def _writable(self, schema: Schema, is_new: bool = False) -> list[Field]:
         names = self.access.writable(schema, is_new)

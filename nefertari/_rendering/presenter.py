@@ -9,7 +9,7 @@ from typing import Any
 from nefertari._core.settings import Setting, count
 from nefertari._rendering.expand import Expander, check_expansions
 from nefertari._rendering.self_links import add_self_urls
-from nefertari.acl import _related_rows
+from nefertari.acl import _related_rows, _visible_counts
 from nefertari.acl._permissions import Access
 from nefertari.backend import DocumentMixin
 from nefertari.backend._collections import Page
@@ -201,7 +201,7 @@ class Presenter:
         access = self.access
         readable = access.readable(schema)
         if access.is_admin:
-            private = schema.fields.keys() - readable
+            private = schema.all_fields.keys() - readable
         else:
             private = set().union(*shown[:1] if are_alike else shown) - readable - _ALWAYS_SHOWN
         for name in private:
@@ -216,6 +216,9 @@ class Presenter:
                 _related_rows.mask(access, field, shown)
             if isinstance(field, Relationship):
                 self._convert_embedded(field, shown)
+        for name, counted in schema.counts.items():
+            if name in readable and _visible_counts.is_lowered(access, counted):
+                _visible_counts.recount(access, counted, shown)
         if schema.has_custom_serializer:  # a computed value may hold documents
             for row in shown:
                 for name in row.keys() - schema.fields.keys():

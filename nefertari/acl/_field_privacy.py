@@ -32,7 +32,7 @@ PUBLIC = FieldPrivacy("_public_fields")
 def _readable(schema: Schema, privacy_list: str | None) -> frozenset[str]:
     """A list may also name what `to_dict` computes."""
     listed = schema.shown if privacy_list is None else getattr(schema.model, privacy_list)
-    return frozenset(listed or ()) - (schema.fields.keys() - schema.shown.keys())
+    return frozenset(listed or ()) - (schema.all_fields.keys() - schema.shown.keys())
 
 
 @per_schema

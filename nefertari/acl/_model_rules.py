@@ -10,7 +10,7 @@ from nefertari.acl._own_user_guard import keeping_own_rules
 from nefertari.acl._row_filters import RowFilters
 from nefertari.acl._rule import parse_rule
 from nefertari.backend._collections import narrowed
-from nefertari.backend._joins import has_paths
+from nefertari.backend._joins import has_paths, reaches_counts
 from nefertari.backend._row_policy import exempt_from_rules, scope_of
 from nefertari.errors import Problem, forbidden, not_found_error
 from nefertari.fields import Reference
@@ -93,11 +93,12 @@ class ModelRowRules(RowFilters):
 
     def narrow(self, schema: Schema, selection: Selection, use_index: bool) -> Selection:
         def is_exempt(leaf: Leaf) -> bool:
-            # Code may name a link to any row. Only a path reads what the other row holds.
-            return "." not in leaf.field and not isinstance(leaf, Search)
+            # Code may name a link to any row. Only a path or a count reads the other rows.
+            name = leaf.field
+            return not ("." in name or name in schema.counts or isinstance(leaf, Search))
 
         query = selection.query
-        if selection.matched or has_paths(query.where):
+        if selection.matched or has_paths(query.where) or reaches_counts(schema):
             joiner = _related_rows.RuledJoiner(self, schema, use_index, is_exempt)
             selection = joiner.resolve(selection)
         _related_rows.check_sort(self, schema, [key for key in query.sort if "." in key.field])

@@ -215,8 +215,17 @@ class Access(RowFilters):
             return True
         acl = self.acl_at(resource)
         if getattr(type(acl), "item_acl", CollectionACL.item_acl) is CollectionACL.item_acl:
-            return bool(self.request.has_permission("view", acl))
+            try:
+                return bool(self.request.has_permission("view", acl))
+            except LookupError:  # it reads a part of its own URL
+                return False
         return True if hasattr(schema.model, "_row_condition") else None
+
+    def embeds(self, link: Reference) -> bool:
+        schema = link.schema
+        is_nested = schema.nesting_depth > 0 and link.name in schema.nested
+        is_shown = is_nested and link.name in self.readable(schema)
+        return is_shown and self.acl_shows(schema) is not False
 
     def item_allows(self, item: Any, permission: str) -> bool:
         """Whether the ACL of the item, then of its collection, grants what its own URL would."""

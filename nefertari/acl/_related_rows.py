@@ -4,24 +4,31 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+from nefertari.acl import _visible_counts
 from nefertari.acl._row_filters import RowFilters
 from nefertari.backend._collections import CollectionReader
-from nefertari.backend._joins import Joiner
+from nefertari.backend._joins import Joiner, over_limit
 from nefertari.backend._serialization import SerializedRow, members
 from nefertari.errors import Problem, forbidden
-from nefertari.fields import Invalid, Reference, Relationship
+from nefertari.fields import CountField, Invalid, Reference, Relationship
 from nefertari.query import (
     EVERYTHING,
     Condition,
     Exists,
     In,
     Leaf,
+    Query,
     Sort,
     WordCondition,
     all_of,
+    rewrite,
 )
+from nefertari.query._limits import OverLimit
 from nefertari.query._nodes import Search, SearchField
+from nefertari.query._selection import Selection
 from nefertari.schema import Key, Path, Schema
+
+_IN_PART = "leads to rows that you may read only in part"
 
 
 def ruled_steps(rules: RowFilters, path: Path) -> list[tuple[str, Reference]]:
@@ -34,9 +41,7 @@ def ruled_steps(rules: RowFilters, path: Path) -> list[tuple[str, Reference]]:
     ]
 
 
-def refuse(
-    name: str, use: str, reason: str = "leads to rows that you may read only in part"
-) -> Exception:
+def refuse(name: str, use: str, reason: str = _IN_PART) -> Exception:
     message = f"Not enough permissions to {use} on fields: {name}"
     return forbidden(message, [Problem("querystring", name, reason)])
 
@@ -61,16 +66,38 @@ class RuledJoiner(Joiner):
         self._rules = rules
         self._is_exempt = is_exempt
         self._unruled = Joiner(self.reader, schema, use_index)
+        self._counts: dict[CountField, dict[Key, int]] = {}
+
+    def resolve(self, selection: Selection) -> Selection:
+        selection = super().resolve(selection)
+        for position, key in enumerate(selection.query.sort):
+            path = self.schema.paths[key.field]
+            if not _visible_counts.is_lowered(self._rules, path.field):
+                continue
+            if position or path.through:
+                raise refuse(key.field, "sort", f"{_IN_PART}: sort first by the model's own count")
+            selection = selection._replace(counts=self._counted(path))
+            if selection.after is not None:
+                selection = selection._replace(after=rewrite(selection.after, self._after))
+        return selection
+
+    def _after(self, leaf: Leaf) -> Condition:
+        path = self.schema.paths[leaf.field]
+        return self.at_end(path, leaf) if path.field in self._counts else leaf
 
     def condition(self, leaf: Leaf) -> Condition:
         rules, schema = self._rules, self.schema
         if self._is_exempt(leaf):
             return self._unruled.condition(leaf)
         if isinstance(leaf, Search):
+            if leaf.rank_by and _visible_counts.is_lowered(rules, schema.all_fields[leaf.rank_by]):
+                leaf = replace(leaf, rank_by=None)
             return replace(leaf, fields=tuple(_confined_fields(rules, schema, leaf.fields)))
         if self.needs_join(leaf):
             return self.joined(leaf)
         path = schema.paths[leaf.field]
+        if _visible_counts.is_lowered(rules, path.field):
+            return self.joined(leaf)
         if not (ruled := ruled_steps(rules, path)):
             return leaf
         if not path.through:
@@ -86,6 +113,8 @@ class RuledJoiner(Joiner):
 
     def at_end(self, path: Path, leaf: Leaf) -> Condition:
         field = path.field
+        if isinstance(field, CountField) and _visible_counts.is_lowered(self._rules, field):
+            return _visible_counts.with_count(field, self._counted(path), leaf)
         if not isinstance(field, Reference) or not self._rules.has_row_filter(field):
             return leaf
         column = field.target_field.name
@@ -94,17 +123,33 @@ class RuledJoiner(Joiner):
 
     def step(self, path: Path, position: int, where: Condition) -> list[Key]:
         rules, link = self._rules, path.through[position]
-        where = all_of([where, rules.link_filter(link.target)])
         if self.use_index and not path.is_joined:  # the index's own filters have no limit
-            return self.matching(link, where, is_bounded=False)
-        is_shown = _is_embedded(self.schema, path.through[: position + 1])
-        if is_shown or (verdict := rules.acl_shows(link.target)):
-            return super().step(path, position, where)
-        if verdict is False:
+            visible = all_of([where, rules.link_filter(link.target)])
+            return self.matching(link, visible, is_bounded=False)
+        is_embedded = _is_embedded(self.schema, path.through[: position + 1])
+        if (is_shown := is_embedded or rules.acl_shows(link.target)) is False:
             raise refuse(path.name, "filter", f"you may not view {link.target.name}")
-        # Only what the caller may read counts towards the limit, or a refusal would be a hint.
-        found = self.matching(link, where, is_bounded=False)
-        return self.spend(rules.items_shown(link.target, found))
+        return self._readable(link, where, checks_items=is_shown is None)
+
+    def _readable(self, link: Relationship, where: Condition, checks_items: bool) -> list[Key]:
+        """Only these count towards the limit, or a refusal would hint at the others."""
+        where = all_of([where, self._rules.link_filter(link.target)])
+        keys = self.matching(link, where, is_bounded=not checks_items)
+        return self.spend(self._rules.items_shown(link.target, keys) if checks_items else keys)
+
+    def _counted(self, path: Path) -> dict[Key, int]:
+        """The values above zero of the count at the path's end, by primary key."""
+        field = path.field
+        assert isinstance(field, CountField)
+        if field not in self._counts:
+            link, is_shown = field.relationship, _visible_counts.acl_shows(self._rules, field)
+            try:
+                keys = [] if is_shown is False else self._readable(link, EVERYTHING, not is_shown)
+            except OverLimit as error:
+                raise over_limit(path.name, error) from None
+            holders = self._rules.app.store.select(field.schema, Query(In(link.name, tuple(keys))))
+            self._counts[field] = _visible_counts.tally(field, holders, keys)
+        return self._counts[field]
 
 
 def _is_embedded(schema: Schema, steps: Sequence[Relationship]) -> bool:
@@ -136,6 +181,8 @@ def _confined_fields(
 
 def visible_keys(rules: RowFilters, path: Path) -> frozenset[Any] | None:
     """The values that an aggregation or a facet may list, or None for any."""
+    if _visible_counts.is_lowered(rules, path.field):
+        raise refuse(path.name, "aggregate")
     if not (ruled := ruled_steps(rules, path)):
         return None
     if path.through:

@@ -57,6 +57,10 @@ class RowFilters(ABC):
         """Whether ACLs let the caller view a model's rows. None if `item_allows` has to decide."""
         return True
 
+    def embeds(self, link: Reference) -> bool:
+        """Whether the caller gets the link's rows inside those that they read at their own URL."""
+        return False
+
     def items_shown(self, schema: Schema, keys: Iterable[Key]) -> list[Key]:
         """Those of the keys whose rows `item_allows` the caller to view."""
         return [

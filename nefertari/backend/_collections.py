@@ -14,13 +14,15 @@ from nefertari.backend._joins import Joiner, has_paths
 from nefertari.backend._row_policy import RowPolicy, current_rules
 from nefertari.backend._serialization import SerializedRow, fetch_serialized, serialize_records
 from nefertari.backend._value_formats import format_values
-from nefertari.errors import not_found_error
+from nefertari.errors import Problem, forbidden, not_found_error
 from nefertari.query import (
     EVERYTHING,
     Condition,
     In,
     Leaf,
+    Not,
     Query,
+    Sort,
     WordCondition,
     all_of,
     leaves,
@@ -222,6 +224,8 @@ class CollectionReader:
     ) -> tuple[int, list[SerializedRow]]:
         """The number of matches, and the selected rows with their exact values."""
         app, query = self.app, selection.query
+        if selection.counts is not None:
+            return self._find_by_count(schema, selection, selection.counts, use_index)
         if use_index and all(schema.paths[key.field].is_indexed for key in query.sort):
             if (where := self.for_index(schema, query.where)) is not query.where:
                 query = replace(query, where=where)
@@ -243,6 +247,32 @@ class CollectionReader:
         is_counted = selection.needs_total and not is_whole
         total = app.store.count(schema, where) if is_counted else len(records)
         return total, serialize_records(app.store, schema, records)
+
+    def _find_by_count(
+        self, schema: Schema, selection: Selection, counts: Mapping[Key, int], use_index: bool
+    ) -> tuple[int, list[SerializedRow]]:
+        """`find`, in the order of counts that no back end has: one query for each value."""
+        query, key_name = selection.query, schema.pk.name
+        first, *others = query.sort
+        above_zero = In(key_name, tuple(counts))
+        chosen = all_of([query.where, above_zero])
+        groups: dict[int, list[Key]] = {0: []}
+        for key in self.matching_keys(schema, Query(chosen, (Sort(key_name),))):
+            groups.setdefault(counts[key], []).append(key)
+        rows: list[SerializedRow] = []
+        skip = query.start
+        for count in sorted(groups, reverse=first.descending):
+            if (limit := query.limit and query.limit - len(rows)) == 0:
+                break
+            group = In(key_name, tuple(groups[count])) if count else Not(above_zero)
+            where = all_of([query.where, group])
+            part = Query(where, (*others, Sort(key_name)), skip, limit, query.alphabetical)
+            size, found = self.find(
+                schema, selection._replace(query=part, counts=None, needs_total=True), use_index
+            )
+            skip = max(skip - size, 0)
+            rows += ({**row, first.field: count} for row in found)
+        return self.count(schema, query.where, use_index), rows
 
     def report_lag(self, lag: float | None) -> None:
         if lag is not None and self.request is not None:
@@ -285,6 +315,14 @@ def narrowed(selection: Selection, condition: Condition) -> Selection:
     if condition == EVERYTHING:
         return selection
     return selection.with_where(all_of([selection.query.where, condition]))
+
+
+def require_stored_order(selection: Selection) -> None:
+    """Raise a 403 if the selection has an order that only `CollectionReader.find` can give."""
+    if selection.counts is not None:
+        name = selection.query.sort[0].field
+        problem = Problem("querystring", name, "counts rows that you may read only in part")
+        raise forbidden(f"Not enough permissions to sort on fields: {name}", [problem])
 
 
 def keep_fields(

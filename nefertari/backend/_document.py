@@ -9,7 +9,7 @@ from nefertari import RESERVED_PARAMS
 from nefertari._core.overrides import default_impl
 from nefertari.backend import _lookups, _writes
 from nefertari.backend._validation import unknown_field, validation_error
-from nefertari.fields import Field, Relationship
+from nefertari.fields import CountField, Field, Relationship
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
 
@@ -70,6 +70,9 @@ class DocumentMixin:
     def _is_modified(self) -> bool:
         return not self._is_created() and bool(self._modified_fields())
 
+    def _count_rows(self, field: CountField) -> int:
+        return len(_lookups.related(self, field.relationship))
+
     @default_impl
     def _before_write(self, changed: Any, is_new: bool) -> None:
         """Set derived fields. Runs before each insert and update is checked."""
@@ -127,7 +130,7 @@ class DocumentMixin:
     @classmethod
     def fields_to_query(cls) -> list[str]:
         """The names that `get_collection` takes."""
-        return [*cls.native_fields(), *RESERVED_PARAMS]
+        return [*cls.native_fields(), *schema_of(cls).counts, *RESERVED_PARAMS]
 
     @classmethod
     def check_fields_allowed(cls, names: Iterable[str]) -> None:
@@ -274,6 +277,7 @@ class DocumentMixin:
                 data[name] = related if field.many else next(iter(related), None)
             elif not field.internal:
                 data[name] = getattr(self, name)
+        data.update({name: getattr(self, name) for name in schema.counts if name in schema.shown})
         key = getattr(self, schema.pk.name)
         data.update(_type=schema.name, _pk=None if key is None else schema.key_text(key))
         return data

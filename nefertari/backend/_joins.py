@@ -8,12 +8,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from nefertari.errors import Problem, bad_request
-from nefertari.fields import Relationship
+from nefertari.fields import CountField, Relationship
 from nefertari.query import Condition, In, Leaf, Query, Sort, leaves, rewrite
 from nefertari.query._limits import OverLimit
 from nefertari.query._names import filter_path
 from nefertari.query._selection import Selection
-from nefertari.schema import Key, Path, Schema
+from nefertari.schema import Key, Path, Schema, per_schema
 
 if TYPE_CHECKING:
     from nefertari.backend._collections import CollectionReader
@@ -24,6 +24,16 @@ MAX_STEPS = 100
 
 def has_paths(where: Condition) -> bool:
     return any("." in leaf.field for leaf in leaves(where))
+
+
+@per_schema
+def reaches_counts(schema: Schema) -> bool:
+    """Whether the model, or one that its index embeds, has a `CountField`."""
+    return any(isinstance(path.field, CountField) for path in schema.paths.values())
+
+
+def over_limit(name: str, error: OverLimit) -> Exception:
+    return bad_request([Problem("querystring", name, str(error))])
 
 
 class Joiner:
@@ -56,7 +66,7 @@ class Joiner:
                 keys = self.step(path, position, where)
                 where = In(path.through[position].name, tuple(keys))
         except OverLimit as error:
-            raise bad_request([Problem("querystring", leaf.field, str(error))]) from None
+            raise over_limit(leaf.field, error) from None
         return where
 
     def at_end(self, path: Path, leaf: Leaf) -> Condition:

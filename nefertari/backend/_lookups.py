@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from nefertari.backend._app import current_app
-from nefertari.backend._collections import CollectionReader, narrowed
+from nefertari.backend._collections import CollectionReader, narrowed, require_stored_order
 from nefertari.backend._row_policy import current_row_policy, current_rules
 from nefertari.backend._serialization import fetch_serialized, members
 from nefertari.errors import not_found_error
@@ -32,6 +32,7 @@ def collection(schema: Schema, params: dict[str, Any], among: Condition = EVERYT
         raise not_found_error(schema, params)
     if selection.only is not None or selection.without:
         return reader.read_page(schema, selection, params, use_index=False)
+    require_stored_order(selection)
     if selection.after is not None:
         query = replace(query, where=all_of([query.where, selection.after]))
     query_set = store.query_set(schema, query, within)
@@ -85,13 +86,14 @@ def _exact_query(schema: Schema, params: Mapping[str, Any]) -> Query:
     others = {name: value for name, value in params.items() if names[name] not in schema.fields}
     if "_all" in others.values():
         raise Invalid("_all names no row")
-    query = CollectionReader.current().select(schema, others, False, None).query
+    selection = CollectionReader.current().select(schema, others, False, None)
+    require_stored_order(selection)
     exact = [
         equals(schema, names[name], value)
         for name, value in params.items()
         if names[name] in schema.fields
     ]
-    return replace(query, where=all_of([query.where, *exact]))
+    return narrowed(selection, all_of(exact)).query
 
 
 def equals(schema: Schema, name: str, value: Any) -> Condition:

@@ -82,7 +82,8 @@ def _source_value(value: Any) -> Any:
 
 @per_schema
 def get_serializer(schema: Schema, depth: int) -> Callable[[Record], SerializedRow]:
-    names = tuple(schema.shown)
+    names = tuple(name for name in schema.shown if name not in schema.counts)
+    counts = [(n, f.relationship.name) for n, f in schema.counts.items() if n in schema.shown]
     nested = schema.nested if depth > 0 else {}
     conversions = [
         (name, _embedder(nested[name], depth) if name in nested else field.to_json)
@@ -96,6 +97,8 @@ def get_serializer(schema: Schema, depth: int) -> Callable[[Record], SerializedR
         for name, convert in conversions:
             if (value := row[name]) is not None:
                 row[name] = convert(value, True)
+        for name, counted in counts:
+            row[name] = len(record[counted])
         row["_type"] = type_name
         row["_pk"] = key_text(record[key_name])
         return row
@@ -128,7 +131,7 @@ def _apply_custom_serializer(
         own = {"_type": row["_type"], "_pk": row["_pk"]}
         data = call_json_method(document) if hasattr(document, "__json__") else document.to_dict()
         for name, value in data.items():
-            if name in schema.relationships and name in row:
+            if (name in schema.relationships or name in schema.counts) and name in row:
                 own[name] = row[name]
             elif name in schema.shown or name not in schema.fields:
                 own[name] = value

@@ -20,9 +20,11 @@ _REQUIRED = "is required"
 
 
 def own_values(schema: Schema, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values without a response's metadata, and under the names this engine uses."""
+    """The values without a response's metadata and counts, and under the names this engine uses."""
     fields = schema.fields
     own = {n: v for n, v in values.items() if n in fields or n not in METADATA_KEYS}
+    for name in schema.counts:
+        own.pop(name, None)
     for alias, name in schema.aliases.items():
         if alias in own:
             key = own.pop(alias)

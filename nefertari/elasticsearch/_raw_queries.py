@@ -11,7 +11,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari import errors
 from nefertari.backend import _collections, _es_mapping
 from nefertari.backend._app import current_app
-from nefertari.backend._collections import CollectionReader, Page
+from nefertari.backend._collections import CollectionReader, Page, require_stored_order
 from nefertari.backend._row_policy import current_row_policy
 from nefertari.backend._serialization import SerializedRow
 from nefertari.query import In, Query
@@ -199,6 +199,7 @@ def _selections(members: Sequence[_multi_model.CollectionQuery]) -> dict[Schema,
         if selection.after is not None:
             reason = "does not work with a raw body or another index: use _start"
             raise errors.bad_request([errors.Problem("querystring", "_cursor", reason)])
+        require_stored_order(selection)
         where = reader.for_index(schema, selection.query.where)
         selections[schema] = selection.with_where(where)
     return selections

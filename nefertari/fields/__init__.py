@@ -2,6 +2,7 @@
 
 from nefertari.fields._base import Field, Invalid
 from nefertari.fields._containers import ChoiceField, DictField, ListField, PickleField
+from nefertari.fields._counts import CountField
 from nefertari.fields._kinds import Kind
 from nefertari.fields._numbers import (
     BigIntegerField,
@@ -36,6 +37,7 @@ __all__ = [
     "BinaryField",
     "BooleanField",
     "ChoiceField",
+    "CountField",
     "DateField",
     "DateTimeField",
     "DecimalField",

@@ -200,6 +200,8 @@ def code_filter(schema: "Schema", key: str, given: Any) -> Condition:
     path = schema.paths.get(schema.pk.name if name == "_pk" else schema.aliases.get(name, name))
     if path is None or path.through:
         raise LookupError(f"{schema.name} has no field {name!r}")
+    if name in schema.counts:
+        raise LookupError(f"{schema.name}.{name} depends on rules, so no rule can depend on it")
     try:
         operator = operator_for(path, suffix)
     except Invalid as error:

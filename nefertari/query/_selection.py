@@ -1,6 +1,7 @@
 """What a request's parameters ask of a collection."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from nefertari.query._nodes import Condition, Query
 from nefertari.query._search_text import with_some_words
@@ -23,6 +24,8 @@ class Selection(NamedTuple):
     matched: str | None = None
     #: `_facets`: each a field's name, or `_type`.
     facets: tuple[str, ...] = ()
+    #: If the first sort key is a count that rules lower: by primary key, its values above zero.
+    counts: Mapping[Any, int] | None = None
 
     def with_where(self, where: Condition) -> "Selection":
         query = self.query

@@ -53,6 +53,8 @@ class Catalog(ABC):
             )
         schema = Schema(self, model, declared)
         type.__setattr__(model, "__schema__", schema)
+        for name, count in schema.counts.items():
+            type.__setattr__(model, name, count.attribute())
         with self._lock:
             self.schemas[schema.name] = schema
             self.pending.append(schema)

@@ -62,6 +62,8 @@ def check_models(catalog: Catalog, settings: Mapping[str, Any]) -> None:
     Raises ConfigurationError under `nefertari.defaults = 1.1`, and logs warnings under 1.0.
     """
     for schema in catalog.schemas.values():
+        for count in schema.counts.values():
+            count.relationship  # noqa: B018 - a wrong name must stop start-up, not the first read
         for check in (_bad_options, _misleading_names, _misspelt_attributes, _bad_lists):
             for message in check(schema):
                 refuse_or_warn(settings, message)
@@ -76,7 +78,7 @@ def _advice(nearest: str | None) -> str:
 
 
 def _bad_options(schema: Schema) -> Iterator[str]:
-    for name, field in {**schema.fields, **schema.foreign_keys}.items():
+    for name, field in {**schema.all_fields, **schema.foreign_keys}.items():
         if isinstance(field, Relationship) and field.is_backref:
             continue  # checked where it was declared
         for declared in (field, field.item) if isinstance(field, ListField) else (field,):
@@ -121,7 +123,7 @@ def _init_parameters(field_type: type[Field]) -> set[str]:
 
 def _misleading_names(schema: Schema) -> Iterator[str]:
     """Fields that can be written and read, but whose names mean something else elsewhere."""
-    for name in schema.fields:
+    for name in schema.all_fields:
         if name in RESERVED_PARAMS or name in _OTHER_PARAMS or (name == "q" and schema.is_indexed):
             yield f"{schema.name}.{name}: `?{name}=` in a URL is not a filter. Rename the field"
         elif name in _CALLED_METHODS:
@@ -156,7 +158,7 @@ def _misspelt_attributes(schema: Schema) -> Iterator[str]:
 
 def _bad_lists(schema: Schema) -> Iterator[str]:
     model = schema.model
-    known = {*schema.fields, *schema.foreign_keys}
+    known = {*schema.all_fields, *schema.foreign_keys}
     for attribute in _PRIVACY_LISTS:
         listed = getattr(model, attribute, None) or ()
         if isinstance(listed, str):

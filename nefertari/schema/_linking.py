@@ -79,7 +79,7 @@ def _add_backref(field: Relationship) -> Relationship:
     name = field.options["backref_name"]
     if field.inverse is not None:
         return field.inverse
-    if name in field.target.fields:
+    if name in field.target.fields or name in field.target.counts:
         raise ConfigurationError(
             f"{_label(field)} has backref_name={name!r}, but {field.target.name} already has "
             "that field: choose another name"

@@ -10,6 +10,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari._core.cached_property import cached_property
 from nefertari._core.overrides import overrides
 from nefertari.fields import (
+    CountField,
     DictField,
     Field,
     ForeignKeyField,
@@ -77,9 +78,12 @@ class Schema:
         for name, field in declared.items():
             check_name(self, name, field)
         bound = {name: field.bind(self, name) for name, field in declared.items()}
+        #: Computed from relationships. They are not stored, and so not among `fields`.
+        self.counts = {n: f for n, f in bound.items() if isinstance(f, CountField)}
+        bound = {name: field for name, field in bound.items() if name not in self.counts}
         #: Declared foreign keys, also on an engine that has no use for them.
         self.foreign_keys = {n: f for n, f in bound.items() if isinstance(f, ForeignKeyField)}
-        #: Every field by name, in declaration order, then backrefs.
+        #: Every stored field by name, in declaration order, then backrefs.
         self.fields = {
             name: field
             for name, field in bound.items()
@@ -113,6 +117,11 @@ class Schema:
         for name, attribute in vars(Schema).items():
             if isinstance(attribute, cached_property):
                 self.__dict__.pop(name, None)
+
+    @cached_property
+    def all_fields(self) -> dict[str, Field]:
+        """`fields`, then `counts`."""
+        return {**self.fields, **self.counts}
 
     @cached_property
     def columns(self) -> dict[str, Field]:
@@ -163,7 +172,7 @@ class Schema:
         """Names that are never output or indexed. A relationship hides its column too."""
         names = {*(getattr(self.model, "_hidden_fields", None) or ())}
         names.update(getattr(self.model, "_always_hidden", ()))
-        names.update(name for name, field in self.fields.items() if field.hidden)
+        names.update(name for name, field in self.all_fields.items() if field.hidden)
         return frozenset(names).union(
             name
             for name, key in self.foreign_keys.items()
@@ -173,7 +182,8 @@ class Schema:
     @cached_property
     def shown(self) -> dict[str, Field]:
         """The fields of a document's JSON form, before privacy."""
-        return {n: f for n, f in self.fields.items() if n not in self.hidden and not f.internal}
+        fields = self.all_fields.items()
+        return {n: f for n, f in fields if n not in self.hidden and not f.internal}
 
     @cached_property
     def nested(self) -> dict[str, Relationship]:
@@ -193,7 +203,7 @@ class Schema:
         return {path.name: path for path in self._walk("", (), depth)}
 
     def _walk(self, prefix: str, through: tuple[Relationship, ...], depth: int) -> Iterator[Path]:
-        for name, field in (self.shown if through else self.fields).items():
+        for name, field in (self.shown if through else self.all_fields).items():
             yield Path(prefix + name, field, through)
         if depth > 0:
             for name, step in self.nested.items():

@@ -13,7 +13,7 @@ from nefertari import errors
 from nefertari._core.defaults import DEFAULTS, V1_1
 from nefertari._core.settings import Setting, count
 from nefertari.backend._serialization import SerializedRow, dump_source, members
-from nefertari.fields import Relationship
+from nefertari.fields import CountField, Relationship
 from nefertari.query import (
     NOTHING,
     And,
@@ -86,6 +86,7 @@ _MAX_ARRANGEMENTS = 2000
 
 #: Among a row's chunks whenever it has any. It contains no needle.
 _HAS_CHUNKS = ""
+_RELATED = (Relationship, CountField)
 _UNSAFE = re.compile("[^A-Za-z0-9_]")
 
 
@@ -372,7 +373,7 @@ def _layout_of(schema: Schema, options: LayoutOptions) -> IndexLayout:
 
 def _is_plain(indexed: IndexedField) -> bool:
     path = indexed.path
-    is_own = not path.through and not path.many and not isinstance(path.field, Relationship)
+    is_own = not path.through and not path.many and not isinstance(path.field, _RELATED)
     return is_own and indexed.number in (None, indexed.value)
 
 
@@ -385,6 +386,8 @@ def _reader(path: Path) -> Callable[[Record], list[Any]]:
         rows = [record]
         for step in path.through:
             rows = [member for row in rows for member in members(step, row[step.name])]
+        if isinstance(field, CountField):
+            return [len(row[field.counted]) for row in rows]
         found = [value for row in rows for value in members(field, row[name]) if value is not None]
         if key_name and found and isinstance(found[0], dict):  # embedded in place of their keys
             return [member[key_name] for member in found]

@@ -43,7 +43,8 @@ def _shape(schema: Schema, depth: int) -> tuple[Any, ...]:
         )
         for name, field in sorted(schema.shown.items())
     ]
-    return schema.name, schema.pk.name, fields
+    counts = sorted((name, field.counted) for name, field in schema.counts.items())
+    return schema.name, schema.pk.name, fields, *counts
 
 
 def _custom_serializer(schema: Schema) -> list[str]:

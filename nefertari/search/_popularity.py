@@ -54,6 +54,6 @@ def _look_up(index: Index, layout: IndexLayout, name: str, where: Condition) -> 
     if not found or (value := found[0].get(name)) is None:
         return None
     try:
-        return Range(name, lower=layout.schema.fields[name].convert(value), include_lower=False)
+        return Range(name, lower=layout.schema.all_fields[name].convert(value), include_lower=False)
     except Invalid:  # the model's own `to_dict` shows something else under that name
         return None

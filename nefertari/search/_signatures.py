@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from nefertari.fields import CountField
 from nefertari.query import Query, _analysis, leaves
 from nefertari.query._nodes import Search
 from nefertari.search._layout import IndexLayout
@@ -19,6 +20,8 @@ def column_signatures(layout: IndexLayout) -> dict[str, str]:
             f"{indexed.words} {_analysis.VERSION if indexed.words else ''} "
             f"{name == layout.schema.pk.name}"
         )
+        if isinstance(indexed.path.field, CountField):
+            signatures[name] += f" {indexed.path.field.counted}"
         if indexed.analyser and indexed.analyser.columns.forms:
             signatures[f"{name} forms"] = indexed.analyser.version
         if indexed.order:

@@ -11,8 +11,13 @@ from nefertari.acl import _link_checks, _related_rows, _write_checks
 from nefertari.acl._own_user_guard import keeping_own_rules
 from nefertari.acl._permissions import Access
 from nefertari.acl._rule import link_names, named_fields, pinned_values
-from nefertari.backend._collections import CollectionReader, narrowed, needs_index
-from nefertari.backend._joins import has_paths
+from nefertari.backend._collections import (
+    CollectionReader,
+    narrowed,
+    needs_index,
+    require_stored_order,
+)
+from nefertari.backend._joins import has_paths, reaches_counts
 from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.errors import Problem, bad_request, not_found_error
 from nefertari.fields import Invalid, Reference
@@ -150,8 +155,11 @@ class ViewPolicy:
             for_write=self.is_bulk,
             lenient=lenient,
         )
-        links = _reachable_references(self.schema)
-        if has_paths(selection.query.where) or any(map(access.has_row_filter, links)):
+        if (
+            has_paths(selection.query.where)
+            or reaches_counts(self.schema)
+            or any(map(access.has_row_filter, _reachable_references(self.schema)))
+        ):
             selection = self._confined(selection, params, use_index)
         if not self.needs_total:
             selection = selection._replace(needs_total=False)
@@ -192,6 +200,7 @@ class ViewPolicy:
 
     def targets(self, selection: Selection) -> list[Key]:
         """The keys of a bulk write."""
+        require_stored_order(selection)
         where = selection.query.where
         parts = where.parts if isinstance(where, And) else (where,)
         self._recheck = all_of(part for part in parts if not needs_index(part))

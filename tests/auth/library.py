@@ -10,6 +10,7 @@ from nefertari.acl import DocumentACLMixin, authenticated_userid
 from tests.auth.support import acl_for, declare_user, model
 
 NOBODY_ELSE = (Deny, Everyone, ALL_PERMISSIONS)
+COUNTS = ("note_count", "deed_count", "card_count")
 
 
 def own_rows(acl, permission):
@@ -25,7 +26,7 @@ def creator_only(acl, item):
     return [(Allow, authenticated_userid(acl.request), ALL_PERMISSIONS), NOBODY_ELSE]
 
 
-def declare(eng):
+def declare(eng, with_counts=False):
     class Text:
         _public_fields = ["id", "title"]
         _auth_fields = ["id", "title", "body", "stars", "author", "shelf", "_acl"]
@@ -53,8 +54,8 @@ def declare(eng):
     class Shelf(eng.ESBaseDocument):
         __tablename__ = "shelves"
         _nested_relationships = ["notes", "deeds"]
-        _public_fields = ["id", "title", "notes"]
-        _auth_fields = ["id", "title", "notes", "deeds", "cards"]
+        _public_fields = ["id", "title", "notes", *(COUNTS if with_counts else ())]
+        _auth_fields = [*_public_fields, "deeds", "cards"]
 
         id = eng.StringField(primary_key=True)
         title = eng.StringField()
@@ -62,6 +63,10 @@ def declare(eng):
         notes = eng.Relationship(document="Note", backref_name="shelf")
         deeds = eng.Relationship(document="Deed", backref_name="shelf")
         cards = eng.Relationship(document="Card", backref_name="shelf")
+        if with_counts:
+            note_count = eng.CountField("notes")
+            deed_count = eng.CountField("deeds")
+            card_count = eng.CountField("cards")
 
     class Mark(eng.ESBaseDocument):
         __tablename__ = "marks"

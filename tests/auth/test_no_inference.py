@@ -33,10 +33,14 @@ ITEMS = (
     "cards/0",
     "marks/b",
 )
-#: The prefixes of a collection's embedded fields, and its fields that hold keys.
+#: The prefixes of a collection's related fields, and its fields that hold keys or count them.
 RELATED = {
-    "shelves": (["notes.", "deeds."], ["notes", "deeds", "cards", "remark"]),
-    "marks": (["note.", "card."], ["note", "card"]),
+    "shelves": (
+        ["notes.", "deeds.", "cards.", "notes.shelf.cards."],
+        ["notes", "deeds", "cards", "remark", *library.COUNTS],
+    ),
+    "marks": (["note.", "card.", "card.shelf.deeds."], ["note", "card", "note.shelf.card_count"]),
+    "cards": (["", "", "shelf.notes.", "shelf.cards."], ["shelf", "id", "shelf.note_count"]),
 }
 
 # No readable value says "gold", so that any match for it is a leak.
@@ -74,6 +78,17 @@ PROBES = [
     "/notes?_aggs.a.terms.field=title&_aggs.a.terms.min_doc_count=0",
     "/shelves?_aggs.a.terms.field=notes&_aggs.a.terms.min_doc_count=0",
     "/shelves?_format=csv",
+    "/shelves?cards.title=gold",
+    "/shelves?_missing_=cards.title",
+    "/shelves?cards.remark=gold",
+    "/shelves?notes.shelf.deeds.title=gold",
+    "/cards?shelf.notes.pin=gold",
+    "/cards?shelf.notes.shelf.remark=gold",
+    "/cards?shelf.deed_count=2&_expand=shelf",
+    "/shelves?note_count=0",
+    "/shelves?_sort=card_count&_cursor=&_limit=1",
+    "/shelves?_facets=deed_count",
+    "/shelves?_aggs.a.sum.field=note_count",
 ]
 WORST = {
     "fields": [{"remark": "gold", "pin": "gold"}] * 3,
@@ -160,8 +175,8 @@ def arrange(api, state):
         model(api, "Mark").get_item(id="b").update({"note": marked, "card": marked})
 
 
-def test_answers_do_not_depend_on_what_the_caller_cannot_read(make_library):
-    api = make_library()
+def test_answers_do_not_depend_on_what_the_caller_cannot_read(eng, secured):
+    api = secured(library.declare(eng, with_counts=True))
     library.stock(api, ["ann", "ann", "shared"])
     with transaction.manager:
         model(api, "Shelf")(id="low", title="blue").save()

@@ -36,11 +36,26 @@ BACKREFS = {
     "plains": ("plains", "fans"),
 }
 LISTS = ("tags", "sizes", "fans", *BACKREFS)
+#: Each count, with the list that it counts.
+COUNTS = {"fan_count": "fans", "thing_count": "things"}
 #: `things` is indexed and embeds its owner. `plains` has the same fields and is not indexed.
 PATHS = {
-    "things": {**TYPES, "id": "key", "owner.name": "text"},
-    "plains": {**TYPES, "id": "integer"},
-    "owners": {"id": "key", "name": "text", "things": "key", "liked": "key", "plains": "integer"},
+    "things": {
+        **TYPES,
+        "id": "key",
+        "owner.name": "text",
+        "fan_count": "integer",
+        "owner.thing_count": "integer",
+    },
+    "plains": {**TYPES, "id": "integer", "fan_count": "integer"},
+    "owners": {
+        "id": "key",
+        "name": "text",
+        "things": "key",
+        "liked": "key",
+        "plains": "integer",
+        "thing_count": "integer",
+    },
 }
 #: The collection that each relationship leads to.
 TARGETS = {"owner": "owners", "fans": "owners", **{n: to for n, (to, _) in BACKREFS.items()}}
@@ -110,6 +125,8 @@ class Oracle:
             for key, owner in self.rows["owners"].items():
                 rows = self.rows[collection].values()
                 owner[name] = sorted(row["id"] for row in rows if key in self.values(row, field))
+        for row in (row for rows in self.rows.values() for row in rows.values()):
+            row.update({n: Decimal(len(row[counted])) for n, counted in COUNTS.items() if n in row})
 
     # Writes
 

@@ -120,6 +120,8 @@ class Scenario(random.Random):
             return self.key(collection)
         if name in BACKREFS:
             return self.key(BACKREFS[name][0])
+        if name.endswith("_count"):
+            return self.choice((0, 1, 1, 2, 3, 6, 8, -1))
         if name in POOLS:
             return self.choice(POOLS[name])
         if self.chance(0.2):
