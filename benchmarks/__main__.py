@@ -129,7 +129,7 @@ class _Run:
             case "load-servers":
                 text = bulk_loads.on_servers(folder, self.cities, few_rounds)
             case "load-10x":
-                text = bulk_loads.growth(folder, [cities.load(len(self.cities) // 10), self.cities])
+                text = bulk_loads.growth(folder, [self.cities, cities.multiplied(self.cities, 10)])
             case "typeahead":
                 results = searching.on_cities(folder, self.cities, with_peer, self.misses)
                 text = searching.results_table(results)

@@ -156,7 +156,7 @@ def _floor(folder: Path, database: str, cities: list[City]) -> float:
 
 
 def growth(folder: Path, sets: list[list[City]]) -> str:
-    """Time and memory with a tenth of the rows and with all, while others search and write."""
+    """Time and memory with each set of rows, while others search and write."""
     seconds, megabytes, waits = [], [], []
     for cities in sets:
         bodies = _arrays(cities)

@@ -50,7 +50,8 @@ def is_ours(value: Any) -> bool:
 @cache
 def _docs() -> str:
     """The code in the docs: blocks, and what stands between backticks."""
-    pages = {ROOT / "README.md", *(ROOT / "docs").glob("*.md")} - {ROOT / "docs/architecture.md"}
+    pages = {ROOT / "README.md", *(ROOT / "docs").glob("*.md")}
+    pages -= {ROOT / "docs/architecture.md", ROOT / "docs/api.md"}
     text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
     return "\n".join(re.findall(r"```.*?```|`[^`]+`", text, re.DOTALL))
 

@@ -31,13 +31,7 @@ def add_self_urls(access: Access, schema: Schema, rows: list[SerializedRow]) -> 
         if base is None or key is None:
             row["_self"] = request.path_url
         else:
-            row["_self"] = f"{base}/{_segment(schema, str(key))}"
-
-
-def _segment(schema: Schema, key: str) -> str:
-    if schema.pk.kind is Kind.BINARY:  # servers decode %2F, so base64 takes its URL-safe form
-        key = key.replace("/", "_")
-    return quote(key, _SAFE_IN_PATHS)
+            row["_self"] = f"{base}/{quote(schema._url_segment(str(key)), _SAFE_IN_PATHS)}"
 
 
 def _collection_url(request: Any, resource: Any, values: Mapping[str, Any]) -> str | None:

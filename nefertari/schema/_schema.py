@@ -14,6 +14,7 @@ from nefertari.fields import (
     DictField,
     Field,
     ForeignKeyField,
+    Kind,
     ListField,
     PickleField,
     Reference,
@@ -236,6 +237,10 @@ class Schema:
     def key_text(self, key: Key) -> str:
         """A key as `_pk`, URLs and the outbox spell it. `pk.convert` reads it back."""
         return str(key if self.pk.is_json_native else self.pk.to_json(key, True))
+
+    def _url_segment(self, key_text: str) -> str:
+        """A key in a path, unquoted. Servers decode %2F, so base64 takes its URL-safe form."""
+        return key_text.replace("/", "_") if self.pk.kind is Kind.BINARY else key_text
 
 
 def schema_of(model: Any) -> Schema:

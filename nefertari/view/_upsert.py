@@ -187,8 +187,7 @@ class Upsert:
 
     def _segments(self, key: Key, value: Any) -> list[str]:
         """What may name the row in its URL. An app's own lookup may take the unique value."""
-        text = self.schema.key_text(key)
-        segments = [text.replace("/", "_") if isinstance(key, bytes) else text]
+        segments = [self.schema._url_segment(self.schema.key_text(key))]
         if has_own_lookup(self.resource, self.context):
             segments.append(str(self.field.to_json(value, True)))
         return [segment for segment in dict.fromkeys(segments) if segment and "/" not in segment]
