@@ -15,7 +15,7 @@ from bson import Binary, Decimal128, Int64, ObjectId
 from bson.binary import UUID_SUBTYPE
 
 from nefertari._core import json_codec
-from nefertari.fields import Field, Kind, PickleField
+from nefertari.fields import Field, File, Kind, PickleField
 from nefertari.query import Range
 
 #: Query operators that one stored value must satisfy together.
@@ -270,6 +270,17 @@ class _Pickle(_Binary):
     snapshot = encode
 
 
+class _File(BSONCodec):
+    present = {"$type": "object"}
+    stored_types = (dict,)
+
+    def encode(self, value: Any) -> Any:
+        return value._to_stored()
+
+    def decode(self, stored: Any) -> Any:
+        return File._from_stored(stored)
+
+
 class _Dict(BSONCodec):
     """A subdocument. Keys that start with `$` are escaped, since drivers and servers read them."""
 
@@ -311,6 +322,7 @@ CODECS: dict[Kind, type[BSONCodec]] = {
     Kind.INTERVAL: _Interval,
     Kind.BINARY: _Binary,
     Kind.PICKLE: _Pickle,
+    Kind.FILE: _File,
     Kind.DICT: _Dict,
 }
 

@@ -1,7 +1,7 @@
 """The store contract on MongoDB."""
 
 import logging
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
@@ -65,6 +65,9 @@ class MongoStore(TransactionalStore):
     @property
     def rolls_back(self) -> bool:
         return self.connections().has_transactions
+
+    def address(self) -> str:
+        return f"{self.connections.address.hosts}/{self.connections.address.database}"
 
     def prepare(self) -> None:
         self.catalog.configure()
@@ -199,6 +202,9 @@ class MongoStore(TransactionalStore):
 
     def save(self, documents: Sequence[Any]) -> None:
         save_documents(self.transactions, documents)
+
+    def after_own_commit(self, callback: Callable[[], None]) -> bool:
+        return self.transactions.after_standalone(callback)
 
     def record_writer(self, schema: Schema) -> RecordWriter | None:
         return record_writer(self.transactions, schema)

@@ -109,8 +109,21 @@ class Transactions:
         transaction.set_data(self, work)
         return steps(work)
 
+    def after_standalone(self, callback: Callable[[], None]) -> bool:
+        """Outside a transaction, call back when this thread's next write has ended."""
+        if is_standalone := active_transaction() is None:
+            vars(self._thread).setdefault("callbacks", []).append(callback)
+        return is_standalone
+
     def run_standalone(self, steps: Callable[[UnitOfWork], T]) -> T:
         """Run the steps in a transaction that commits now, and again after a conflict."""
+        try:
+            return self._run_until_committed(steps)
+        finally:
+            for callback in vars(self._thread).pop("callbacks", ()):
+                callback()
+
+    def _run_until_committed(self, steps: Callable[[UnitOfWork], T]) -> T:
         deadline = time.monotonic() + 4 * LOCK_TIMEOUT
         contended: set[RowId] = set()
         attempt = 0

@@ -20,6 +20,7 @@ from nefertari_sqla._type_limits import TypeLimits, declared_limits, declared_ty
 _OLD_VERSION_COLUMN = "_version"
 #: Kinds that a database may store in a column of another kind.
 _OTHER_FORMS = {
+    Kind.FILE: Kind.TEXT,
     Kind.PICKLE: Kind.BINARY,
     Kind.INTERVAL: Kind.DATETIME,
     Kind.DICT: Kind.TEXT,

@@ -17,7 +17,7 @@ from sqlalchemy.dialects import postgresql
 from sqlalchemy.types import TypeEngine
 
 from nefertari._core.json_codec import format_decimal
-from nefertari.fields import Field, Kind, PickleField, TextField
+from nefertari.fields import Field, File, Kind, PickleField, TextField
 
 Convert = Callable[[Any], Any]
 
@@ -205,6 +205,16 @@ def _dict_codec(field: Field) -> SQLCodec:
     return SQLCodec(dump_json, lambda stored: _load_json(stored) or {})
 
 
+def _file_codec(field: Field) -> SQLCodec:
+    def read(stored: Any) -> File | None:
+        try:
+            return File._from_stored(_load_json(stored))
+        except ValueError:
+            return None
+
+    return SQLCodec(lambda file: dump_json(file._to_stored()), read)
+
+
 _INTEGER_TYPES = {16: sa.SmallInteger, 32: sa.Integer, 64: sa.BigInteger}
 
 #: A stored column has the first kind that recognises it.
@@ -279,6 +289,8 @@ KINDS: dict[Kind, SQLKind] = {
         in_json=_in_base64,
         fits_json=False,
     ),
+    # Text, since the cleaner compares values, which PostgreSQL cannot do with JSON.
+    Kind.FILE: SQLKind(lambda field: sa.Text(), (), sqlite=_file_codec, postgres=_file_codec),
     Kind.DICT: SQLKind(
         lambda field: sa.JSON(),
         (sa.JSON, postgresql.HSTORE),

@@ -64,6 +64,11 @@ class SQLStore(SQLReader, Store):
     def identity(self) -> str:
         return self.notes.get(_setup.IDENTITY_KEY) or ""
 
+    def address(self) -> str:
+        url = self.engine.url
+        server = (url.host or url.query.get("host"), url.port or url.query.get("port"))
+        return f"{server[0] or ''}:{server[1] or ''}/{url.database}"
+
     def history(self) -> str:
         return (self._triggers or self.database).history()
 

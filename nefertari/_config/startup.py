@@ -40,6 +40,7 @@ def includeme(config: Any) -> None:
 
         add_metrics(config, token)
     config.include("nefertari._plugins.idempotency")
+    config.include("nefertari._plugins.files")
     config.include("nefertari._openapi")
     if config.registry.nefertari.auth:
         config.include("nefertari.authentication")

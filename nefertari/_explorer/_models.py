@@ -23,6 +23,7 @@ CONTROLS = {
     Kind.DATE: "picker",
     Kind.TIME: "picker",
     Kind.BINARY: "file",
+    Kind.FILE: "upload",
     Kind.PICKLE: "json",
     Kind.DICT: "json",
 }

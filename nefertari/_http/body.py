@@ -82,6 +82,17 @@ def _parse(request: Request) -> Any:
         raise bad_body("The form cannot be read: send it as UTF-8") from None
 
 
+def parse_json_object(raw: bytes, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """JSON from a part of a form, held to the limits on a body."""
+    try:
+        body = _parse_json(raw.decode("utf-8-sig"), settings)
+    except UnicodeDecodeError:
+        raise bad_body("The body is not text in its charset: send UTF-8") from None
+    if not isinstance(body, dict):
+        raise bad_body("The body must be a JSON object")
+    return body
+
+
 def _raw_body(request: Request) -> bytes:
     """`request.body`, without the 20 calls that WebOb makes even when it is in memory."""
     environ = request.environ

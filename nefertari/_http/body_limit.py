@@ -60,12 +60,12 @@ def limit_bodies(policy: ExecutionPolicy, settings: Mapping[str, Any]) -> Execut
     harmless = min(MAX_QUERY_STRING(settings), MAX_FORM_FIELDS(settings))
 
     def limited_policy(environ: Environ, router: Any) -> Response:
-        error = _receive(environ, largest, settings) or _check_form(environ, settings)
+        error = _receive(environ, largest, settings) or check_form(environ, settings)
         if len(environ.get("QUERY_STRING", "")) >= harmless:
             error = check_query(environ, settings) or error
         if error is not None:
             environ[BODY_ERROR] = error
-            _set_body(environ, io.BytesIO())
+            set_body(environ, io.BytesIO())
         is_large = int(environ.get("CONTENT_LENGTH") or 0) > _LARGE
         response = policy(environ, router)
         if is_large and response.status_code >= 400:
@@ -92,7 +92,7 @@ def _receive(environ: Environ, largest: int, settings: Mapping[str, Any]) -> Exc
             problems = [Problem("header", "Content-Length", reason)]
             return JHTTPLengthRequired(f"Content-Length {reason}", problems=problems)
         elif not size and not environ.get("webob.is_body_seekable"):
-            _set_body(environ, io.BytesIO())  # saves each GET a dozen calls in WebOb
+            set_body(environ, io.BytesIO())  # saves each GET a dozen calls in WebOb
     except OSError:
         return bad_body("The request body is incomplete")
     return too_large_error(MAX_BODY_SIZE, settings, "bytes") if size > largest else None
@@ -118,7 +118,7 @@ def _buffer(environ: Environ, size: int) -> None:
     while rest := size - body.tell():
         if not body.write(environ["wsgi.input"].read(rest)):
             raise OSError("the client has gone")
-    _set_body(environ, body)
+    set_body(environ, body)
 
 
 def _buffer_chunked(environ: Environ, largest: int) -> int:
@@ -127,11 +127,12 @@ def _buffer_chunked(environ: Environ, largest: int) -> int:
     while body.tell() <= largest and (chunk := environ["wsgi.input"].read(_CHUNK)):
         body.write(chunk)
     size = body.tell()
-    _set_body(environ, body)
+    set_body(environ, body)
     return size
 
 
-def _set_body(environ: Environ, body: io.BytesIO) -> None:
+def set_body(environ: Environ, body: io.BytesIO) -> None:
+    """Make this the body, up to where it was written."""
     environ["CONTENT_LENGTH"] = str(body.tell())
     body.seek(0)
     environ["wsgi.input"] = body
@@ -152,7 +153,7 @@ def check_query(environ: Environ, settings: Mapping[str, Any]) -> Exception | No
     return JHTTPRequestURITooLong(message, problems=[Problem("querystring", None, message)])
 
 
-def _check_form(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:
+def check_form(environ: Environ, settings: Mapping[str, Any]) -> Exception | None:
     """Any code may read `request.params`, and WebOb's parser has no limits of its own."""
     if environ.get("CONTENT_LENGTH", "0") in ("", "0"):
         return None

@@ -27,6 +27,7 @@ TYPE_BY_KIND = {
     Kind.TIME: "time",
     Kind.INTERVAL: "number",
     Kind.BINARY: "text",
+    Kind.FILE: "json",
     Kind.PICKLE: "json",
     Kind.DICT: "object",
 }

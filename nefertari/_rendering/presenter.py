@@ -219,6 +219,10 @@ class Presenter:
         for name, counted in schema.counts.items():
             if name in readable and _visible_counts.is_lowered(access, counted):
                 _visible_counts.recount(access, counted, shown)
+        if schema.files:
+            from nefertari._rendering.file_links import add_file_urls
+
+            add_file_urls(access, schema, shown)
         if schema.has_custom_serializer:  # a computed value may hold documents
             for row in shown:
                 for name in row.keys() - schema.fields.keys():

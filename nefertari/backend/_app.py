@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
 
 import transaction
 from pyramid.exceptions import ConfigurationError
@@ -20,9 +20,13 @@ from nefertari.backend._row_policy import ModelRules
 from nefertari.backend._search import SearchService
 from nefertari.backend._serialization import fetch_serialized
 from nefertari.backend._store import Store
+from nefertari.fields import File
 from nefertari.query._parameters import QueryParser
 from nefertari.schema import Catalog, Key, Schema
 from nefertari.schema._checks import check_models
+
+if TYPE_CHECKING:
+    from nefertari.backend._files._service import Files
 
 log = logging.getLogger("nefertari")
 
@@ -86,6 +90,7 @@ class App:
         self.background: list[BackgroundWork] = []
         self._store: Store | None = None
         self._search: SearchService | None = None
+        self._files: Files | None = None
         self._prepared_revision = -1
         self.is_command = self.loading is not None
         self._lock = threading.RLock()
@@ -137,6 +142,15 @@ class App:
                 self._search = self._search or self.hooks.open_search(self)
         return self._search
 
+    @property
+    def files(self) -> "Files":
+        if self._files is None:
+            from nefertari.backend._files._service import Files
+
+            with self._lock:
+                self._files = self._files or Files(self)
+        return self._files
+
     @cached_property
     def parser(self) -> QueryParser:
         return QueryParser(self.settings, self)
@@ -164,6 +178,8 @@ class App:
         self._open.discard(self)
         for work in self.background:
             work.close()
+        if self._files is not None:
+            self._files.cleaner.close()
         if self._search is not None:
             self._search.close()
         if self._store is not None:
@@ -201,6 +217,9 @@ def current_app() -> App:
         raise ConfigurationError('No app is configured: call config.include("nefertari") first')
     App.latest._check_is_only_app()
     return App.latest
+
+
+File._open_stored = lambda file_id: current_app().files.open(file_id)
 
 
 @contextmanager

@@ -161,6 +161,8 @@ class BulkLoad:
                 # Unique values depend on the order of the items, and an orphan may be deleted.
                 if field.unique or name in self._unique or (value is None and name in self._links):
                     raise NeedsDocuments
+                if name in self._schema.files:  # the old one has to be removed
+                    raise NeedsDocuments
                 changes[name] = value
         for field in self._refreshed if changes else ():
             if field.name not in changes and (value := _computed(field, "onupdate")) is not None:

@@ -11,7 +11,7 @@ from nefertari.fields import Field, Invalid, Kind, ObjectIdText
 
 _ROUNDING = Context(prec=2000, rounding=ROUND_HALF_UP)
 #: Their stored bytes mean something only to the app.
-_OPAQUE = {Kind.BINARY, Kind.PICKLE}
+_OPAQUE = {Kind.BINARY, Kind.FILE, Kind.PICKLE}
 
 #: For each kind, a field that takes all of its values.
 PLAIN_FIELDS: dict[Kind, type[Field]] = {
@@ -28,6 +28,7 @@ PLAIN_FIELDS: dict[Kind, type[Field]] = {
     Kind.INTERVAL: fields.IntervalField,
     Kind.BINARY: fields.BinaryField,
     Kind.PICKLE: fields.PickleField,
+    Kind.FILE: fields.FileField,
     Kind.DICT: fields.DictField,
 }
 
@@ -104,7 +105,7 @@ def _nearest(value: Any, source: Field, target: Field) -> Any:
         return None
     if _OPAQUE & {source.kind, target.kind}:
         if source.kind is not target.kind:
-            raise Invalid("bytes and pickles cannot be converted")
+            raise Invalid("bytes, files and pickles cannot be converted")
         return value
     if isinstance(value, dt.datetime) and target.kind is Kind.DATE:
         return value.date()

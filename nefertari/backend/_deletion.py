@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from nefertari.backend._app import current_app
 from nefertari.backend._store import Reader
 from nefertari.errors import Problem, conflict
 from nefertari.fields import DeleteRule, Reference, Relationship
@@ -31,6 +32,9 @@ def deletion_plan(reader: Reader, schema: Schema, keys: Collection[Key]) -> dict
             name = _public_name(reference)
             reason = f"{reference.schema.name}.{name} still refers to this {reference.target.name}"
             raise conflict(f"Cannot delete: {reason}.", [Problem("path", name, reason)])
+    for target, deleted in doomed.items():
+        if target.files:
+            current_app().files.before_delete(reader, target, deleted)
     return doomed
 
 

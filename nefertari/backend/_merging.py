@@ -7,7 +7,7 @@ from typing import Any
 from nefertari._core.defaults import V1_1
 from nefertari._core.json_codec import format_decimal
 from nefertari.backend._app import current_app
-from nefertari.fields import DictField, Field, Invalid, ListField
+from nefertari.fields import DictField, Field, File, Invalid, ListField
 from nefertari.schema import Schema
 from nefertari.utils import dictset
 
@@ -60,6 +60,8 @@ def merged(field: Field, current: Any, change: Any, unique: bool = True) -> Any:
 
 def is_echo(field: Field, current: Any, change: Any) -> bool:
     """Whether a client only sent back what it read, which parsing or merging would distort."""
+    if isinstance(current, File):
+        return current._is_described_by(change)
     if current is None or not (field.is_mutable or field.is_rounded(iso=False)):
         return False
     if field.many and not (isinstance(change, list) and len(change) == len(current)):

@@ -203,6 +203,10 @@ class Store(Reader):
     def identity(self) -> str:
         """A random name that the database got when it was first prepared."""
 
+    def address(self) -> str:
+        """Where the database is, without a login. A copy has the same identity, but not this."""
+        return ""
+
     def history(self) -> str | None:
         """A name for the database's line of commits, or None if the engine cannot tell.
 
@@ -270,6 +274,13 @@ class Store(Reader):
         Calls `prepare_write` on each new or changed document first, fills in generated values,
         and keeps both sides of every relationship in step.
         """
+
+    def after_own_commit(self, callback: Callable[[], None]) -> bool:
+        """If the write under way commits by itself, call back once it has ended, and return True.
+
+        This default is for an engine whose writes all belong to the current transaction.
+        """
+        return False
 
     def record_writer(self, schema: Schema) -> RecordWriter | None:
         """A faster way to write many rows, or None if the ORM runs app code for each document."""

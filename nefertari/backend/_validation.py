@@ -159,6 +159,8 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
         rules.check_write(document, changed, is_new)
     if policy := current_row_policy(schema):
         policy.check_written(document, changed, is_new)
+    if schema.files:
+        current_app().files.before_write(document, changed, is_new)
 
 
 def check_size(document: Any, changes: Mapping[str, Any], is_assigned: bool = False) -> None:

@@ -3,6 +3,8 @@
 from nefertari.fields._base import Field, Invalid
 from nefertari.fields._containers import ChoiceField, DictField, ListField, PickleField
 from nefertari.fields._counts import CountField
+from nefertari.fields._file import File
+from nefertari.fields._file_field import FileField
 from nefertari.fields._kinds import Kind
 from nefertari.fields._numbers import (
     BigIntegerField,
@@ -45,6 +47,8 @@ __all__ = [
     "DictField",
     "EmailField",
     "Field",
+    "File",
+    "FileField",
     "FloatField",
     "ForeignKeyField",
     "IdField",

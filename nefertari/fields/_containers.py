@@ -109,6 +109,8 @@ class ListField(NonNullField[list[Item]]):
         self.item: Field = given if isinstance(given, Field) else self._make(given)
         if self.item.many:
             raise ConfigurationError("A ListField cannot hold lists: use item_type=DictField")
+        if getattr(self.item, "_kind", None) is Kind.FILE:
+            raise ConfigurationError("A ListField cannot hold files: give each a related row")
 
     def _make(self, item_type: type[Field]) -> Field:
         return item_type(choices=self.choices) if self.choices else item_type()

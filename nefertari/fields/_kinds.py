@@ -11,6 +11,8 @@ from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any, NamedTuple, TypeAlias
 
+from nefertari.fields._file import File
+
 #: Turns a value as the index stores it (exact JSON, decimals as text) into a response's value.
 Formatter: TypeAlias = Callable[[Any], Any]
 
@@ -132,5 +134,7 @@ class Kind(enum.Enum):
     BINARY = "binary", Facts(bytes, _NOT_INDEXED, is_comparable=False)
     #: Plain data, or whatever the field's `pickler` takes.
     PICKLE = "pickle", Facts(object, _NOT_INDEXED, is_comparable=False, is_approximate=True)
+    #: Its content is in the storage of files.
+    FILE = "file", Facts(File, _NOT_INDEXED, is_comparable=False)
     #: A dict of JSON values.
     DICT = "dict", Facts(dict, _NOT_INDEXED, is_comparable=False, is_object=True)

@@ -139,6 +139,10 @@ class BinaryOptions(FieldOptions[R], total=False):
     """The most bytes allowed."""
 
 
+class FileOptions(FieldOptions[R], total=False):
+    pass
+
+
 class PickleOptions(FieldOptions[R], total=False):
     pickler: Any
     """An object with `dumps` and `loads`, to store your own classes."""

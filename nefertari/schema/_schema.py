@@ -13,6 +13,7 @@ from nefertari.fields import (
     CountField,
     DictField,
     Field,
+    FileField,
     ForeignKeyField,
     Kind,
     ListField,
@@ -128,6 +129,11 @@ class Schema:
     def columns(self) -> dict[str, Field]:
         """The fields that are not relationships."""
         return {n: f for n, f in self.fields.items() if not isinstance(f, Relationship)}
+
+    @cached_property
+    def files(self) -> dict[str, FileField[Any]]:
+        """The FileFields."""
+        return {n: f for n, f in self.fields.items() if isinstance(f, FileField)}
 
     @cached_property
     def relationships(self) -> dict[str, Relationship]:

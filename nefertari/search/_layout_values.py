@@ -169,4 +169,4 @@ CODECS = {
     ),
 }
 #: Stored in the source, with no column.
-UNINDEXED_KINDS = frozenset({Kind.PICKLE, Kind.DICT})
+UNINDEXED_KINDS = frozenset({Kind.FILE, Kind.PICKLE, Kind.DICT})
