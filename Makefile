@@ -6,7 +6,7 @@ READY := .venv/.installed
 # The suites that cover most for their time. An empty variable leaves that server out.
 FAST := tests/api tests/query tests/services tests/contract tests/test_errors.py \
 	tests/test_reference.py $(patsubst %,tests/auth/test_%.py,logins acls privacy row_rules)
-NO_SERVERS := CI= NEFERTARI_TEST_POSTGRES= NEFERTARI_TEST_MONGODB= NEFERTARI_TEST_ELASTICSEARCH=
+NO_SERVERS := CI= NEFERTARI_TEST_POSTGRES= NEFERTARI_TEST_MONGODB= NEFERTARI_TEST_ELASTICSEARCH= NEFERTARI_TEST_S3=
 # The tests only read their API definitions. They cannot be in `dev`: their dependencies conflict.
 ELASTIC := elasticsearch8==8.19.3 elasticsearch9==9.5.1
 

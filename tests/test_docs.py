@@ -24,6 +24,7 @@ from pyramid.config import Configurator
 from webtest import TestApp
 
 from nefertari.scripts import main, pcreate
+from tests.files.support import MULTIPART, PNG, form
 from tests.support.backends import ROOT
 from tests.support.mail import eventually
 from tests.support.projects import edit_ini, pserve, run
@@ -80,18 +81,23 @@ def chooses_back_end(name):
 
 def curl(client, command, base):
     """Send what this curl command line would. Cookies are kept, as with `-b jar -c jar`."""
-    words, headers, options = iter(shlex.split(command)[1:]), {}, {}
+    words, headers, options, parts = iter(shlex.split(command)[1:]), {}, {}, {}
     for word in words:
         if word == "-H":
             name, _, value = next(words).partition(":")
             headers[name] = value.strip()
-        elif word in ("-X", "-d", "-b", "-c"):
+        elif word == "-F":
+            name, _, value = next(words).partition("=")
+            parts[name] = example_file(value[1:]) if value.startswith("@") else value
+        elif word in ("-X", "-d", "-b", "-c", "-o"):
             options[word] = next(words)
         elif word.startswith("-X"):
             options["-X"] = word[2:]
         elif not word.startswith("-"):
             url = re.sub(r"^(http://)?(localhost|127\.0\.0\.1):6543(/api(?=/))?", "", word)
     body = options.get("-d", "").encode()
+    if parts:
+        body, headers["Content-Type"] = form(**parts), MULTIPART
     if body:
         headers.setdefault("Content-Type", "application/x-www-form-urlencoded")
     if "-b" not in options:
@@ -100,6 +106,11 @@ def curl(client, command, base):
     url = quote(url, safe="/?&=,%+:*")
     jar = client if "-b" in options or "-c" in options else TestApp(client.app, lint=client.lint)
     return jar.request(base + url, method=method, headers=headers, body=body, expect_errors=True)
+
+
+def example_file(argument):
+    name, _, media_type = argument.partition(";type=")
+    return name, PNG if name.endswith(".png") else b"Some text", media_type or "image/png"
 
 
 def holds(actual, expected):
@@ -125,7 +136,7 @@ def check_session(client, text, base=HOST):
             continue
         response = curl(client, command, base)
         if not expected.strip():
-            assert response.status_code < 400, f"{command}\n{response.text}"
+            assert response.status_code < 400, f"{command}\n{response.body}"
         elif response.content_type == "application/json":
             assert holds(response.json, json.loads(expected)), f"{command}\n{response.text}"
         else:

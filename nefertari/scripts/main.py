@@ -6,7 +6,7 @@ import click
 
 from nefertari import __version__
 
-_COMMANDS = ("check", "createuser", "index", "migrate", "post2api", "worker")
+_COMMANDS = ("check", "createuser", "files", "index", "migrate", "post2api", "worker")
 
 
 class _LazyGroup(click.Group):

@@ -1,6 +1,6 @@
-"""Real PostgreSQL, MongoDB and OpenSearch servers on loopback, without Docker.
+"""Real PostgreSQL, MongoDB, OpenSearch and S3 servers on loopback, without Docker.
 
-`python -m tools.servers` runs the three that the test suite shares. A test that has to crash a
+`python -m tools.servers` runs the four that the test suite shares. A test that has to crash a
 server makes its own:
 
     with Postgres(tmp_path / "postgres") as server:
@@ -20,6 +20,7 @@ from ._postgres import Postgres
 from ._postgres_cluster import PostgresCluster
 from ._proxy import TcpProxy
 from ._search_cluster import SearchCluster
+from ._seaweedfs import SeaweedFS
 from ._server import Server
 from ._system import ServerError
 
@@ -34,6 +35,7 @@ __all__ = [
     "Postgres",
     "PostgresCluster",
     "SearchCluster",
+    "SeaweedFS",
     "Server",
     "ServerError",
     "TcpProxy",

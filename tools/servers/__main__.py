@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import MongoDB, OpenSearch, Postgres, Server, ServerError
+from . import MongoDB, OpenSearch, Postgres, SeaweedFS, Server, ServerError
 from ._system import locked, write_private
 
 _FOLDER = Path(__file__).resolve().parents[2] / ".servers"
@@ -48,6 +48,8 @@ def main() -> int:
         "NEFERTARI_TEST_MONGODB": MongoDB(_FOLDER / "mongodb"),
         "NEFERTARI_TEST_ELASTICSEARCH": OpenSearch(_FOLDER / "opensearch"),
     }
+    if SeaweedFS.is_available():
+        servers["NEFERTARI_TEST_S3"] = SeaweedFS(_FOLDER / "seaweedfs")
     try:
         with locked(_FOLDER / "lock"):
             return action(servers)

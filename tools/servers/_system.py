@@ -59,6 +59,20 @@ def apt_install(package: str) -> None:
         run(*apt, "install", "--no-install-recommends", package)
 
 
+def find_conda() -> str | None:
+    return next(filter(None, map(shutil.which, ("micromamba", "mamba", "conda"))), None)
+
+
+def from_conda_forge(conda: str, package: str, version: str) -> Path:
+    """Return the folder of the package's programs, having installed it if needed."""
+
+    def install(folder: Path) -> None:
+        options = ["--yes", "--override-channels", "--channel=conda-forge"]
+        run(conda, "create", *options, "--prefix", folder / "env", f"{package}={version}")
+
+    return cached(f"{package}-{version}", install) / "env" / "bin"
+
+
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -88,7 +88,7 @@ class _Download:
         if response.status_code >= 400:
             error = inner.exception
             raise error if isinstance(error, Response) else subrequests.error_of(response)
-        item, schema = sink[0] if sink else None, self.field.schema
+        item, schema = sink[0] if sink else {}, self.field.schema
         is_item = isinstance(item, dict) and item.get("_type") == schema.name and "_pk" in item
         if not is_item or not item.get(self.field.name):
             raise self._missing()

@@ -122,7 +122,7 @@ class Ledger:
     def sweep(self, adopt: bool = False) -> tuple[int, int]:
         """Clean up after killed processes and other programs. It reads every row that has a file.
 
-        Gives how many files it removed, and how many others no row has, which it would with `adopt`.
+        Gives how many files it removed, and how many more it would have with `adopt`.
         """
         for marker in filter(self._is_orphaned, self._storage.list(self._markers)):
             self.settle(marker)
@@ -163,6 +163,18 @@ class Ledger:
                 return
             after = [Range(key, lower=rows[-1][key], include_lower=False)]
 
+    def is_used(self, file: File) -> bool:
+        return bool(self._used((file,)))
+
+    def _used(self, files: tuple[File | None, ...]) -> set[str]:
+        """The ids of those that a row has. Another program may have copied a value to any row."""
+        with self._store.committed() as reader:
+            return {
+                row[field.name]._id
+                for field in self.fields
+                for row in reader.select(field.schema, Query(In(field.name, files)))
+            }
+
     def _is_mine(self, entry: dict[str, Any]) -> bool:
         """Code that lacks the field, such as an older release, cannot see the rows."""
         return entry["owner"] == self._owner and entry["place"] in map(_place, self.fields)
@@ -187,11 +199,7 @@ class Ledger:
             return 0
         # In this order: an entry may be visible before its row, but only while it has a marker.
         used = {id_of(marker) for marker in self._storage.list(self._markers)}
-        files = tuple(File._from_stored(entry["file"]) for entry in entries)
-        with self._store.committed() as reader:
-            for field in self.fields:  # another program may have copied a value to any row
-                rows = reader.select(field.schema, Query(In(field.name, files)))
-                used.update(row[field.name]._id for row in rows)
+        used |= self._used(tuple(File._from_stored(entry["file"]) for entry in entries))
         unused = [entry for entry in entries if entry["file"]["id"] not in used]
         return sum(map(self._remove_when_due, unused))
 

@@ -51,12 +51,16 @@ class Bucket(Storage):
         return copy
 
     def read(self, name: str, start: int, stop: int) -> Iterator[bytes]:
+        if start == stop:
+            self.size(name)
+            return iter(())
         with reporting(*_FAILURES):
-            if start == stop:
-                obstore.head(self._store, name)
-                return iter(())
             found = obstore.get(self._store, name, options={"range": (start, stop)})
             return map(bytes, found.stream(CHUNK))
+
+    def size(self, name: str) -> int:
+        with reporting(*_FAILURES):
+            return obstore.head(self._store, name)["size"]
 
     def delete(self, name: str) -> None:
         with suppress(FileNotFoundError), reporting(*_FAILURES):

@@ -39,6 +39,12 @@ class Files:
     def read(self, file: File, start: int, stop: int) -> Iterator[bytes]:
         return self.storage.read(path_of(str(file._id)), start, stop)
 
+    def is_whole(self, file: File) -> bool:
+        try:
+            return self.storage.size(path_of(str(file._id))) == file.size
+        except FileNotFoundError:
+            return False
+
     def put(self, field: FileField[Any], file: File, markers: list[str]) -> File:
         """Store a copy. The caller must give `markers` to the cleaner, also if this fails."""
         try:

@@ -35,6 +35,9 @@ class Storage(ABC):
         """Those bytes, in chunks. It raises at once if there is no such content."""
 
     @abstractmethod
+    def size(self, name: str) -> int: ...
+
+    @abstractmethod
     def delete(self, name: str) -> None:
         """Delete it if it exists."""
 
@@ -82,6 +85,10 @@ class Folder(Storage):
 
     def read(self, name: str, start: int, stop: int) -> Iterator[bytes]:
         return _Slice(self.open(name), start, stop)
+
+    def size(self, name: str) -> int:
+        with reporting(OSError):
+            return (self.root / name).stat().st_size
 
     def delete(self, name: str) -> None:
         with reporting(OSError):
