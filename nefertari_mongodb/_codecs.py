@@ -15,7 +15,7 @@ from bson import Binary, Decimal128, Int64, ObjectId
 from bson.binary import UUID_SUBTYPE
 
 from nefertari._core import json_codec
-from nefertari.fields import Field, File, Kind, PickleField
+from nefertari.fields import Field, File, GeoPoint, Invalid, Kind, PickleField
 from nefertari.query import Range
 
 #: Query operators that one stored value must satisfy together.
@@ -308,6 +308,24 @@ class _Dict(BSONCodec):
         return int(stored) if isinstance(stored, int) else json_codec.plain(stored, iso=True)
 
 
+class _Point(BSONCodec):
+    """A subdocument with `lat` and `lon`."""
+
+    present = _Dict.present
+
+    def accepts(self, stored: Any) -> bool:
+        try:
+            return isinstance(stored, dict) and self.field.convert(stored) == stored
+        except Invalid:
+            return False
+
+    def encode(self, value: Any) -> Any:
+        return dict(value)
+
+    def decode(self, stored: Any) -> Any:
+        return GeoPoint(float(stored["lat"]), float(stored["lon"]))
+
+
 CODECS: dict[Kind, type[BSONCodec]] = {
     Kind.TEXT: BSONCodec,
     Kind.OBJECT_ID: _ObjectId,
@@ -324,6 +342,7 @@ CODECS: dict[Kind, type[BSONCodec]] = {
     Kind.PICKLE: _Pickle,
     Kind.FILE: _File,
     Kind.DICT: _Dict,
+    Kind.GEO_POINT: _Point,
 }
 
 

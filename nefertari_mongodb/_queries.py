@@ -23,7 +23,8 @@ from nefertari.query import (
     Sort,
     StartsWith,
 )
-from nefertari.query._nodes import WordCondition
+from nefertari.query._nodes import DistanceSort, Near, Within, WordCondition
+from nefertari.query._predicates import value_predicate
 from nefertari_mongodb._codecs import (
     DecimalCodec,
     Operators,
@@ -34,6 +35,7 @@ from nefertari_mongodb._codecs import (
     whole_milliseconds,
 )
 from nefertari_mongodb._mapping import CollectionMapping, DateTimeMapping, FieldMapping, RawDocument
+from nefertari_mongodb._places import distance, place_filters
 
 _MAX_PATTERN_LENGTH = 2000  # characters; the server refuses a long regular expression
 _LAST_CHARACTER = "\U0010ffff"
@@ -147,6 +149,10 @@ LEAF_COMPILERS: dict[type, LeafCompiler | None] = {
     Exists: LeafCompiler(_exists, lambda value, leaf: True),
     StartsWith: LeafCompiler(_starts_with, lambda value, leaf: value.startswith(leaf.text)),
     Contains: LeafCompiler(_contains, lambda value, leaf: leaf.text in value),
+    **dict.fromkeys(
+        (Near, Within),
+        LeafCompiler(place_filters, lambda value, leaf: value_predicate(leaf)(value)),
+    ),
     **dict.fromkeys(get_args(WordCondition)),
 }
 
@@ -219,7 +225,8 @@ def page_stages(
     """The stages that order and cut a result. They may add keys that start with `_sort`."""
     computed: RawDocument = {}
     order: dict[str, int] = {}
-    for number, (name, descending) in enumerate([*sort, Sort(mapping.key.name)]):
+    for number, key in enumerate([*sort, Sort(mapping.key.name)]):
+        name, descending = key
         if count := mapping.schema.counts.get(name):
             computed[f"_sort_{number}"] = _size(mapping, count)
             order[f"_sort_{number}"] = -1 if descending else 1
@@ -234,6 +241,8 @@ def page_stages(
         paths = [column.path]
         if isinstance(column, DateTimeMapping):
             paths.append(column.exact_path)
+        elif isinstance(key, DistanceSort):
+            value = distance(value, key.origin)
         else:
             value = column.codec.sortable(value)
         if not descending and column is not mapping.key:  # MongoDB puts nulls first

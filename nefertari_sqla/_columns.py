@@ -32,7 +32,7 @@ def make_column(name: str, field: Field) -> sa.Column[Any]:
         options.pop("unique", None)
     elif is_reference and not field.unique:
         options.setdefault("index", True)
-    elif not field.unique and isinstance(field, DictField):
+    elif not field.unique and (isinstance(field, DictField) or field.facts.is_point):
         options.pop("index", None)  # no query could use it, and PostgreSQL cannot build it
     if not is_reference and field.has_default:
         # For INSERT statements, which do not go through the constructor.

@@ -19,7 +19,8 @@ from nefertari.query import (
     Sort,
     StartsWith,
 )
-from nefertari.query._nodes import WordCondition
+from nefertari.query._nodes import DistanceSort, Near, Within, WordCondition
+from nefertari_sqla import _places
 from nefertari_sqla._kinds import KINDS, dump_json, item_codec, number_key, scalar_codec
 from nefertari_sqla._sql_fragments import SQLFragments, ValueSource
 
@@ -53,9 +54,11 @@ class SQLCompiler:
         if all(sort.field != key_name for sort in sorts):
             sorts = (*sorts, Sort(key_name))
         terms = []
-        for name, descending in sorts:
-            source = self.fragments.sources[name]
+        for sort in sorts:
+            source, descending = self.fragments.sources[sort.field], sort.descending
             term = self.fragments.ordered(source.field, source.value)
+            if isinstance(sort, DistanceSort):
+                term = _places.distance(term, sort.origin, self.sqlite, self.bind)
             if source.rows:
                 term = f"(SELECT min({term}) FROM {source.rows} WHERE {source.join})"
             # NULLS LAST would keep an index from serving the sort.
@@ -104,6 +107,9 @@ class SQLCompiler:
             if bound is not None
         ]
         return _chain(" AND ", tests)
+
+    def place_test(self, source: ValueSource, node: Near | Within) -> str:
+        return _places.place_test(source.value, node, self.sqlite, self.bind)
 
     def _writer(self, field: Field, is_item: bool) -> Callable[[Any], Any] | None:
         if is_item and self.sqlite and KINDS[field.kind].rounds_in_json:
@@ -156,6 +162,8 @@ LEAF_COMPILERS: dict[type, Callable[[SQLCompiler, ValueSource, Any], str] | None
     Exists: lambda self, source, node: f"{source.value} IS NOT NULL",
     StartsWith: lambda self, source, node: f"{self.position(source, node.text)} = 1",
     Contains: lambda self, source, node: f"{self.position(source, node.text)} > 0",
+    Near: SQLCompiler.place_test,
+    Within: SQLCompiler.place_test,
     **dict.fromkeys(get_args(WordCondition)),
 }
 

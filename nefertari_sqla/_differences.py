@@ -25,6 +25,7 @@ _OTHER_FORMS = {
     Kind.INTERVAL: Kind.DATETIME,
     Kind.DICT: Kind.TEXT,
     Kind.UUID: Kind.TEXT,
+    Kind.GEO_POINT: Kind.DICT,
 }
 _UUID_GLOB = "-".join("[0-9a-f]" * digits for digits in (8, 4, 4, 4, 12))
 

@@ -18,6 +18,7 @@ from sqlalchemy.types import TypeEngine
 
 from nefertari._core.json_codec import format_decimal
 from nefertari.fields import Field, File, Kind, PickleField, TextField
+from nefertari_sqla._places import GeoPointType
 
 Convert = Callable[[Any], Any]
 
@@ -215,6 +216,12 @@ def _file_codec(field: Field) -> SQLCodec:
     return SQLCodec(lambda file: dump_json(file._to_stored()), read)
 
 
+def _point_codec(field: Field) -> SQLCodec:
+    return SQLCodec(
+        dump_json, lambda stored: (point := _load_json(stored)) and field.convert(point)
+    )
+
+
 _INTEGER_TYPES = {16: sa.SmallInteger, 32: sa.Integer, 64: sa.BigInteger}
 
 #: A stored column has the first kind that recognises it.
@@ -291,6 +298,13 @@ KINDS: dict[Kind, SQLKind] = {
     ),
     # Text, since the cleaner compares values, which PostgreSQL cannot do with JSON.
     Kind.FILE: SQLKind(lambda field: sa.Text(), (), sqlite=_file_codec, postgres=_file_codec),
+    Kind.GEO_POINT: SQLKind(
+        lambda field: sa.JSON(),
+        (GeoPointType,),
+        sqlite=_point_codec,
+        postgres=_point_codec,
+        in_json=lambda codec: SQLCodec(None, codec.read),
+    ),
     Kind.DICT: SQLKind(
         lambda field: sa.JSON(),
         (sa.JSON, postgresql.HSTORE),

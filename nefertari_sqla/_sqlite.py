@@ -18,6 +18,7 @@ from nefertari.errors import TransientError
 from nefertari_sqla._database import Database, Rows, inherited, lock_number, open_databases
 from nefertari_sqla._errors import translate
 from nefertari_sqla._kinds import number_key, number_keys
+from nefertari_sqla._places import add_functions
 from nefertari_sqla._settings import BUSY_TIMEOUT, engine_options
 from nefertari_sqla._write_lock import WriteLock, set_busy_timeout
 
@@ -57,6 +58,7 @@ class SQLiteDatabase(Database):
         connection.execute("PRAGMA synchronous = FULL")
         connection.create_function("nefertari_number", 1, number_key, deterministic=True)
         connection.create_function("nefertari_numbers", 1, number_keys, deterministic=True)
+        add_functions(connection)
 
     def read(self, sql: str, params: Sequence[Any] = ()) -> Rows:
         connection = self._acquire()

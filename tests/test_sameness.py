@@ -12,8 +12,8 @@ from urllib.parse import quote, urlencode
 
 import pytest
 
-from tests.support.oracle import Oracle
-from tests.support.scenarios import STATES, Request, Scenario
+from tests.support.oracle_places import PlaceOracle, PlaceScenario
+from tests.support.scenarios import STATES, Request
 
 SEEDS = [int(seed) for seed in os.environ.get("NEFERTARI_SEEDS", "0").split(",")]
 ROUNDS = int(os.environ.get("NEFERTARI_ROUNDS", "6"))
@@ -40,6 +40,7 @@ def start(eng, make_api):
         at = eng.DateTimeField()
         day = eng.DateField()
         opens = eng.TimeField()
+        spot = eng.GeoPointField()
         tags = eng.ListField(item_type=eng.StringField)
         sizes = eng.ListField(item_type=eng.IntegerField)
 
@@ -116,8 +117,8 @@ def first_difference(found, expected, place=""):
 @pytest.mark.timeout(ROUNDS * 30)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_every_answer_is_the_oracles(start, seed):
-    api, oracle, outcomes, differences = start(), Oracle(), Counter(), []
-    for request in Scenario(seed).requests(ROUNDS, READS):
+    api, oracle, outcomes, differences = start(), PlaceOracle(), Counter(), []
+    for request in PlaceScenario(seed).requests(ROUNDS, READS):
         expected, found = oracle.answer(*request), answer(api, request)
         status, body = expected
         outcomes["rows" if isinstance(body, dict) and body.get("data") else status] += 1
@@ -135,7 +136,7 @@ def test_every_answer_is_the_oracles(start, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_so_is_every_answer_with_pending_rows_merged_in(start, seed):
     api = start(**{"search.indexer": "off", "search.merge_limit": "50"})
-    oracle, scenario = Oracle(), Scenario(seed)
+    oracle, scenario = PlaceOracle(), PlaceScenario(seed)
     outbox = api.nefertari.store.outbox
 
     def compare(request):

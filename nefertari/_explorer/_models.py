@@ -26,6 +26,7 @@ CONTROLS = {
     Kind.FILE: "upload",
     Kind.PICKLE: "json",
     Kind.DICT: "json",
+    Kind.GEO_POINT: "json",
 }
 #: No field of the model, but a key of the body beside `password`.
 _OLD_PASSWORD = {

@@ -30,6 +30,7 @@ TYPE_BY_KIND = {
     Kind.FILE: "json",
     Kind.PICKLE: "json",
     Kind.DICT: "object",
+    Kind.GEO_POINT: "object",
 }
 
 _BY_KIND_NAME = {kind.value: name for kind, name in TYPE_BY_KIND.items()}

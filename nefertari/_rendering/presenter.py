@@ -25,6 +25,7 @@ from nefertari.backend._value_formats import format_values
 from nefertari.errors import not_found_error
 from nefertari.fields import Relationship
 from nefertari.query._limits import MAX_LIMIT
+from nefertari.query._places import DISTANCE, shows_distance
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import DataProxy, split_strip
 
@@ -204,6 +205,8 @@ class Presenter:
             private = schema.all_fields.keys() - readable
         else:
             private = set().union(*shown[:1] if are_alike else shown) - readable - _ALWAYS_SHOWN
+            if DISTANCE in private and shows_distance(schema, readable):
+                private.remove(DISTANCE)
         for name in private:
             for row in shown:
                 row.pop(name, None)

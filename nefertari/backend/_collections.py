@@ -9,6 +9,7 @@ from urllib.parse import urlencode
 
 from nefertari._core.context import current_request
 from nefertari.backend._app import App, current_app
+from nefertari.backend._distances import add_distances
 from nefertari.backend._facets import facet_parts
 from nefertari.backend._joins import Joiner, has_paths
 from nefertari.backend._row_policy import RowPolicy, current_rules
@@ -235,6 +236,8 @@ class CollectionReader:
                 scores = found.scores or repeat(None, len(found.documents))
                 for row, score in zip(found.documents, scores, strict=True):
                     row["_score"] = score
+            if selection.distance:
+                add_distances(app.store, schema, selection.distance, found.documents)
             return found.total, found.documents
         where = self.for_database(schema, query.where)
         rest = all_of([where, selection.after or EVERYTHING])
@@ -246,7 +249,10 @@ class CollectionReader:
         )
         is_counted = selection.needs_total and not is_whole
         total = app.store.count(schema, where) if is_counted else len(records)
-        return total, serialize_records(app.store, schema, records)
+        rows = serialize_records(app.store, schema, records)
+        if selection.distance:
+            add_distances(app.store, schema, selection.distance, rows)
+        return total, rows
 
     def _find_by_count(
         self, schema: Schema, selection: Selection, counts: Mapping[Key, int], use_index: bool

@@ -30,6 +30,7 @@ PLAIN_FIELDS: dict[Kind, type[Field]] = {
     Kind.PICKLE: fields.PickleField,
     Kind.FILE: fields.FileField,
     Kind.DICT: fields.DictField,
+    Kind.GEO_POINT: fields.GeoPointField,
 }
 
 
@@ -73,8 +74,8 @@ def convert_value(value: Any, source: Field, target: Field) -> Any:
 def is_lossy(value: Any, source: Field, target: Field) -> bool:
     """Whether the old value cannot be had back from the new one. Raises Invalid if it has none."""
     new = convert_value(value, source, target)
-    if source.kind is Kind.TEXT and target.kind is Kind.DICT:
-        return False  # only the layout of the JSON can differ
+    if source.kind is Kind.TEXT and target.kind in (Kind.DICT, Kind.GEO_POINT):
+        return False  # only the layout of the text can differ
     pairs = zip(_items(value, source, target), new if target.many else [new], strict=False)
     try:
         return any(_nearest(after, target.scalar, source.scalar) != old for old, after in pairs)
@@ -109,6 +110,8 @@ def _nearest(value: Any, source: Field, target: Field) -> Any:
         return value
     if isinstance(value, dt.datetime) and target.kind is Kind.DATE:
         return value.date()
+    if source.kind is Kind.GEO_POINT and target.kind is Kind.TEXT:
+        return str(value)
     plain = source.to_json(value, True)
     if target.kind is Kind.TEXT and isinstance(plain, Decimal):
         return format_decimal(plain)

@@ -54,7 +54,10 @@ class Joiner:
         return self.joined(leaf) if self.needs_join(leaf) else leaf
 
     def needs_join(self, leaf: Leaf) -> bool:
-        return "." in leaf.field and not (self.use_index and leaf.field in self.schema.paths)
+        if "." not in leaf.field:
+            return False
+        path = self.schema.paths.get(leaf.field) if self.use_index else None
+        return path is None or path.field.is_point  # an index has only its own model's points
 
     def joined(self, leaf: Leaf) -> Condition:
         """A condition on the path's first relationship, met by the rows that meet `leaf`."""

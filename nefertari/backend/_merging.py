@@ -89,7 +89,7 @@ def _has_same_booleans(left: Any, right: Any) -> bool:
 def _patched(target: Any, patch: Any) -> Any:
     if not isinstance(patch, dict):
         return patch
-    result = dict(target) if isinstance(target, dict) else {}
+    result = dict(target) if isinstance(target, Mapping) else {}
     for key, value in patch.items():
         if value is None:
             result.pop(key, None)

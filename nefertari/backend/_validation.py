@@ -14,7 +14,9 @@ from nefertari.schema import Schema, per_schema, schema_of
 from nefertari.schema._groups import as_link
 
 #: What a response adds to a document. It is ignored on input, so that an item can be sent back.
-METADATA_KEYS = frozenset({"_type", "_pk", "_self", "_score", "_highlight", "_version"})
+METADATA_KEYS = frozenset(
+    {"_type", "_pk", "_self", "_score", "_distance", "_highlight", "_version"}
+)
 
 _REQUIRED = "is required"
 

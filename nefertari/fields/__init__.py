@@ -13,6 +13,7 @@ from nefertari.fields._numbers import (
     IntegerField,
     SmallIntegerField,
 )
+from nefertari.fields._points import GeoPoint, GeoPointField
 from nefertari.fields._references import (
     DeleteRule,
     ForeignKeyField,
@@ -51,6 +52,8 @@ __all__ = [
     "FileField",
     "FloatField",
     "ForeignKeyField",
+    "GeoPoint",
+    "GeoPointField",
     "IdField",
     "IntegerField",
     "IntervalField",

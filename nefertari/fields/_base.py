@@ -117,6 +117,11 @@ class Field:
         """Whether values can be compared, and so filtered, sorted and aggregated."""
         return self.facts.is_comparable
 
+    @cached_property
+    def is_point(self) -> bool:
+        """Whether the value is one place, which `__near` and `__within` filter."""
+        return self.facts.is_point and not self.many
+
     @property
     def has_words(self) -> bool:
         """Whether an index holds the value's words, so that `q` finds them."""

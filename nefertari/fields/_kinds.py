@@ -37,6 +37,8 @@ class Facts(NamedTuple):
     has_time: bool = False
     #: Whether it is a JSON object, which an update merges key by key.
     is_object: bool = False
+    #: Whether it is a place, which only `__near` and `__within` filter.
+    is_point: bool = False
     #: Whether a primary key of this kind is made up for a row that has none.
     can_be_generated: bool = False
     #: Whether output drops fractions of a second, unless `nefertari.dates = iso`.
@@ -138,3 +140,5 @@ class Kind(enum.Enum):
     FILE = "file", Facts(File, _NOT_INDEXED, is_comparable=False)
     #: A dict of JSON values.
     DICT = "dict", Facts(dict, _NOT_INDEXED, is_comparable=False, is_object=True)
+    #: A `GeoPoint`.
+    GEO_POINT = "geo_point", Facts(Mapping, {"type": "geo_point"}, False, is_point=True)

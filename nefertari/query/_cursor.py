@@ -13,6 +13,7 @@ from nefertari.fields._base import Invalid
 from nefertari.query._nodes import (
     NOTHING,
     Condition,
+    DistanceSort,
     Exists,
     Not,
     Query,
@@ -21,6 +22,7 @@ from nefertari.query._nodes import (
     all_of,
     any_of,
 )
+from nefertari.query._places import DISTANCE, distance_in, split_at
 from nefertari.query._values import between, convert, equals
 
 if TYPE_CHECKING:
@@ -53,7 +55,7 @@ def cursor_after(
 ) -> str:
     """The `_cursor` of the page that follows this document, which privacy has not yet filtered."""
     order = _total_order(schema, query.sort)
-    values = [sort_value(schema.paths[key.field], last_document) for key in order]
+    values = [_position(schema, key, last_document) for key in order]
     shortened = [_shortened(source, value, values[-1]) for value in values[:-1]]
     payload = orjson.dumps([*shortened, values[-1]], default=str)
     return base64.urlsafe_b64encode(_check(schema, order, payload) + payload).rstrip(b"=").decode()
@@ -103,6 +105,13 @@ def sort_value(path: "Path", document: Any) -> Any:
     return value["_pk"] if is_embedded else value
 
 
+def _position(schema: "Schema", key: Sort, document: dict[str, Any]) -> Any:
+    value = sort_value(schema.paths[key.field], document)
+    if not isinstance(key, DistanceSort):
+        return value
+    return document[DISTANCE] if DISTANCE in document else distance_in(key, value)
+
+
 def _shortened(source: CursorSource, value: Any, row_key: str) -> Any:
     if not isinstance(value, str) or len(value) <= _TEXT_LENGTH:
         return value
@@ -130,6 +139,10 @@ def _restored(
 def _after(schema: "Schema", position: list[tuple[Sort, Any]]) -> Condition:
     later: Condition = NOTHING
     for key, value in reversed(position):
+        if isinstance(key, DistanceSort):
+            from_here, beyond = split_at(key, value)
+            later = all_of([from_here, any_of([beyond, later])])
+            continue
         path = schema.paths[key.field]
         if isinstance(value, _Beginning):  # rows that begin alike may come twice; none is lost
             value = value.text

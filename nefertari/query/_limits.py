@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from nefertari._core.settings import Setting, count
-from nefertari.query._nodes import Condition, Contains, Fuzzy, Phrase, Wildcard, leaves
+from nefertari.query._nodes import Condition, Contains, Fuzzy, Near, Phrase, Wildcard, leaves
 
 MAX_LIMIT = Setting("nefertari.max_limit", 10_000, count)
 MAX_FACET_VALUES = Setting("search.max_facet_values", 100, count)
@@ -79,6 +79,8 @@ class PatternCost:
                     self._scans[leaf.field] = self._scans.get(leaf.field, 0) + 1
             elif isinstance(leaf, Contains):
                 self._scans[leaf.field] = self._scans.get(leaf.field, 0) + 1
+            elif isinstance(leaf, Near):
+                self._compiling += _SCAN_COST
             elif isinstance(leaf, Fuzzy):
                 self._compiling += 1
             elif isinstance(leaf, Phrase) and leaf.slop:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
+    from nefertari.fields import GeoPoint
     from nefertari.query._languages import Language
 
 
@@ -74,6 +75,26 @@ class Contains:
 
     field: str
     text: str
+
+
+@dataclass(frozen=True, slots=True)
+class Near:
+    """The point is at most `radius` metres from `origin`, by `GeoPoint.distance_to`."""
+
+    field: str
+    origin: "GeoPoint"
+    radius: float
+
+
+@dataclass(frozen=True, slots=True)
+class Within:
+    """The point is in a box, or on its edge. With `west` above `east`, it spans the date line."""
+
+    field: str
+    south: float
+    west: float
+    north: float
+    east: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -169,7 +190,7 @@ class Search:
 
 #: Conditions on words, which only an index can answer. They alone affect relevance.
 WordCondition: TypeAlias = Phrase | Wildcard | Fuzzy | Search
-Leaf: TypeAlias = In | Range | Exists | StartsWith | Contains | WordCondition
+Leaf: TypeAlias = In | Range | Exists | StartsWith | Contains | Near | Within | WordCondition
 Condition: TypeAlias = And | Or | Not | Leaf
 
 
@@ -178,6 +199,26 @@ class Sort(NamedTuple):
 
     field: str
     descending: bool = False
+
+
+class DistanceSort(Sort):
+    """A sort by the distance of the field's point from `origin`. Every row must have a point."""
+
+    origin: "GeoPoint"
+
+    def __new__(cls, field: str, descending: bool, origin: "GeoPoint") -> "DistanceSort":
+        key = super().__new__(cls, field, descending)
+        key.origin = origin
+        return key
+
+    def __eq__(self, other: object) -> bool:
+        return super().__eq__(other) is True and self.origin == getattr(other, "origin", None)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return hash((*self, self.origin))
 
 
 @dataclass(frozen=True, slots=True)

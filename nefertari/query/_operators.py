@@ -10,6 +10,7 @@ from nefertari.fields._base import Invalid
 from nefertari.query._dates import DateParser
 from nefertari.query._limits import Limits
 from nefertari.query._nodes import NOTHING, Condition, Contains, Exists, StartsWith, all_of, any_of
+from nefertari.query._places import near, within
 from nefertari.query._values import between, comma_list, convert, either, equals, negate, repeats
 
 if TYPE_CHECKING:
@@ -24,6 +25,10 @@ def _any_field(field: Field) -> bool:
 
 def _is_text(field: Field) -> bool:
     return field.facts.is_text
+
+
+def _is_point(field: Field) -> bool:
+    return field.is_point
 
 
 def _is_text_or_list(field: Field) -> bool:
@@ -157,6 +162,15 @@ OPERATORS: Mapping[str, Operator] = {
         accepts=_is_text_or_list,
         suits=_is_free_text,
     ),
+    "near": Operator(
+        "is near `lat,lon`, or within a radius of it: `48.85,2.35,25km`; adds `_distance`",
+        near,
+        accepts=_is_point,
+        suits=_is_point,
+    ),
+    "within": Operator(
+        "is in the box `south,west,north,east`", within, accepts=_is_point, suits=_is_point
+    ),
 }
 
 
@@ -172,6 +186,10 @@ def operator_for(path: "Path", suffix: str) -> Operator:
     """The operator of a suffix, which may be "". Raises Invalid if the field does not take it."""
     operator = OPERATORS[suffix or "exact"]
     if not operator.accepts(path.field):
+        if path.field.is_point:
+            raise Invalid("a point takes only __near and __within")
+        if operator.accepts is _is_point:
+            raise Invalid(f"__{suffix} needs a point")
         needed = "a text field" if path.field.is_queryable else "a field that can be compared"
         raise Invalid(f"__{suffix or 'exact'} needs {needed}")
     return operator
@@ -202,6 +220,8 @@ def code_filter(schema: "Schema", key: str, given: Any) -> Condition:
         raise LookupError(f"{schema.name} has no field {name!r}")
     if name in schema.counts:
         raise LookupError(f"{schema.name}.{name} depends on rules, so no rule can depend on it")
+    if path.field.is_point and suffix == "ne" and given is None:
+        return Exists(path.name)
     try:
         operator = operator_for(path, suffix)
     except Invalid as error:

@@ -25,6 +25,7 @@ from nefertari.query._names import (
 from nefertari.query._nodes import (
     EVERYTHING,
     Condition,
+    DistanceSort,
     Exists,
     Not,
     Query,
@@ -48,6 +49,7 @@ from nefertari.query._param_syntax import (
     unsigned,
     whole_number,
 )
+from nefertari.query._places import DISTANCE, NEEDS_ORIGIN, circle_of
 from nefertari.query._search_text import rank_field, read_search
 from nefertari.query._selection import Selection
 from nefertari.query._text_query import Scope, Searcher, count_clauses
@@ -98,6 +100,8 @@ class ParamParser:
         self.from_client = from_client
         self.problems: list[Problem] = []
         self.matched: str | None = None
+        #: From the first `__near` on a field of the model itself.
+        self.distance: DistanceSort | None = None
         self.dates = DateParser(requested_zone(params), whole_days=parser.defaults >= V1_1)
 
     def selection(self) -> Selection:
@@ -114,7 +118,18 @@ class ParamParser:
         count_only = self.params.get("_count", False) is not False
         query = Query(where, sort, start, limit, alphabetical)
         facets: tuple[str, ...] = self._option("_facets", self._facets, ())
-        return Selection(query, only, without, count_only, after, True, True, self.matched, facets)
+        selection = Selection(
+            query, only, without, count_only, after, True, True, self.matched, facets
+        )
+        return self._with_distance(selection) if self.distance else selection
+
+    def _with_distance(self, selection: Selection) -> Selection:
+        assert self.distance is not None
+        is_shown = is_readable(self.schema.paths[self.distance.field], self.may_read)
+        if not is_shown or DISTANCE in self.schema.paths:
+            return selection
+        only = None if selection.only is None else selection.only | {DISTANCE}
+        return selection._replace(only=only, distance=self.distance)
 
     def _is_alphabetical(self, sort: tuple[Sort, ...]) -> bool:
         if not self.words or self.parser.defaults < V1_1:
@@ -158,7 +173,10 @@ class ParamParser:
         self, parameter: str, name: str, *, readable: bool = False, is_filter: bool = False
     ) -> "Path | None":
         path = self._path(parameter, name, readable=readable, is_filter=is_filter)
-        if path and not path.field.is_queryable:
+        if path and path.field.is_point:
+            if not is_filter:
+                raise Invalid(f"{name} is a point, which takes __near and __within")
+        elif path and not path.field.is_queryable:
             raise Invalid(f"{name} is stored as it is, and cannot be searched or sorted")
         return path
 
@@ -247,6 +265,8 @@ class ParamParser:
         values = operator.values(path, given)
         if self.for_write and operator.negated and not values:
             raise Invalid("a bulk write does not take an empty filter")
+        if suffix == "near" and values and not (self.distance or path.through):
+            self.distance = DistanceSort(path.name, False, circle_of(path, values[0])[0])
         is_whole_text = path.is_joined and path.field.facts.is_text and not path.has_words
         if suffix or not self.words or is_whole_text or not is_readable(path, None):
             return url_filter(path, suffix, values, self.parser.limits, self.dates)
@@ -318,7 +338,13 @@ class ParamParser:
     def _sort(self, given: Any) -> tuple[Sort, ...]:
         keys: dict[str, Sort] = {}
         for item in comma_list(given):
-            if path := self._queryable("_sort", unsigned(item)):
+            if unsigned(item) == DISTANCE and DISTANCE not in self.schema.paths:
+                if near := self.distance:
+                    key = DistanceSort(near.field, item.startswith("-"), near.origin)
+                    keys.setdefault(near.field, key)
+                elif not self.lenient:
+                    raise Invalid(NEEDS_ORIGIN)
+            elif path := self._queryable("_sort", unsigned(item)):
                 if path.many:
                     raise Invalid(f"{path.name} has several values, and so no order")
                 keys.setdefault(path.name, Sort(path.name, item.startswith("-")))
@@ -330,7 +356,7 @@ class ParamParser:
         without: set[str] = set()
         for item in items:
             names, name = without if item.startswith("-") else only, unsigned(item)
-            if name in METADATA:
+            if name in METADATA or (name == DISTANCE and self.distance):
                 names.add(name)
             elif path := self._path("_fields", name):
                 if path.through:

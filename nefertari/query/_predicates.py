@@ -6,10 +6,13 @@ from typing import Any
 
 from typing_extensions import assert_never
 
-from nefertari.query._nodes import Contains, Exists, In, Range, StartsWith
+from nefertari.query._nodes import Contains, Exists, In, Near, Range, StartsWith, Within
+from nefertari.query._places import longitudes_of
 
 
-def value_predicate(leaf: In | Range | Exists | StartsWith | Contains) -> Callable[[Any], bool]:
+def value_predicate(
+    leaf: In | Range | Exists | StartsWith | Contains | Near | Within,
+) -> Callable[[Any], bool]:
     """Whether one value, which is not None, meets the condition."""
     match leaf:
         case In(values=values):
@@ -26,5 +29,13 @@ def value_predicate(leaf: In | Range | Exists | StartsWith | Contains) -> Callab
             return lambda value: value.startswith(start)
         case Contains(text=part):
             return lambda value: part in value
+        case Near(origin=origin, radius=radius):
+            return lambda point: origin.distance_to(point.lat, point.lon) <= radius
+        case Within(south=south, north=north):
+            spans = longitudes_of(leaf)
+            return lambda point: (
+                south <= point.lat <= north
+                and any(west <= point.lon <= east for west, east in spans)
+            )
         case _:
             assert_never(leaf)

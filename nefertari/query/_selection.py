@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from nefertari.query._nodes import Condition, Query
+from nefertari.query._nodes import Condition, DistanceSort, Query
 from nefertari.query._search_text import with_some_words
 
 
@@ -26,6 +26,8 @@ class Selection(NamedTuple):
     facets: tuple[str, ...] = ()
     #: If the first sort key is a count that rules lower: by primary key, its values above zero.
     counts: Mapping[Any, int] | None = None
+    #: With `__near`, unless its field is private: what the rows' `_distance` measures.
+    distance: DistanceSort | None = None
 
     def with_where(self, where: Condition) -> "Selection":
         query = self.query

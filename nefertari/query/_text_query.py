@@ -142,6 +142,8 @@ class Searcher:
 
     def _find(self, name: str) -> "Path | None":
         path = filter_path(self._schema, name)
+        if path and path.field.is_point:
+            return None
         if not (path and path.field.is_queryable and is_readable(path, self._may_read)):
             return None
         check_depth(path)

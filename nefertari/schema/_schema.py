@@ -56,7 +56,8 @@ class Path:
     def is_indexed(self) -> bool:
         """Whether an index of the model can answer questions about it."""
         is_hidden = self.field.name in self.field.schema.hidden
-        return self.field.is_queryable and not is_hidden and not self.is_joined
+        is_held = self.field.is_queryable or (self.field.is_point and not self.through)
+        return is_held and not is_hidden and not self.is_joined
 
     @cached_property
     def has_words(self) -> bool:

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from nefertari.query import EVERYTHING, Condition, Query
+from nefertari.query._nodes import DistanceSort
 from nefertari.search._layout import IndexDocument, IndexLayout
 
 
@@ -147,6 +148,13 @@ class Index(ABC):
     def page(self, query: Query) -> list[dict[str, Any]]:
         """The sources that `search` would return, without the total. It may be much cheaper."""
         return self.search(query).documents
+
+    @abstractmethod
+    def nearest(self, where: Condition, key: DistanceSort, count: int | None) -> Hits:
+        """The first `count` matches by distance alone, with their exact distances as scores.
+
+        Ties are in any order. No other method takes a `DistanceSort`.
+        """
 
     @abstractmethod
     def keys(self, query: Query) -> list[str]:

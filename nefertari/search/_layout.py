@@ -36,10 +36,11 @@ from nefertari.query import (
 )
 from nefertari.query._analysis import alphabetical_form
 from nefertari.query._languages import LANGUAGE, language_of
-from nefertari.query._nodes import Search
+from nefertari.query._nodes import DistanceSort, Near, Search, Within
 from nefertari.query._search_text import split_search
 from nefertari.schema import Path, Record, Schema, per_schema
 from nefertari.search._layout_fingerprint import fingerprint
+from nefertari.search._layout_points import PointColumns, lower_place
 from nefertari.search._layout_text import TextAnalyser, TextColumns
 from nefertari.search._layout_values import (
     CODECS,
@@ -168,7 +169,8 @@ class IndexLayout:
     """The columns of one model's index. Get it with `IndexLayout.of`.
 
     A lowered condition names columns and holds encoded values. `StartsWith` and `Contains` name a
-    KEYWORD column and have some text; word conditions name a WORDS column.
+    KEYWORD column and have some text; word conditions name a WORDS column. `Near` and a
+    `DistanceSort` name a point's own column, from which `PointColumns` gives the others.
     """
 
     def __init__(self, schema: Schema, options: LayoutOptions) -> None:
@@ -231,6 +233,8 @@ class IndexLayout:
         number = value if codec.arithmetic else None
         if number and (many or codec.arithmetic is Arithmetic.DECIMAL):
             number = add("n", ColumnType.DOUBLE, many, True)
+        for name, kind in PointColumns.of(value).types().items() if path.field.is_point else ():
+            self.columns[name] = IndexColumn(name, kind, False, True)
         if codec.category is not Category.TEXT:
             return IndexedField(path, codec, value, number, None, None)
         field = path.field
@@ -294,8 +298,10 @@ class IndexLayout:
     def sort_columns(self, keys: Sequence[Sort], alphabetical: bool) -> tuple[Sort, ...]:
         """The sort keys in columns, up to the primary key if that is among them."""
         sorts: dict[str, Sort] = {}
-        for name, descending in keys:
-            indexed = self.fields[name]
+        for key in keys:
+            indexed, descending = self.fields[key.field], key.descending
+            if isinstance(key, DistanceSort):
+                sorts[indexed.value] = DistanceSort(indexed.value, descending, key.origin)
             if alphabetical and indexed.order:
                 sorts.setdefault(indexed.order, Sort(indexed.order, descending))
             sorts.setdefault(indexed.value, Sort(indexed.value, descending))
@@ -356,6 +362,8 @@ class IndexLayout:
                 return Exists(indexed.value)
             case StartsWith() | Contains():
                 return _lower_substring(indexed, leaf)
+            case Near() | Within():
+                return lower_place(indexed.value, leaf)
             case Phrase():
                 return _lower_phrase(indexed.words, leaf) if indexed.words else NOTHING
             case Wildcard() | Fuzzy():
@@ -374,7 +382,7 @@ def _layout_of(schema: Schema, options: LayoutOptions) -> IndexLayout:
 def _is_plain(indexed: IndexedField) -> bool:
     path = indexed.path
     is_own = not path.through and not path.many and not isinstance(path.field, _RELATED)
-    return is_own and indexed.number in (None, indexed.value)
+    return is_own and indexed.number in (None, indexed.value) and not path.field.is_point
 
 
 def _reader(path: Path) -> Callable[[Record], list[Any]]:
@@ -415,6 +423,8 @@ def _add_values(
     for column, items in columns.items():
         if items:
             values[column] = items if indexed.path.many else items[0]
+    if indexed.path.field.is_point:
+        values.update(PointColumns.of(indexed.value).values(found[0]))
     if indexed.chunks and has_long:
         values[indexed.chunks] = [_HAS_CHUNKS, *(piece for text in found for piece in chunks(text))]
 

@@ -10,6 +10,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from nefertari.fields import Kind
+from nefertari.fields._points import point_of_text
 
 #: Text is kept whole up to this many bytes. Beyond them a hash stands for the rest. A search
 #: server refuses a range or a prefix of 1,000 bytes.
@@ -29,6 +30,7 @@ class ColumnType(enum.Enum):
     INTEGER = "integer"  # int, within 64 bits
     DOUBLE = "double"  # finite float
     WORDS = "words"  # str: finished tokens of up to 255 characters, between single spaces
+    POINT = "point"  # GeoPoint, which only `Near` and `Index.nearest` use
 
 
 class Category(enum.Enum):
@@ -153,6 +155,7 @@ CODECS = {
     Kind.UUID: _keyword(Category.IDENTIFIER, str, uuid.UUID),
     # Only as a primary key, which needs a column to break ties.
     Kind.BINARY: _keyword(Category.IDENTIFIER, bytes.hex, bytes.fromhex),
+    Kind.GEO_POINT: _keyword(Category.IDENTIFIER, str, point_of_text),
     Kind.BOOLEAN: _integer(Category.BOOLEAN, int, bool),
     Kind.INTEGER: _integer(Category.NUMBER, int, int),
     Kind.FLOAT: ValueCodec(

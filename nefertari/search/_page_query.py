@@ -7,7 +7,7 @@ memory. That gives the result of an index that has caught up, and saves the read
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cmp_to_key
+from functools import cmp_to_key, partial
 from typing import Any, NamedTuple
 
 import orjson
@@ -34,10 +34,13 @@ from nefertari.query import (
 )
 from nefertari.query._cursor import sort_value
 from nefertari.query._highlight import fits
-from nefertari.query._nodes import Search
+from nefertari.query._nodes import Near, Search
+from nefertari.query._places import distance_sort
 from nefertari.query._predicates import value_predicate
 from nefertari.search._contract import Hits, Index
 from nefertari.search._layout import IndexLayout
+from nefertari.search._layout_points import distance_of, with_distances
+from nefertari.search._nearest import DistancePager
 from nefertari.search._pending import CannotMerge, PendingChanges
 from nefertari.search._scoring import matches_of
 
@@ -51,6 +54,7 @@ class PageQuery(NamedTuple):
     page: Query
     #: The rows of the total, if a cursor leaves fewer for the page.
     counted: Condition | None
+    layout: IndexLayout
 
     @classmethod
     def of(
@@ -62,15 +66,21 @@ class PageQuery(NamedTuple):
     ) -> "PageQuery":
         whole = layout.lower(query, popular)
         if after is None or after == EVERYTHING:
-            return cls(whole, None)
+            return cls(whole, None, layout)
         rest = all_of([whole.where, layout.lower_after(query, after)])
-        return cls(replace(whole, where=rest), matches_of(whole))
+        return cls(replace(whole, where=rest), matches_of(whole), layout)
 
     def run(self, index: Index, pending: PendingChanges | None = None) -> Hits:
         """The page's hits. Raises CannotMerge if the pending rows cannot be merged in."""
-        page, counted = self
+        page, counted, layout = self
         if pending is not None:
             return self._merged(index, pending)
+        if distance_sort(page.sort):
+            pager = DistancePager(index, partial(_encoded, layout), partial(_sort_key, layout))
+            hits = pager.search(page)
+            if counted is None:
+                return hits
+            return hits._replace(total=index.search(Query(counted, limit=0)).total)
         if counted is None:
             return index.search(page)
         total = index.search(Query(counted, limit=0)).total
@@ -79,7 +89,7 @@ class PageQuery(NamedTuple):
         return index.search(page)._replace(total=total)
 
     def _merged(self, index: Index, pending: PendingChanges) -> Hits:
-        page, counted = self
+        page, counted, layout = self
         matches = matching(matches_of(page), pending.values)
         more = len(matches if counted is None else matching(counted, pending.values))
         inserted = [] if page.limit == 0 else list(matches)
@@ -93,12 +103,20 @@ class PageQuery(NamedTuple):
         unchanged = PageQuery(
             replace(page, where=current, start=page.start - early, limit=limit),
             None if counted is None else all_of([counted, pending.others]),
+            layout,
         )
         total, documents, scores = unchanged.run(index)
         if inserted:
             _insert(documents, inserted, pending, page.sort, limit)
             documents = documents[early:limit]
         return Hits(total + more, documents, scores)
+
+
+def keys_in(index: Index, layout: IndexLayout, query: Query) -> list[str]:
+    """The key texts of a query's matches, in order."""
+    if distance_sort(query.sort):
+        return [row["_pk"] for row in PageQuery.of(layout, query, None).run(index).documents]
+    return index.keys(layout.lower(query))
 
 
 def _insert(
@@ -125,14 +143,14 @@ def _insert(
 
 def _sort_key(layout: IndexLayout, sorts: Sequence[Sort]) -> Callable[[SerializedRow], Any]:
     """A sort key that orders documents as an index does."""
-
-    def encoded(document: SerializedRow, column: str) -> Any:
-        path = layout.by_column[column].path
-        value = sort_value(path, document)
-        return None if value is None else layout.sort_value(column, path.field.convert(value))
-
     order = row_order(sorts)
-    return lambda document: order([encoded(document, column) for column, _ in sorts])
+    return lambda document: order([_encoded(layout, document, column) for column, _ in sorts])
+
+
+def _encoded(layout: IndexLayout, document: SerializedRow, column: str) -> Any:
+    path = layout.by_column[column].path
+    value = sort_value(path, document)
+    return None if value is None else layout.sort_value(column, path.field.convert(value))
 
 
 def row_order(sorts: Sequence[Sort]) -> Callable[[list[Any]], Any]:
@@ -145,7 +163,8 @@ def row_order(sorts: Sequence[Sort]) -> Callable[[list[Any]], Any]:
                 return -1 if is_first else 1
         return 0
 
-    return cmp_to_key(compare)
+    order = cmp_to_key(compare)
+    return (lambda values: order(with_distances(sorts, values))) if distance_sort(sorts) else order
 
 
 #: The values of each row's columns, as `IndexLayout.values` gives them.
@@ -190,6 +209,8 @@ def _predicate(leaf: Leaf) -> Callable[[Any], bool]:
             if isinstance(leaf, Wildcard) and "*" in leaf.pattern[:-1]:
                 raise CannotMerge
             return lambda text: any(fits(token, leaf) for token in _few_tokens(text))
+        case Near():
+            return lambda point: distance_of(leaf, point) <= leaf.radius
         case Search():
             raise CannotMerge
         case _:

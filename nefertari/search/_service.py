@@ -21,7 +21,7 @@ from nefertari.search._checks import check_search_options
 from nefertari.search._contract import Backend, Index, IndexDamaged, IndexUnavailable
 from nefertari.search._layout import IndexLayout, LayoutOptions
 from nefertari.search._location import IndexLocation, open_location
-from nefertari.search._page_query import PageQuery
+from nefertari.search._page_query import PageQuery, keys_in
 from nefertari.search._pending import CannotMerge
 from nefertari.search._plan import IndexPlan
 from nefertari.search._popularity import Popularity
@@ -183,7 +183,7 @@ class Search(IndexAdmin):
         """The keys for a bulk write, which never come from a lagging index."""
 
         def read(snapshots: list[IndexSnapshot]) -> list[Key]:
-            texts = _caught_up(snapshots)[0].keys(self._layout(schema).lower(query))
+            texts = keys_in(_caught_up(snapshots)[0], self._layout(schema), query)
             return [schema.pk.convert(text) for text in texts]
 
         def from_database() -> list[Key] | None:

@@ -18,6 +18,7 @@ from nefertari.query import NOTHING, And, In, Query, Sort
 from nefertari.query._analysis import alphabetical_form
 from nefertari.query._limits import OverLimit, PatternCost
 from nefertari.query._param_syntax import requested_zone
+from nefertari.query._places import DISTANCE, shows_distance
 from nefertari.query._search_text import split_search
 from nefertari.query._selection import Selection
 from nefertari.schema import Schema
@@ -86,8 +87,13 @@ def _knows(member: CollectionQuery, listed: str) -> bool:
     name = listed.lstrip("+-").partition("^")[0]
     path = member.schema.paths.get(name)
     if path is None:
-        return name in ("_pk", "_type", "_self")
+        return name in ("_pk", "_type", "_self") or (name == DISTANCE and _has_point(member))
     return member.policy is None or member.policy.access.may_read(path)
+
+
+def _has_point(member: CollectionQuery) -> bool:
+    schema, policy = member.schema, member.policy
+    return shows_distance(schema, policy.access.readable(schema) if policy else schema.shown)
 
 
 def _check_name_lists(members: Sequence[CollectionQuery]) -> None:
@@ -170,6 +176,8 @@ def _rank_value(schema: Schema, selection: Selection, hit: SerializedRow) -> tup
 def _sort_value(
     schema: Schema, selection: Selection, hit: SerializedRow, name: str
 ) -> tuple[str, Any] | None:
+    if name == DISTANCE and selection.distance:
+        return None if hit[DISTANCE] is None else ("", hit[DISTANCE])
     name = schema.pk.name if name == "_pk" else name
     if all(key.field != name for key in selection.query.sort):
         return None

@@ -22,6 +22,7 @@ from nefertari.backend._row_policy import exempt_from_rules
 from nefertari.errors import Problem, bad_request, not_found_error
 from nefertari.fields import Invalid, Reference
 from nefertari.query import EVERYTHING, And, Condition, Leaf, all_of, leaves
+from nefertari.query._places import NEEDS_ORIGIN, distance_sort
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Path, Record, Schema, per_schema
 from nefertari.view import _parents
@@ -155,6 +156,9 @@ class ViewPolicy:
             for_write=self.is_bulk,
             lenient=lenient,
         )
+        is_private = selection.distance is None and distance_sort(selection.query.sort)
+        if is_private and self.is_from_client("_sort", params["_sort"]):  # the view's own `__near`
+            raise bad_request([Problem("querystring", "_sort", NEEDS_ORIGIN)])
         if (
             has_paths(selection.query.where)
             or reaches_counts(self.schema)

@@ -7,9 +7,9 @@ from typing import get_args
 import pytest
 
 from nefertari import search
-from nefertari.fields import Kind
+from nefertari.fields import GeoPoint, Kind
 from nefertari.query import Contains, Exists, Fuzzy, In, Leaf, Phrase, Range, StartsWith, Wildcard
-from nefertari.query._nodes import Search, SearchField, SearchWord
+from nefertari.query._nodes import Near, Search, SearchField, SearchWord, Within
 from nefertari.search._layout_values import CODECS, UNINDEXED_KINDS
 from nefertari.search._page_query import matching
 from nefertari.search._pending import CannotMerge
@@ -18,6 +18,7 @@ from tests.support import indexing
 bench = indexing.bench
 
 ROWS = [{"id": 1, "text": "red apple"}, {"id": 2, "text": "green pear"}, {"id": 3}]
+ROWS[2]["spot"] = GeoPoint(10.0, 180.0)
 BEGUN = SearchWord(("gree",), ("gree",), beginnings=("gree",))
 #: For each type of leaf: an example, and the rows that it matches.
 EXAMPLES = {
@@ -26,6 +27,8 @@ EXAMPLES = {
     Exists: (Exists("text"), [1, 2]),
     StartsWith: (StartsWith("text", "gr"), [2]),
     Contains: (Contains("text", "d a"), [1]),
+    Near: (Near("spot", GeoPoint(10.0, -179.9), 11_000), [3]),
+    Within: (Within("spot", 0.0, 170.0, 10.0, -170.0), [3]),
     Phrase: (Phrase("text", ("red", "apple")), [1]),
     Wildcard: (Wildcard("text", "p?a*"), [2]),
     Fuzzy: (Fuzzy("text", "aple", 1), [1]),

@@ -71,6 +71,7 @@ def bench(eng, index):
         flag = eng.BooleanField()
         moment = eng.DateTimeField()
         tags = eng.ListField(item_type=eng.StringField)
+        spot = eng.GeoPointField()
         sizes = eng.ListField(item_type=eng.BigIntegerField)
 
     made = Bench(Item, index.settings)

@@ -27,6 +27,7 @@ _TYPES = {
     ColumnType.KEYWORD: "keyword",
     ColumnType.INTEGER: "long",
     ColumnType.DOUBLE: "double",
+    ColumnType.POINT: "geo_point",
 }
 _WORDS = {"type": "text", "analyzer": "whitespace"}
 _POSTINGS: dict[Postings, dict[str, Any]] = {
@@ -105,7 +106,8 @@ def _lenient(usual: dict[str, Any]) -> dict[str, Any]:
         elif field["type"] == "keyword":
             more = {"ignore_above": 8191}  # characters that surely fit Lucene's 32,766 bytes
         else:
-            more = {"ignore_malformed": True} if field["type"] in ("long", "double", "date") else {}
+            is_parsed = field["type"] in ("long", "double", "date", "geo_point")
+            more = {"ignore_malformed": True} if is_parsed else {}
         mapped[name] = {**field, **more}
     return mapped
 

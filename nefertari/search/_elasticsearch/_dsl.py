@@ -23,9 +23,10 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
 )
-from nefertari.query._nodes import Search
+from nefertari.query._nodes import Near, Search, Within
 from nefertari.search._elasticsearch._documents import IS_TOMBSTONE, extreme_marker, field_of
 from nefertari.search._layout import IndexLayout, is_ranked
+from nefertari.search._layout_points import PointColumns
 from nefertari.search._scoring import Best, Constant, RankedQuery, Scoring, Sum, Terms, condition_of
 
 Clause: TypeAlias = dict[str, Any]
@@ -102,7 +103,10 @@ def _leaf(leaf: Leaf) -> Clause:
             # The default rewrite keeps only the 50 closest terms.
             near = {"fuzziness": distance, "transpositions": True, "rewrite": "constant_score"}
             return {"fuzzy": {field: {"value": token, **near, **_boost(leaf)}}}
-        case Search():
+        case Near(origin=origin, radius=radius):  # roughly: see `_places.exact`
+            place = field_of(PointColumns.of(leaf.field).place)
+            return {"geo_distance": {"distance": f"{max(radius, 0.01):.3f}m", place: dict(origin)}}
+        case Search() | Within():
             raise TypeError("The condition is not lowered")
         case _:
             assert_never(leaf)

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 from urllib.parse import quote
 
 from nefertari import errors
 from nefertari.query import Condition, Query, Sort
+from nefertari.query._nodes import DistanceSort
 from nefertari.search._contract import (
     AggregationSpec,
     Group,
@@ -18,7 +20,7 @@ from nefertari.search._contract import (
     Rejection,
     Stamp,
 )
-from nefertari.search._elasticsearch import _bulk, _documents, _dsl
+from nefertari.search._elasticsearch import _bulk, _documents, _dsl, _places
 from nefertari.search._elasticsearch._aggregations import Aggregator
 from nefertari.search._elasticsearch._connection import Connection
 from nefertari.search._elasticsearch._documents import DELETED_AT, KEY
@@ -108,6 +110,9 @@ class ElasticsearchIndex(Index):
         )
         return _documents.stored_documents(hits_of(answer))
 
+    def nearest(self, where: Condition, key: DistanceSort, count: int | None) -> Hits:
+        return _places.nearest(self._search, _places.exact(self, where), key, count)
+
     def keys(self, query: Query) -> list[str]:
         _, hits = self._page(query, _KEYS)
         return list(dict.fromkeys(hit["fields"][KEY][0] for hit in hits))
@@ -123,7 +128,7 @@ class ElasticsearchIndex(Index):
             body["search_after"] = hits[-1]["sort"]
 
     def aggregate(self, where: Condition, specs: Sequence[AggregationSpec]) -> list[list[Group]]:
-        return Aggregator(self.layout, self._aggregate).run(where, specs)
+        return Aggregator(self.layout, self._aggregate).run(_places.exact(self, where), specs)
 
     @cached_property
     def _encoder(self) -> _documents.SourceEncoder:
@@ -146,6 +151,8 @@ class ElasticsearchIndex(Index):
         due[model] = now + (_SWEEP_INTERVAL if len(hits) < _SWEEP_BATCH else _SWEEP_PAUSE)
 
     def _body(self, query: Query) -> Json:
+        if (where := _places.exact(self, query.where)) is not query.where:
+            query = replace(query, where=where)
         if isinstance(query, RankedQuery):
             sort = [{"_score": {"order": "desc"}}, *_dsl.order(self.layout, query.ties)]
             return {"query": _dsl.ranked_rows(query), "sort": sort, "track_total_hits": True}

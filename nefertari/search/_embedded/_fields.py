@@ -6,6 +6,7 @@ from typing import Any
 import tantivy
 from typing_extensions import assert_never
 
+from nefertari.search._embedded._places import cell_terms
 from nefertari.search._layout import MAX_SLOP, ColumnType, IndexColumn, IndexDocument
 
 #: The key text, by which a document is replaced and deleted.
@@ -54,6 +55,8 @@ def build_schema(columns: Iterable[IndexColumn], key_column: str) -> tantivy.Sch
             builder.add_integer_field(name, indexed=True, fast=has_values)
         elif column_type is ColumnType.DOUBLE:
             builder.add_float_field(name, indexed=True, fast=has_values)
+        elif column_type is ColumnType.POINT:
+            builder.add_text_field(name, False, False, "whitespace", "basic")
         else:
             assert_never(column_type)
     return builder.build()
@@ -92,6 +95,7 @@ def _adder(column: IndexColumn) -> Any:
         ColumnType.INTEGER: tantivy.Document.add_integer,
         ColumnType.DOUBLE: tantivy.Document.add_float,
         ColumnType.WORDS: tantivy.Document.add_text,
+        ColumnType.POINT: lambda document, name, point: document.add_text(name, cell_terms(point)),
     }[column.type]
     if not column.many:
         return add

@@ -9,6 +9,7 @@ import orjson
 import tantivy
 
 from nefertari.query import Condition, Query
+from nefertari.query._nodes import DistanceSort
 from nefertari.search._contract import (
     AggregationSpec,
     Group,
@@ -20,6 +21,7 @@ from nefertari.search._contract import (
 )
 from nefertari.search._embedded import _aggregations, _files, _forks, _paging
 from nefertari.search._embedded._fields import DocumentConverter, build_schema
+from nefertari.search._embedded._places import Surroundings
 from nefertari.search._embedded._reader import IndexReader, read_error
 from nefertari.search._embedded._writer import BatchWriter
 from nefertari.search._layout import ColumnType, IndexColumn, IndexDocument, IndexLayout
@@ -123,6 +125,15 @@ class EmbeddedIndex(Index):
         with self._translating_errors():
             total, addresses, scores = _paging.find(view, query, needs_total)
             return Hits(total, view.documents(addresses), scores)
+
+    def nearest(self, where: Condition, key: DistanceSort, count: int | None) -> Hits:
+        view = self._reader.view()
+        with self._translating_errors():
+            around = Surroundings(view.searcher, view.compile, key.field, key.origin)
+            total = view.total(where)
+            found = around.nearest(where, total, key, total if count is None else count)
+            documents = view.documents([address for _, address in found])
+            return Hits(total, documents, [distance for distance, _ in found])
 
     def keys(self, query: Query) -> list[str]:
         view = self._reader.view()

@@ -39,7 +39,7 @@ def find(view: CommitView, query: Query, needs_total: bool) -> PageAddresses:
         return PageAddresses(*ranked_page(view, scored, query.ties, start, end, compiler.most_rows))
     is_unfiltered = query.where == EVERYTHING
     if start >= end:
-        total = size if is_unfiltered else view.count(view.compile(query.where))
+        total = size if is_unfiltered else view.total(query.where)
         return PageAddresses(total, [], None if query.sort else [])
     if not query.sort:
         scored = view.compile(query.where, scored=True)

@@ -24,8 +24,9 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
 )
-from nefertari.query._nodes import Search
+from nefertari.query._nodes import Near, Search, Within
 from nefertari.search._embedded._fields import from_term, to_term
+from nefertari.search._embedded._places import Surroundings
 from nefertari.search._embedded._vocabulary import Vocabularies
 from nefertari.search._layout import ColumnType, IndexColumn
 
@@ -33,6 +34,7 @@ from nefertari.search._layout import ColumnType, IndexColumn
 _NEEDLE_DIGITS = 160
 #: A set query takes 0.2 ms to prepare, which is more than this many term queries do.
 _FEW_TERMS = 64
+_KEPT_CIRCLES = 16
 _WILDCARDS = {"*": ".*", "?": "."}
 
 
@@ -74,6 +76,8 @@ class QueryCompiler:
         self._index = index
         self._searcher = searcher
         self._columns = columns
+        #: A request compiles its circle again for its total, and for each facet.
+        self._circles: dict[Near, Query] = {}
 
     def __call__(self, condition: Condition, scored: bool = False) -> Query:
         """With `scored`, word conditions alone add to the score."""
@@ -93,7 +97,7 @@ class QueryCompiler:
                 if near is not None:
                     return self.one_of(field, [*near])
                 return _boosted(Query.fuzzy_term_query(self.schema, field, token, distance), boost)
-            case Search():
+            case Search() | Within():
                 raise TypeError("The condition is not lowered")
             case _:
                 query = self._filter(condition)
@@ -111,7 +115,7 @@ class QueryCompiler:
             clauses.append((Occur.Must, unscored(everything) if scored else everything))
         return clauses[0][1] if len(clauses) == 1 else Query.boolean_query(clauses)
 
-    def _filter(self, leaf: In | Range | Exists | StartsWith | Contains) -> Query:
+    def _filter(self, leaf: In | Range | Exists | StartsWith | Contains | Near) -> Query:
         match leaf:
             case In(name, values):
                 is_keyword = self._columns[name].type is ColumnType.KEYWORD
@@ -121,6 +125,8 @@ class QueryCompiler:
             case StartsWith(name, text):
                 prefix = to_term(text)
                 return self._index.parse_query(f"{name}:[{prefix} TO {prefix}g]")
+            case Near():
+                return self._circle(leaf)
             case Contains():
                 return self._contains(leaf)
             case Range(name):
@@ -129,6 +135,14 @@ class QueryCompiler:
                 return self._number_range(leaf, column_type is ColumnType.INTEGER)
             case _:
                 assert_never(leaf)
+
+    def _circle(self, leaf: Near) -> Query:
+        if (query := self._circles.get(leaf)) is None:
+            if len(self._circles) >= _KEPT_CIRCLES:
+                self._circles.clear()
+            around = Surroundings(self._searcher, self, leaf.field, leaf.origin)
+            query = self._circles[leaf] = either(around.circle(leaf.radius))
+        return query
 
     def one_of(self, name: str, terms: Sequence[Any]) -> Query:
         if len(terms) == 1:

@@ -8,6 +8,7 @@ import orjson
 import tantivy
 from tantivy import DocAddress
 
+from nefertari.query import Condition, Exists
 from nefertari.search._embedded._fields import KEY, SERIAL, SERIALS, SOURCE, to_value
 from nefertari.search._embedded._queries import QueryCompiler
 from nefertari.search._embedded._vocabulary import CopySchedule, Vocabularies
@@ -100,9 +101,18 @@ class CommitView:
         self.key_column = key_column
         self._cache = cache
         self._first_keys: dict[bool, Any] = {}
+        self._filled: dict[str, int] = {}
 
     def count(self, query: tantivy.Query) -> int:
         return int(self.search(query, 1).count)
+
+    def total(self, where: Condition) -> int:
+        """The number of matches. That of a bare `Exists`, which reads every row, is kept."""
+        if not isinstance(where, Exists):
+            return self.count(self.compile(where))
+        if where.field not in self._filled:
+            self._filled[where.field] = self.count(self.compile(where))
+        return self._filled[where.field]
 
     def first_key(self, descending: bool) -> Any:
         """The lowest or highest key, or None when there are no rows."""
