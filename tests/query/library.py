@@ -21,6 +21,7 @@ COLUMNS = {
     "author": ["ann", "Bo Ek", "ann", None, "Bo Ek", None],
     "issued": ["2015-01-01", "2016-06-15", "2020-02-29", None, "2014-12-31", None],
     "price": [9.5, 20, 0.1, None, 100, None],
+    "shop": ["0,0", "0,1", "1,179", None, "-1,-179", None],
     "in_print": [True, False, True, None, False, True],
 }
 ALL = [1, 2, 3, 4, 5, 6]
@@ -46,6 +47,7 @@ def book_model(eng, name, base):
         "opens": eng.TimeField(),
         "loan": eng.IntervalField(),
         "in_print": eng.BooleanField(),
+        "shop": eng.GeoPointField(),
         "extras": eng.DictField(),
         "author": eng.Relationship(document="Author", uselist=False),
     }

@@ -21,6 +21,8 @@ CASES = {
     "lte": ("pages", "0", 0, [4, 5]),
     "startswith": ("title", "Old", "Old", [6]),
     "contains": ("title", "Old", "Old", [1, 6]),
+    "near": ("shop", "0,0.1,101km", "0,0.1,101km", [1, 2]),
+    "within": ("shop", "-1,170,1,-170", "-1,170,1,-170", [3, 5]),
 }
 
 
