@@ -9,6 +9,7 @@ from nefertari._openapi._parameters import query
 from nefertari._openapi._responses import content, object_of
 from nefertari.authentication import _tickets, views
 from nefertari.authentication._account_state import REQUIRE_VERIFIED_EMAIL
+from nefertari.authentication._oidc_settings import ISSUER
 from nefertari.authentication.models import _ACCOUNT_FIELDS
 from nefertari.authentication.policies import ApiKeyAuthenticationPolicy, SecurityPolicy
 
@@ -105,7 +106,9 @@ def security_schemes(registry: Any) -> Json:
             "description": description,
         }
     if isinstance(policy, SecurityPolicy | ApiKeyAuthenticationPolicy):
-        schemes["bearer"] = {"type": "http", "scheme": "bearer", "description": "An API token."}
+        issuer = ISSUER(registry.settings)
+        description = f"An API token, or a JWT from {issuer}" if issuer else "An API token."
+        schemes["bearer"] = {"type": "http", "scheme": "bearer", "description": description}
         schemes["apiKey"] = {
             "type": "apiKey",
             "in": "header",

@@ -4,10 +4,13 @@ That is known only when the WSGI app is made. Models are imported after the incl
 may commit its configuration several times before it sets a policy of its own.
 """
 
+from contextlib import suppress
 from typing import Any
 
 from pyramid.config import Configurator
 from pyramid.events import ApplicationCreated, ContextFound
+from pyramid.exceptions import ConfigurationError
+from pyramid.httpexceptions import HTTPServiceUnavailable
 from pyramid.interfaces import IRequestExtensions, IRequestFactory, ISecurityPolicy
 from pyramid.viewderivers import secured_view
 
@@ -15,6 +18,7 @@ from nefertari._core.state import state_of
 from nefertari.authentication import _forgery, _own_user, _passwords, _routes, _throttle, _tokens
 from nefertari.authentication._account_mail import mailer_of
 from nefertari.authentication._mail_tokens import PURPOSES
+from nefertari.authentication._oidc_settings import ISSUER, uses_oidc
 from nefertari.authentication._processors import hash_in_event, lower_strip, random_uuid
 from nefertari.authentication._tickets import user_by_id
 from nefertari.authentication.models import AuthUserMixin, _declared_user_models, _user_model
@@ -102,12 +106,25 @@ def _turn_on(config: Any, app: Any) -> None:
         app.account_of = None if _defines_user(registry) else policy._account
     if not _defines_user(registry):
         config.add_request_method(lambda request: _request_user(model, request), "user", reify=True)
+    if uses_oidc(app.settings):
+        if not isinstance(registry.queryUtility(ISecurityPolicy), SecurityPolicy):
+            raise ConfigurationError(
+                f"{ISSUER.name} needs Nefertari's SecurityPolicy, or a subclass"
+            )
+        config.add_subscriber(_identify_early, ContextFound)
     config.add_subscriber(_forgery.guard_writes, ContextFound)
     if model is not None:
         config.add_subscriber(_own_user.replace_alias, ContextFound)
         _routes.add_defaults(config, model, has_own_policy)
     routes = {purpose: _routes.route_of(registry, name) for name, purpose in PURPOSES.items()}
     mailer_of(registry).bind(app, model, {each: route for each, route in routes.items() if route})
+
+
+def _identify_early(event: Any) -> None:
+    """A JWT's user may have to be saved, which would wait for a lock that the view has taken."""
+    if (given := _tokens.credentials(event.request)) and _tokens.is_jwt(*given):
+        with suppress(HTTPServiceUnavailable):  # raised again if the view needs the caller
+            event.request.authenticated_userid  # noqa: B018
 
 
 def _defines_user(registry: Any) -> bool:

@@ -144,6 +144,10 @@ def credentials(request: Any) -> tuple[str | None, str] | None:
     return (username if colon or scheme.lower() == "apikey" else None), token
 
 
+def is_jwt(username: str | None, token: str) -> bool:
+    return username is None and token.count(".") == 2
+
+
 def header(username: str, token: str) -> tuple[str, str]:
     printable = "".join(c if c.isprintable() else quote(c) for c in username)
     return "WWW-Authenticate", f"ApiKey {printable.encode().decode('latin-1')}:{token}"

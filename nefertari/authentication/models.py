@@ -145,6 +145,15 @@ class AuthModelMethodsMixin:
                 raise duplicate_error(schema_of(cls), ["username"])
             return user.save(), True
 
+    @classmethod
+    def fields_from_claims(cls, claims: Mapping[str, Any]) -> Mapping[str, Any] | None:
+        """Values for a user who is made from these claims of a JWT, or None to refuse the login.
+
+        It is asked, outside the request, while the JWT's subject has no user. The values come on
+        top of the `username`, `email` and `password` that are chosen otherwise.
+        """
+        return {}
+
     def update_iterables(self: Any, params: Any, attr: str, *args: Any, **kwargs: Any) -> Any:
         # An attribute resource hands over the client's body, which no field check has seen.
         is_guarded = isinstance(params, dictset) and attr in self._admin_fields

@@ -14,6 +14,7 @@ from nefertari._core.overrides import overrides
 from nefertari._core.settings import Setting, count, one_of
 from nefertari.acl._principals import id_principals
 from nefertari.authentication import _passwords, _tickets, _tokens
+from nefertari.authentication._oidc_settings import uses_oidc
 from nefertari.authentication._users import document_of, find_user, key_of, remembered
 from nefertari.authentication.models import create_apikey_model
 
@@ -31,7 +32,7 @@ class SecurityPolicy:
     """The Pyramid security policy that `auth = true` installs: cookie and token logins, and ACLs.
 
     `user_model` has `AuthUserMixin`. Raises ConfigurationError if `settings` lack
-    `auth_tkt_secret`.
+    `auth_tkt_secret`. With `auth.oidc.issuer` among them, that provider's JWTs log users in too.
     """
 
     def __init__(self, user_model: Any, settings: Mapping[str, Any]) -> None:
@@ -44,6 +45,11 @@ class SecurityPolicy:
         _tokens.declare_key_model(user_model, backref=False)
         self.cookie = _cookie_helper(settings, secure=False)
         self._secure_cookie = _cookie_helper(settings, secure=True)
+        self._sso = None
+        if uses_oidc(settings):
+            from nefertari.authentication._oidc import SingleSignOn  # it imports PyJWT
+
+            self._sso = SingleSignOn(user_model, settings)
 
     def identity(self, request: Any) -> Any:
         """The logged-in user, or None."""
@@ -109,7 +115,12 @@ class SecurityPolicy:
         """The user and their groups. The model has the last word, so it can bar an account."""
         model = self.user_model
         if given := _tokens.credentials(request):
-            user = _tokens.account_by_token(model, *given, request)
+            if self._sso is not None and _tokens.is_jwt(*given):
+                user = self._sso.account(request, given[1])
+                # Of no holder, so that a change of password does not keep it as an API token.
+                remembered(request)[_tokens.TOKEN_IN_USE] = ("",)
+            else:
+                user = _tokens.account_by_token(model, *given, request)
             if user is not None:
                 remembered(request)[model, key_of(user)] = user
         elif ticket := _tickets.read_ticket(request):
