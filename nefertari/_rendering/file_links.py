@@ -3,78 +3,85 @@
 from typing import Any
 from urllib.parse import quote
 
-from nefertari._rendering.self_links import _segment
+from nefertari._rendering.self_links import _SAFE_IN_PATHS
 from nefertari.acl._permissions import Access
-from nefertari.backend._serialization import SerializedRow
-from nefertari.schema import Schema, schema_of
-
-
-def download_route(resource: Any, name: str) -> str:
-    return f"nefertari:file:{resource.uid}:{name}"
+from nefertari.backend._serialization import SerializedRow, members
+from nefertari.query import In, Query
+from nefertari.schema import Key, Schema, schema_of
 
 
 def add_file_urls(access: Access, schema: Schema, rows: list[SerializedRow]) -> None:
     """Complete each `url`. It is null where no resource shows the row to the caller."""
-    links = _Links(access, schema)
-    for row in rows:
-        for name in schema.files:
-            file = row.get(name)
-            if isinstance(file, dict) and str(file.get("url")).startswith("?"):
-                item = links.item_url(row)
-                # A copy, since an index may keep the row for other requests.
-                row[name] = {**file, "url": item and f"{item}/{quote(name)}{file['url']}"}
+    holders = [
+        (row, name)
+        for row in rows
+        for name in schema.files
+        if isinstance(row.get(name), dict) and str(row[name].get("url")).startswith("?")
+    ]
+    urls = _item_urls(access, schema, {row.get("_pk") for row, _ in holders} - {None})
+    for row, name in holders:
+        file, item = row[name], urls.get(row.get("_pk"))
+        # A copy, since an index may keep the row for other requests.
+        row[name] = {**file, "url": item and f"{item}/{quote(name)}{file['url']}"}
 
 
-class _Links:
-    def __init__(self, access: Access, schema: Schema) -> None:
-        self._access, self._schema = access, schema
-        known = dict.fromkeys(access.request.registry._resources_map.values())
-        serving = [r for r in known if r.model is schema.model and r.view._defines("show")]
-        # A flat collection has every row. The one that was asked has the caller's permission.
-        self._resources = sorted(
-            serving, key=lambda r: (r.is_singular, bool(r.placeholders), r is not access.resource)
-        )
-        self._records: dict[tuple[Schema, Any], Any] = {}
-
-    def item_url(self, row: SerializedRow) -> str | None:
-        request, key = self._access.request, row.get("_pk")
-        for resource in self._resources if key is not None else ():
-            if (values := self._placeholders(resource, row)) is None:
+def _item_urls(access: Access, schema: Schema, keys: set[Any]) -> dict[Any, str]:
+    """By `_pk`. A flat collection has every row, and the one that was asked admits the caller."""
+    request, urls = access.request, dict[Any, str]()
+    known = dict.fromkeys(request.registry._resources_map.values()) if keys else ()
+    serving = [each for each in known if each.model is schema.model and each.view._defines("show")]
+    serving.sort(key=lambda r: (r.is_singular, bool(r.placeholders), r is not access.resource))
+    for resource in serving:
+        if resource.is_singular and not (resource.placeholders or resource is access.resource):
+            continue  # such as `/me`, which need not be this row
+        rest = keys - urls.keys()
+        bases: dict[tuple[Any, ...], str] = {}
+        for key, values in _placeholders(access, resource, schema, rest).items():
+            if not all(name in values for name in resource.placeholders):
                 continue
-            url: str = request.route_url(resource.collection_route, **values)
-            return url if resource.is_singular else f"{url}/{_segment(self._schema, str(key))}"
-        return None
+            placed = {name: values[name] for name in resource.placeholders}
+            if (base := bases.get(place := tuple(placed.values()))) is None:
+                base = bases[place] = request.route_url(resource.collection_route, **placed)
+            segment = quote(schema._url_segment(str(key)), _SAFE_IN_PATHS)
+            urls[key] = base if resource.is_singular else f"{base}/{segment}"
+    return urls
 
-    def _placeholders(self, resource: Any, row: SerializedRow) -> dict[str, Any] | None:
-        """From the row's parents, as far as the caller may know them, and else from the URL."""
-        access, wanted = self._access, resource.placeholders
-        values: dict[str, Any] = {}
-        schema, key, link = self._schema, row["_pk"], resource.parent_link
-        while link is not None and (field := link.child_field) is not None and not field.many:
-            if field.name not in access.readable(schema) or not field.target_field.primary_key:
-                break
-            key = row[field.name] if field.name in row else self._stored(schema, key, field.name)
-            if key is None:
-                break
-            schema, row = schema_of(link.parent.model), {}
-            key = key["_pk"] if isinstance(key, dict) else schema.key_text(schema.pk.convert(key))
-            values[link.parent.ancestor_id_name], link = key, link.parent.parent_link
-        asked, matched = access.resource, access.request.matchdict or {}
-        if asked is resource:
-            values = {**matched, **values}
-        elif asked is not None and asked in resource.ancestors:  # embedded in its parent
-            above = {name: matched[name] for name in asked.placeholders}
-            if asked.item_id_name in matched:
-                above[asked.ancestor_id_name] = matched[asked.item_id_name]
-            values = {**above, **values}
-        return {name: values[name] for name in wanted} if values.keys() >= {*wanted} else None
 
-    def _stored(self, schema: Schema, key: Any, name: str) -> Any:
-        """A link that the row does not show, unless it leads to a row that rules may hide."""
-        access = self._access
-        if access.has_row_filter(schema.references[name]):
-            return None
-        if (schema, key) not in self._records:
-            found = access.app.store.fetch(schema, [schema.pk.convert(key)])
-            self._records[schema, key] = found[0] if found else {}
-        return self._records[schema, key].get(name)
+def _placeholders(
+    access: Access, resource: Any, schema: Schema, keys: set[Any]
+) -> dict[Any, dict[str, Any]]:
+    """For each row: from its parents as far as the caller may know them, and else from the URL."""
+    asked = (access.request.matchdict or {}) if resource is access.resource else {}
+    values = {key: dict(asked) for key in keys}
+    link = resource.parent_link if resource.placeholders else None
+    reached = {key: schema.pk.convert(key) for key in keys} if link else {}
+    while link is not None and reached:
+        above = schema_of(link.parent.model)
+        parents = _parents(access, link, schema, above, {*reached.values()})
+        reached = {key: parents[own] for key, own in reached.items() if own in parents}
+        for key, parent in reached.items():
+            values[key][link.parent.ancestor_id_name] = above._url_segment(above.key_text(parent))
+        schema, link = above, link.parent.parent_link
+    return values
+
+
+def _parents(
+    access: Access, link: Any, schema: Schema, above: Schema, keys: set[Key]
+) -> dict[Key, Key]:
+    """A parent of each row, where the caller may read that and one side of the link."""
+    up, down, store = link.child_field, link.parent_field, access.app.store
+    if not any(side and side.name in access.readable(side.schema) for side in (up, down)):
+        return {}
+    if up is None:
+        found = store.select(above, Query(In(down.name, tuple(keys))))
+        pairs = [
+            (key, row[above.pk.name]) for row in found for key in members(down, row[down.name])
+        ]
+    elif up.target_field is above.pk:
+        found = store.fetch(schema, keys)
+        pairs = [(row[schema.pk.name], key) for row in found for key in members(up, row[up.name])]
+    else:
+        return {}
+    rule = access.row_rule(above, "view", access.own_acl(link.parent))
+    visible = access.permitted(above, list({parent for _, parent in pairs}), rule)
+    return {key: parent for key, parent in pairs if parent in visible}

@@ -61,7 +61,7 @@ def test_rows_that_go_unnoticed_and_writers_that_seem_dead(eng, make_files_api, 
     add(api, 1, 2, 3, 4, 5)
     with monkeypatch.context() as killed:  # between the commit and the clean-up
         killed.setattr(api.nefertari.files.cleaner, "submit", lambda *job: None)
-        api.delete("/notes?id=2,5")
+        api.delete("/notes?id__in=2,5")
     assert len(stored(api)) == 5
     assert ledger.sweep() == (2, 0)
     assert stored(api) == [b"1", b"3", b"4"]

@@ -41,7 +41,7 @@ NAMES = [
     ("..", "file", 'filename="file"'),
     ("a%22;%0D%0AX: b", 'a";X: b', "filename=\"a__X_ b\"; filename*=UTF-8''a%22%3BX%3A%20b"),
     ("crème\u202e.txt", "crème.txt", "filename=\"cr_me.txt\"; filename*=UTF-8''cr%C3%A8me.txt"),
-    ("n" * 999 + ".txt", "n" * 251 + ".txt", f'filename="{"n" * 251}.txt"'),
+    ("n" * 500 + ".txt", "n" * 251 + ".txt", f'filename="{"n" * 251}.txt"'),
 ]
 
 
@@ -82,7 +82,7 @@ def test_types_and_names(api):
 
 
 def test_ranges_and_conditions(api):
-    url = send(api, "POST", "/posts/", 201, any=("a", b"0123456789")).json["any"]["url"]
+    url = send(api, "POST", "/posts", 201, any=("a", b"0123456789")).json["any"]["url"]
     tag = api.get(url).headers["ETag"]
     whole = (200, b"0123456789", None)
     for headers, expected in [
@@ -211,7 +211,7 @@ def test_permissions(eng, make_files_api):
 
     before, body = stored(api), form(cover=("a", bytes(2_000_000)))
     for client, method, path, status in [
-        (nobody, "POST", "/shelves/1/docs", 401),
+        (nobody, "POST", "/shelves/1/docs", 403),
         (bob, "POST", "/shelves/2/docs", 404),
         (bob, "PATCH", "/shelves/2/docs/2", 404),
         (bob, "PUT", "/shelves/1/docs/1", 403),

@@ -74,7 +74,7 @@ def test_a_file_from_upload_to_removal(eng, make_files_api):
     read = api.get("/recipes/1")
     again = api.put_json("/recipes/1", read.json, headers={"If-Match": read.headers["ETag"]})
     assert again.json["photo"] == photo
-    other = send(api, "POST", "/recipes", 201, id="2", photo=pie).json["photo"]
+    other = send(api, "POST", "/recipes/", 201, id="2", photo=pie).json["photo"]
     for forged in (other, "pie.png", "/etc/passwd", {"id": "0" * 32}, {}, [photo], 5):
         refused = api.patch_json("/recipes/1", {"photo": forged}, status=400)
         assert refused.json["errors"][0]["name"] == "photo"
@@ -125,6 +125,7 @@ def test_a_file_from_upload_to_removal(eng, make_files_api):
     assert set(api.nefertari.store.notes.list("files:").values()) == {"abandoned"}
 
 
+@pytest.mark.indexes("embedded")
 def test_python_retries_and_races(eng, make_files_api, tmp_path):
     _, Recipe = declare(eng)
     attempts, barrier = [], threading.Barrier(2)

@@ -16,7 +16,6 @@ from pyramid.security import NO_PERMISSION_REQUIRED
 from nefertari._core.context import OUTER_REQUEST
 from nefertari._http import subrequests
 from nefertari._http.routes import allowed_methods, options_response
-from nefertari._rendering.file_links import download_route
 from nefertari._rendering.responses import DATA_SINK
 from nefertari.backend._files._storage import log
 from nefertari.errors import Problem, TransientError, bad_request
@@ -40,7 +39,7 @@ def add_routes(registry: Any) -> None:
         mapper = registry.getUtility(IRoutesMapper)
         item = mapper.get_route(resource.action_route_map["show"])
         for name, field in schema.files.items():
-            route = download_route(resource, name)
+            route = f"nefertari:file:{resource.uid}:{name}"
             config.add_route(route, f"{item.pattern}/{name}")
             routes = mapper.routelist
             later = range(routes.index(item), len(routes))

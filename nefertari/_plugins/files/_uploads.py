@@ -14,7 +14,7 @@ from pyramid.response import Response
 from nefertari._core.state import state_of
 from nefertari._http.body import FormFields, parse_json_object, replace_body
 from nefertari._http.body_limit import MULTIPART, Environ, bad_body, check_form, set_body
-from nefertari._http.routes import match_route
+from nefertari._http.routes import drop_trailing_slash, match_route
 from nefertari._plugins.files._form import JSON_PART, Form, FormReader
 from nefertari.acl._permissions import access_of
 from nefertari.errors import Problem, bad_request, forbidden
@@ -78,11 +78,12 @@ def _hold_back(environ: Environ, router: Any) -> _Upload | None:
 
 
 def _takes_files(environ: Environ, router: Any) -> bool:
-    method, path = environ["REQUEST_METHOD"], environ.get("PATH_INFO", "")
-    bare = {**environ, "PATH_INFO": path.removesuffix("/")}
+    method, bare = environ["REQUEST_METHOD"], dict(environ)
     set_body(bare, io.BytesIO())
     # A route's predicate may raise. It will again, where exception views see it.
     with suppress(Exception), router.request_context(bare) as request:
+        if bare.get("PATH_INFO", "")[1:].endswith("/"):
+            drop_trailing_slash(request)
         return (match_route(request, method), method) in state_of(router.registry, _UploadRoutes)
     return False
 
