@@ -9,21 +9,20 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, get_args
 
 from nefertari.backend._serialization import members
-from nefertari.fields import CountField
 from nefertari.query import (
     And,
     Condition,
     Contains,
     Exists,
     In,
-    Leaf,
     Not,
     Or,
     Range,
     Sort,
     StartsWith,
 )
-from nefertari.query._nodes import DistanceSort, Near, Within, WordCondition
+from nefertari.query._dicts import values_at
+from nefertari.query._nodes import AtKey, DistanceSort, Near, Within, WordCondition
 from nefertari.query._predicates import value_predicate
 from nefertari_mongodb._codecs import (
     DecimalCodec,
@@ -34,6 +33,7 @@ from nefertari_mongodb._codecs import (
     nearest_decimal128,
     whole_milliseconds,
 )
+from nefertari_mongodb._expressions import at_key_test, items_of, size, value_test
 from nefertari_mongodb._mapping import CollectionMapping, DateTimeMapping, FieldMapping, RawDocument
 from nefertari_mongodb._places import distance, place_filters
 
@@ -66,7 +66,7 @@ def _condition(mapping: CollectionMapping, where: Condition) -> RawDocument:
     if (compiler := LEAF_COMPILERS[type(where)]) is None:
         raise TypeError(f"Only an index can answer {where!r}")
     if count := mapping.schema.counts.get(where.field):
-        return {"$expr": _number_test(_size(mapping, count), where)}
+        return {"$expr": value_test(size(mapping.links[count.counted]), where)}
     column = mapping.columns[where.field]
     alternatives = compiler.alternatives(column, where)
     if any(
@@ -74,25 +74,6 @@ def _condition(mapping: CollectionMapping, where: Condition) -> RawDocument:
     ):
         alternatives.append({column.path: {"$exists": False}})
     return _any(alternatives)
-
-
-def _size(mapping: CollectionMapping, count: CountField) -> RawDocument:
-    """An expression for the number of members, as `LinkMapping.keys` lists them."""
-    members = _items(f"${mapping.links[count.counted].path}")
-    return {"$size": {"$setDifference": [members, [None]]}}
-
-
-def _items(value: Any) -> RawDocument:
-    """An expression for a list's items, or for any other value in a list of its own."""
-    return {"$cond": [{"$isArray": [value]}, value, [value]]}
-
-
-def _number_test(value: Any, leaf: Leaf) -> Any:
-    """An expression for whether a value, which is never null, meets the condition."""
-    if isinstance(leaf, In):
-        return {"$in": [value, {"$literal": list(leaf.values)}]}
-    limits = bounds(leaf, lambda bound: (bound, bound)) if isinstance(leaf, Range) else {}
-    return {"$and": [{test: [value, {"$literal": bound}]} for test, bound in limits.items()]}
 
 
 def _exists(column: FieldMapping, leaf: Exists) -> list[RawDocument]:
@@ -153,6 +134,12 @@ LEAF_COMPILERS: dict[type, LeafCompiler | None] = {
         (Near, Within),
         LeafCompiler(place_filters, lambda value, leaf: value_predicate(leaf)(value)),
     ),
+    AtKey: LeafCompiler(
+        lambda column, leaf: [{"$expr": at_key_test(column, leaf)}],
+        lambda data, leaf: any(
+            map(value_predicate(leaf.test), values_at(data, leaf.key, leaf.type))
+        ),
+    ),
     **dict.fromkeys(get_args(WordCondition)),
 }
 
@@ -165,7 +152,7 @@ def _one_value(column: FieldMapping, operators: Operators) -> RawDocument:
 
 def _one_text(column: FieldMapping, test: RawDocument) -> RawDocument:
     """A filter for: the expression about `$$this` holds for one of the stored strings."""
-    items = _items(f"${column.path}")
+    items = items_of(f"${column.path}")
     text_test = {"$cond": [{"$eq": [{"$type": "$$this"}, "string"]}, test, False]}
     return {
         column.path: {"$type": "string"},
@@ -228,7 +215,7 @@ def page_stages(
     for number, key in enumerate([*sort, Sort(mapping.key.name)]):
         name, descending = key
         if count := mapping.schema.counts.get(name):
-            computed[f"_sort_{number}"] = _size(mapping, count)
+            computed[f"_sort_{number}"] = size(mapping.links[count.counted])
             order[f"_sort_{number}"] = -1 if descending else 1
             continue
         column = mapping.columns[name]

@@ -12,6 +12,7 @@ from nefertari.query import (
     Contains,
     Exists,
     In,
+    Leaf,
     Not,
     Or,
     Query,
@@ -19,8 +20,9 @@ from nefertari.query import (
     Sort,
     StartsWith,
 )
-from nefertari.query._nodes import DistanceSort, Near, Within, WordCondition
+from nefertari.query._nodes import AtKey, DistanceSort, Near, Within, WordCondition
 from nefertari_sqla import _places
+from nefertari_sqla._dicts import key_source
 from nefertari_sqla._kinds import KINDS, dump_json, item_codec, number_key, scalar_codec
 from nefertari_sqla._sql_fragments import SQLFragments, ValueSource
 
@@ -72,9 +74,11 @@ class SQLCompiler:
             return _chain(word, [self.condition(part) for part in node.parts]) or neutral
         if isinstance(node, Not):
             return f"(({self.condition(node.part)}) IS NOT TRUE)"
+        return self.leaf(self.fragments.sources[node.field], node)
+
+    def leaf(self, source: ValueSource, node: Leaf) -> str:
         if (compile_leaf := LEAF_COMPILERS[type(node)]) is None:
             raise TypeError(f"Only an index can answer {type(node).__name__}")
-        source = self.fragments.sources[node.field]
         test = compile_leaf(self, source, node)
         if source.owner:
             return (
@@ -164,6 +168,9 @@ LEAF_COMPILERS: dict[type, Callable[[SQLCompiler, ValueSource, Any], str] | None
     Contains: lambda self, source, node: f"{self.position(source, node.text)} > 0",
     Near: SQLCompiler.place_test,
     Within: SQLCompiler.place_test,
+    AtKey: lambda self, source, node: self.leaf(
+        key_source(source.value, node, self.sqlite, self.bind), node.test
+    ),
     **dict.fromkeys(get_args(WordCondition)),
 }
 

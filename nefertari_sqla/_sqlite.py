@@ -16,6 +16,7 @@ import sqlalchemy as sa
 from nefertari._core.file_lock import file_lock
 from nefertari.errors import TransientError
 from nefertari_sqla._database import Database, Rows, inherited, lock_number, open_databases
+from nefertari_sqla._dicts import sqlite_values
 from nefertari_sqla._errors import translate
 from nefertari_sqla._kinds import number_key, number_keys
 from nefertari_sqla._places import add_functions
@@ -59,6 +60,7 @@ class SQLiteDatabase(Database):
         connection.create_function("nefertari_number", 1, number_key, deterministic=True)
         connection.create_function("nefertari_numbers", 1, number_keys, deterministic=True)
         add_functions(connection)
+        connection.create_function("nefertari_at_key", 3, sqlite_values, deterministic=True)
 
     def read(self, sql: str, params: Sequence[Any] = ()) -> Rows:
         connection = self._acquire()

@@ -28,6 +28,7 @@ def start(eng, make_api):
         thing_count = eng.CountField("things")
 
     class Values:
+        details = eng.DictField(index=True)
         fan_count = eng.CountField("fans")
         name = eng.StringField()
         note = eng.TextField()

@@ -10,6 +10,7 @@ from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Components, Json
 from nefertari._openapi._visibility import Visibility
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
+from nefertari.query._names import filter_path
 from nefertari.query._operators import OPERATORS
 from nefertari.schema import Path, Schema
 from nefertari.view._helpers import AGGREGATIONS
@@ -198,22 +199,44 @@ class Parameters:
         # Models may disagree on a name's type, so a search of several lists no filter by field.
         for path in paths if len(schemas) == 1 else ():
             found += self._of_field(path, is_indexed, is_bulk)
+        if len(schemas) == 1:
+            for path in self._joined_paths(schemas[0]):
+                found += self._of_field(path, is_indexed, is_bulk)
+            found += (_of_dict(p) for p in self._paths(schemas) if p.field.is_filtered_by_key)
         return [self._shared(parameter, schemas) for parameter in found]
 
     def _paths(self, schemas: Sequence[Schema]) -> list[Path]:
         return [p for schema in schemas for p in schema.paths.values() if self.access.may_read(p)]
 
+    def _joined_paths(self, schema: Schema) -> Iterator[Path]:
+        """The fields one relationship away that no index embeds. Filters reach further."""
+        for link in schema.relationships.values():
+            is_open = link.name in schema.nested or self.visibility.may_embed(link.target)
+            for name, field in link.target.shown.items() if is_open else ():
+                path = filter_path(schema, f"{link.name}.{name}")
+                if path and path.is_joined and field.is_queryable and self.access.may_read(path):
+                    yield path
+
     def _of_field(self, path: Path, is_indexed: bool, is_bulk: bool) -> Iterator[Json]:
         field = path.field
         value = _field_schemas.type_schema(field, self.app.iso_dates)
-        searches = is_indexed and field.matches_words
+        searches = is_indexed and path.matches_words
         description = "Has these words, in the search syntax." if searches else "Is this value."
         about = field.options.get("help_text")
         if not (searches and is_bulk and self.app.defaults >= V1_1):
             yield query(path.name, value, f"{about}\n\n{description}" if about else description)
+        if path.through and searches:
+            yield query(f"{path.name}__exact", value, "Is this whole value.")
         for suffix, operator in () if path.through else OPERATORS.items():
             if operator.suits(field):
                 taken = {"type": "array", "items": value} if operator.takes_list else value
                 yield query(
                     f"{path.name}__{suffix}", taken, f"{operator.description.capitalize()}."
                 )
+
+
+def _of_dict(path: Path) -> Json:
+    keys = {"pattern": rf"^{re.escape(path.name)}\."}
+    spelt = {"type": "object", "propertyNames": keys, "additionalProperties": _TEXT}
+    description = f"Filters on its keys, with any suffix: `{path.name}.colour=red`."
+    return {**query(path.name, spelt, description), "style": "form", "explode": True}

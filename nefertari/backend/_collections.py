@@ -30,6 +30,8 @@ from nefertari.query import (
     rewrite,
 )
 from nefertari.query._cursor import cursor_after
+from nefertari.query._dicts import is_looked_up
+from nefertari.query._nodes import AtKey
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
 from nefertari.utils import DataProxy, split_strip
@@ -285,13 +287,12 @@ class CollectionReader:
             self.request.response.headers[LAG_HEADER] = f"{lag:.3f}"
 
     def for_index(self, schema: Schema, where: Condition) -> Condition:
-        """The condition with the database's answer for hidden fields, which no index has."""
-        paths = schema.paths
-        if all(paths[leaf.field].is_indexed for leaf in leaves(where)):
+        """The condition with the database's answer for what no index has, as hidden fields."""
+        if all(_is_indexed(schema, leaf) for leaf in leaves(where)):
             return where
 
         def answered(leaf: Leaf) -> Condition:
-            if paths[leaf.field].is_indexed:
+            if _is_indexed(schema, leaf):
                 return leaf
             return In(schema.pk.name, tuple(self.app.store.keys(schema, Query(leaf))))
 
@@ -314,6 +315,12 @@ class CollectionReader:
             where = self.for_index(schema, query.where)
             return self.app.search.keys(schema, replace(query, where=where))
         return self.app.store.keys(schema, query)
+
+
+def _is_indexed(schema: Schema, leaf: Leaf) -> bool:
+    if isinstance(leaf, AtKey):
+        return leaf.field not in schema.hidden and is_looked_up(leaf)
+    return schema.paths[leaf.field].is_indexed
 
 
 def narrowed(selection: Selection, condition: Condition) -> Selection:

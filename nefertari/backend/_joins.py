@@ -1,4 +1,4 @@
-"""Filters through relationships, turned into conditions on the model's own fields.
+"""Filters through relationships and into dicts, turned into conditions on the model's own fields.
 
 Each step reads the keys of the related rows that match, so `team.name=x` becomes `team` in those
 keys. No database or index has to join, and either end may be indexed or not.
@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import CountField, Relationship
 from nefertari.query import Condition, In, Leaf, Query, Sort, leaves, rewrite
+from nefertari.query._dicts import at_key
 from nefertari.query._limits import OverLimit
 from nefertari.query._names import filter_path
 from nefertari.query._selection import Selection
@@ -18,7 +19,7 @@ from nefertari.schema import Key, Path, Schema, per_schema
 if TYPE_CHECKING:
     from nefertari.backend._collections import CollectionReader
 
-#: The most steps in one query. Each is a round trip.
+#: The most steps in one query. Each is a round trip, or may read every row's dict.
 MAX_STEPS = 100
 
 
@@ -60,11 +61,16 @@ class Joiner:
         return path is None or path.field.is_point  # an index has only its own model's points
 
     def joined(self, leaf: Leaf) -> Condition:
-        """A condition on the path's first relationship, met by the rows that meet `leaf`."""
+        """A condition on the path's first field, met by the rows that meet `leaf`."""
         path = filter_path(self.schema, leaf.field)
         assert path is not None
         try:
-            where = self.at_end(path, replace(leaf, field=path.field.name))
+            own = replace(leaf, field=path.field.name)
+            if path.key is None:
+                where = self.at_end(path, own)
+            else:
+                self.spend([])
+                where = at_key(own, path.key)
             for position in reversed(range(len(path.through))):
                 keys = self.step(path, position, where)
                 where = In(path.through[position].name, tuple(keys))
@@ -91,6 +97,6 @@ class Joiner:
         self._steps += 1
         self._rows += len(keys)
         if self._steps > MAX_STEPS:
-            raise OverLimit(f"a query may follow relationships at most {MAX_STEPS} times")
+            raise OverLimit(f"a query may step into relationships and dicts {MAX_STEPS} times")
         self._limit.check(self._rows)
         return keys

@@ -123,6 +123,11 @@ class Field:
         return self.facts.is_point and not self.many
 
     @property
+    def is_filtered_by_key(self) -> bool:
+        """Whether the value is a dict whose keys a filter may name."""
+        return False
+
+    @property
     def has_words(self) -> bool:
         """Whether an index holds the value's words, so that `q` finds them."""
         return self.facts.is_text and not self.scalar.is_keyword

@@ -157,7 +157,10 @@ class ListField(NonNullField[list[Item]]):
 
 
 class DictField(NonNullField[dict[str, Any]]):
-    """A JSON object, never None. It is stored and returned, but not searched."""
+    """A JSON object, never None. It is stored and returned, but not searched.
+
+    With `index=True`, filters take its keys, as in `details.colour=red`.
+    """
 
     is_json_native = True
     _kind = Kind.DICT
@@ -166,6 +169,10 @@ class DictField(NonNullField[dict[str, Any]]):
     if TYPE_CHECKING:
 
         def __init__(self, **options: Unpack[FieldOptions]) -> None: ...
+
+    @property
+    def is_filtered_by_key(self) -> bool:
+        return bool(self.options.get("index"))
 
     def empty(self) -> dict[str, Any]:
         return {}

@@ -33,7 +33,7 @@ class _CommonOptions(TypedDict, total=False):
     name: str | None
     """The stored name, if it differs from the attribute's."""
     index: bool | None
-    """Whether to add a database index."""
+    """Whether to add a database index. For a dict: whether filters take its keys."""
     help_text: str | None
     """The description in the OpenAPI document and in forms."""
     autoincrement: bool | str

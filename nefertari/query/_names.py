@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TypeAlias
 
+from nefertari.fields import Relationship
+from nefertari.query._dicts import MAX_KEY_PARTS, DictValues
 from nefertari.query._limits import OverLimit
 from nefertari.query._operators import OPERATORS
 from nefertari.schema import Path, per_schema
@@ -26,26 +28,32 @@ def find_path(schema: "Schema", name: str) -> Path | None:
 
 
 def filter_path(schema: "Schema", name: str) -> Path | None:
-    """`find_path`, for a filter, which also reaches through relationships that are not nested."""
+    """`find_path`, for a filter, which also reaches through any relationship and into dicts."""
     if (path := find_path(schema, name)) or "." not in name:
         return path
-    *steps, last = name.split(".")
-    through, target = [], schema
-    for step_name in steps:
-        if (step := target.relationships.get(step_name)) is None:
-            return None
+    through: list[Relationship] = []
+    target, prefix = schema, ""
+    first, dot, rest = name.partition(".")
+    while dot and (step := target.relationships.get(first)):
         through.append(step)
-        target = step.target
-    if (end := find_path(target, last)) is None:
+        target, prefix = step.target, f"{prefix}{first}."
+        first, dot, rest = rest.partition(".")
+    if (end := find_path(target, first)) is None:
         return None
-    name = ".".join([*steps, end.name])
-    return schema.paths.get(name) or Path(name, end.field, tuple(through), is_joined=True)
+    if not dot:
+        name = prefix + end.name
+        return schema.paths.get(name) or Path(name, end.field, tuple(through), is_joined=True)
+    if not end.field.is_filtered_by_key:
+        return None
+    return Path(name, DictValues().bind(target, end.name), tuple(through), is_joined=True, key=rest)
 
 
 def check_depth(path: Path) -> None:
     """Raise OverLimit if a filter cannot reach this far. Ask only of a path that may be named."""
     if path.is_joined and len(path.through) > MAX_JOINS:
         raise OverLimit(f"may go at most {MAX_JOINS} relationships deep")
+    if path.key and path.key.count(".") >= MAX_KEY_PARTS:
+        raise OverLimit(f"may go at most {MAX_KEY_PARTS} keys deep")
 
 
 def is_readable(path: Path, may_read: Permit | None) -> bool:

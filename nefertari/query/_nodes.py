@@ -9,7 +9,7 @@ whatever a server's locale.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 if TYPE_CHECKING:
     from nefertari.fields import GeoPoint
@@ -95,6 +95,21 @@ class Within:
     west: float
     north: float
     east: float
+
+
+@dataclass(frozen=True, slots=True)
+class AtKey:
+    """One of the values that a dict has at `key` is of this type, and passes `test`.
+
+    Dots in `key` lead into nested dicts, or are part of a key's name. On the way and at the end, a
+    list stands for its items. The test's own `field` means nothing, and its numbers are Decimals.
+    """
+
+    field: str
+    key: str
+    #: "any" is anything but null, and goes with `Exists` alone.
+    type: Literal["text", "number", "boolean", "any"]
+    test: In | Range | Exists | StartsWith | Contains
 
 
 @dataclass(frozen=True, slots=True)
@@ -190,7 +205,9 @@ class Search:
 
 #: Conditions on words, which only an index can answer. They alone affect relevance.
 WordCondition: TypeAlias = Phrase | Wildcard | Fuzzy | Search
-Leaf: TypeAlias = In | Range | Exists | StartsWith | Contains | Near | Within | WordCondition
+Leaf: TypeAlias = (
+    In | Range | Exists | StartsWith | Contains | AtKey | Near | Within | WordCondition
+)
 Condition: TypeAlias = And | Or | Not | Leaf
 
 

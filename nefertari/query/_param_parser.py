@@ -160,11 +160,10 @@ class ParamParser:
         if path and is_filter:
             check_depth(path)
         elif path and (path.is_joined or (path.through and not self.words)):
-            if self.lenient:
-                return None
-            raise Invalid(
-                f"{name} can only be filtered, unless an index embeds it: see _nested_relationships"
-            )
+            if not self.lenient and is_readable(path, self.may_read):
+                unless = "" if path.key else ", unless _nested_relationships puts it in an index"
+                raise Invalid(f"{name} can only be filtered{unless}")
+            path = None
         if path is None and not self.lenient:
             self.problems.append(problem(parameter, unknown(self.schema, name)))
         return path

@@ -44,8 +44,10 @@ class Path:
     field: Field
     #: The relationships that lead to the field, outermost first.
     through: tuple[Relationship, ...] = ()
-    #: Whether the model's index lacks the related rows, so that only a filter can name it.
+    #: Whether it is outside `Schema.paths`, so that only a filter can name it.
     is_joined: bool = False
+    #: What follows the name of a dict. `field` then stands for the values at that key.
+    key: str | None = None
 
     @cached_property
     def many(self) -> bool:

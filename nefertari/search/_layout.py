@@ -36,9 +36,10 @@ from nefertari.query import (
 )
 from nefertari.query._analysis import alphabetical_form
 from nefertari.query._languages import LANGUAGE, language_of
-from nefertari.query._nodes import DistanceSort, Near, Search, Within
+from nefertari.query._nodes import AtKey, DistanceSort, Near, Search, Within
 from nefertari.query._search_text import split_search
 from nefertari.schema import Path, Record, Schema, per_schema
+from nefertari.search import _layout_dicts
 from nefertari.search._layout_fingerprint import fingerprint
 from nefertari.search._layout_points import PointColumns, lower_place
 from nefertari.search._layout_text import TextAnalyser, TextColumns
@@ -183,7 +184,13 @@ class IndexLayout:
             for name, path in schema.paths.items()
             if path.is_indexed or name == schema.pk.name
         }
-        #: The same, by the column of their exact values, and by that of their order.
+        #: The column of each dict that is filtered by key.
+        self.dicts = {
+            name: self._add_column("d", name, ColumnType.KEYWORD, True, True)
+            for name, field in schema.fields.items()
+            if field.is_filtered_by_key and name not in schema.hidden
+        }
+        #: `fields`, by the column of their exact values, and by that of their order.
         self.by_column = {indexed.value: indexed for indexed in self.fields.values()}
         self.by_column.update((each.order, each) for each in self.fields.values() if each.order)
         self._text_columns = {
@@ -202,6 +209,7 @@ class IndexLayout:
             for name, indexed in self.fields.items()
             if indexed.analyser
         }
+        analysers.update(dict.fromkeys(self.dicts, f"dict {_layout_dicts.VERSION}"))
         has_words = any(indexed.words for indexed in self.fields.values())
         self.fingerprint = fingerprint(schema, described, has_words, analysers)
         # Most fields hold one value of their own, and a rebuild spends its time on those.
@@ -220,13 +228,15 @@ class IndexLayout:
     def of(schema: Schema, options: LayoutOptions = _PLAIN_OPTIONS) -> "IndexLayout":
         return _layout_of(schema, options)
 
-    def _add_field(self, path: Path) -> IndexedField:
-        stem = _UNSAFE.sub(lambda found: f"-{ord(found[0]):x}-", path.name)
+    def _add_column(self, role: str, field_name: str, column_type: ColumnType, *traits: Any) -> str:
+        stem = _UNSAFE.sub(lambda found: f"-{ord(found[0]):x}-", field_name)
+        name = f"{role}_{stem}"
+        self.columns[name] = IndexColumn(name, column_type, *traits)
+        return name
 
+    def _add_field(self, path: Path) -> IndexedField:
         def add(role: str, column_type: ColumnType, *traits: Any) -> str:
-            name = f"{role}_{stem}"
-            self.columns[name] = IndexColumn(name, column_type, *traits)
-            return name
+            return self._add_column(role, path.name, column_type, *traits)
 
         codec, many = CODECS[path.field.kind], path.many
         value = add("v", codec.type, many, True)
@@ -273,6 +283,10 @@ class IndexLayout:
         for read, indexed in self._others:
             if found := read(record):
                 _add_values(values, indexed, found, self._options.text_length)
+        for name, column in self.dicts.items():
+            if terms := _layout_dicts.dict_terms(record[name]):
+                _check_length(name, terms)
+                values[column] = terms
         return values
 
     def lower(self, query: Query, popular: Condition | None = None) -> Query:
@@ -348,6 +362,8 @@ class IndexLayout:
         return rewrite(where, self._lower_leaf)
 
     def _lower_leaf(self, leaf: Leaf) -> Condition:
+        if isinstance(leaf, AtKey):
+            return _layout_dicts.lower_at_key(self.dicts[leaf.field], leaf)
         indexed = self.fields[leaf.field]
         encode = indexed.codec.encode
         match leaf:
@@ -404,11 +420,15 @@ def _reader(path: Path) -> Callable[[Record], list[Any]]:
     return read
 
 
+def _check_length(name: str, values: list[Any]) -> None:
+    if len(values) > MAX_VALUES:
+        raise TooLarge(f"{name} has {len(values)} values, of at most {MAX_VALUES}")
+
+
 def _add_values(
     values: dict[str, Any], indexed: IndexedField, found: list[Any], text_length: int
 ) -> None:
-    if len(found) > MAX_VALUES:
-        raise TooLarge(f"{indexed.path.name} has {len(found)} values, of at most {MAX_VALUES}")
+    _check_length(indexed.path.name, found)
     encoded = [value for value in map(indexed.codec.encode, found) if value is not None]
     columns = {indexed.value: list(dict.fromkeys(encoded))}
     if indexed.number and indexed.number != indexed.value:

@@ -97,7 +97,7 @@ def encode_float(number: float | Decimal) -> float | None:
     return double + 0.0 if math.isfinite(double) else None
 
 
-def _encode_decimal(number: Decimal) -> str | None:
+def encode_decimal(number: Decimal) -> str | None:
     """The sign (n, o or p), the exponent, then the digits. Negative numbers count downwards."""
     if not number.is_finite():
         return None
@@ -162,7 +162,7 @@ CODECS = {
         ColumnType.DOUBLE, encode_float, float, Category.NUMBER, Arithmetic.FLOAT
     ),
     Kind.DECIMAL: ValueCodec(
-        ColumnType.KEYWORD, _encode_decimal, _decode_decimal, Category.NUMBER, Arithmetic.DECIMAL
+        ColumnType.KEYWORD, encode_decimal, _decode_decimal, Category.NUMBER, Arithmetic.DECIMAL
     ),
     Kind.DATETIME: _integer(Category.DATETIME, encode_datetime, _decode_datetime, 1000),
     Kind.DATE: _integer(Category.DATE, _encode_date, lambda n: _decode_datetime(n).date(), 1000),

@@ -34,7 +34,7 @@ from nefertari.query import (
 )
 from nefertari.query._cursor import sort_value
 from nefertari.query._highlight import fits
-from nefertari.query._nodes import Near, Search
+from nefertari.query._nodes import AtKey, Near, Search
 from nefertari.query._places import distance_sort
 from nefertari.query._predicates import value_predicate
 from nefertari.search._contract import Hits, Index
@@ -211,7 +211,7 @@ def _predicate(leaf: Leaf) -> Callable[[Any], bool]:
             return lambda text: any(fits(token, leaf) for token in _few_tokens(text))
         case Near():
             return lambda point: distance_of(leaf, point) <= leaf.radius
-        case Search():
+        case AtKey() | Search():
             raise CannotMerge
         case _:
             return value_predicate(leaf)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from nefertari.fields import CountField
 from nefertari.query import Query, _analysis, leaves
 from nefertari.query._nodes import Search
+from nefertari.search import _layout_dicts
 from nefertari.search._layout import IndexLayout
 
 
@@ -26,6 +27,8 @@ def column_signatures(layout: IndexLayout) -> dict[str, str]:
             signatures[f"{name} forms"] = indexed.analyser.version
         if indexed.order:
             signatures[f"{name} order"] = _analysis.VERSION
+    for name, column in layout.dicts.items():
+        signatures[name] = f"dict {column} {_layout_dicts.VERSION}"
     return signatures
 
 

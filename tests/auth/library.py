@@ -26,7 +26,9 @@ def creator_only(acl, item):
     return [(Allow, authenticated_userid(acl.request), ALL_PERMISSIONS), NOBODY_ELSE]
 
 
-def declare(eng, with_counts=False):
+def declare(eng, is_full=False):
+    """With `is_full`, shelves have counts, and the others a dict for admins and one for all."""
+
     class Text:
         _public_fields = ["id", "title"]
         _auth_fields = ["id", "title", "body", "stars", "author", "shelf", "_acl"]
@@ -40,6 +42,10 @@ def declare(eng, with_counts=False):
         remark = eng.StringField()
         cost = eng.IntegerField()
         pin = eng.StringField()
+        if is_full:
+            _auth_fields += ["labels"]
+            labels = eng.DictField(index=True)
+            audit = eng.DictField(index=True)
 
     class Note(Text, eng.ESBaseDocument):
         __tablename__ = "notes"
@@ -54,7 +60,7 @@ def declare(eng, with_counts=False):
     class Shelf(eng.ESBaseDocument):
         __tablename__ = "shelves"
         _nested_relationships = ["notes", "deeds"]
-        _public_fields = ["id", "title", "notes", *(COUNTS if with_counts else ())]
+        _public_fields = ["id", "title", "notes", *(COUNTS if is_full else ())]
         _auth_fields = [*_public_fields, "deeds", "cards"]
 
         id = eng.StringField(primary_key=True)
@@ -63,7 +69,7 @@ def declare(eng, with_counts=False):
         notes = eng.Relationship(document="Note", backref_name="shelf")
         deeds = eng.Relationship(document="Deed", backref_name="shelf")
         cards = eng.Relationship(document="Card", backref_name="shelf")
-        if with_counts:
+        if is_full:
             note_count = eng.CountField("notes")
             deed_count = eng.CountField("deeds")
             card_count = eng.CountField("cards")

@@ -11,7 +11,7 @@ from tests.auth.support import admin, caller, member, model
 
 KINDS = ("Note", "Card", "Deed")
 WORDS = ("red", "green", "blue")
-TEXT_FIELDS = ("title", "body", "remark", "pin", "author")
+TEXT_FIELDS = ("title", "body", "remark", "pin", "author", "labels.a", "audit.a")
 NUMBER_FIELDS = ("stars", "cost")
 VARYING = ("timestamp", "took", "request_id", "_score")
 #: Ann reads rows 0 to 2, and a guest row 2. The ids of the others fall between and around them.
@@ -47,9 +47,18 @@ RELATED = {
 word = st.sampled_from(("gold", *WORDS, "gold"))
 number = st.integers(0, 3)
 text = st.none() | st.lists(word, min_size=1, max_size=2).map(" ".join)
-private_values = st.fixed_dictionaries({"remark": text, "pin": text, "cost": st.none() | number})
+keyed = st.fixed_dictionaries({"a": text})
+private_values = st.fixed_dictionaries(
+    {"remark": text, "pin": text, "cost": st.none() | number, "audit": keyed}
+)
 unseen_row = st.fixed_dictionaries(
-    {"title": text, "body": text, "stars": number, "shelf": st.sampled_from(["top", "low", None])}
+    {
+        "title": text,
+        "body": text,
+        "labels": keyed,
+        "stars": number,
+        "shelf": st.sampled_from(["top", "low", None]),
+    }
 )
 secrets = st.fixed_dictionaries(
     {
@@ -85,14 +94,17 @@ PROBES = [
     "/cards?shelf.notes.pin=gold",
     "/cards?shelf.notes.shelf.remark=gold",
     "/cards?shelf.deed_count=2&_expand=shelf",
+    "/notes?audit.a=gold",
+    "/notes?_sort=id&q=audit.a:gold",
+    "/shelves?notes.labels.a=gold",
     "/shelves?note_count=0",
     "/shelves?_sort=card_count&_cursor=&_limit=1",
     "/shelves?_facets=deed_count",
     "/shelves?_aggs.a.sum.field=note_count",
 ]
 WORST = {
-    "fields": [{"remark": "gold", "pin": "gold"}] * 3,
-    "rows": {"3": {"title": "gold", "body": "gold", "shelf": "low"}},
+    "fields": [{"remark": "gold", "pin": "gold", "audit": {"a": "gold"}}] * 3,
+    "rows": {"3": {"title": "gold", "body": "gold", "labels": {"a": "gold"}, "shelf": "low"}},
     "shelf": "gold",
     "marked": "3",
 }
@@ -176,7 +188,7 @@ def arrange(api, state):
 
 
 def test_answers_do_not_depend_on_what_the_caller_cannot_read(eng, secured):
-    api = secured(library.declare(eng, with_counts=True))
+    api = secured(library.declare(eng, is_full=True))
     library.stock(api, ["ann", "ann", "shared"])
     with transaction.manager:
         model(api, "Shelf")(id="low", title="blue").save()

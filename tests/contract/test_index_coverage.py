@@ -1,6 +1,7 @@
 """A new field kind or condition fails here until the index handles it."""
 
 import re
+from decimal import Decimal
 from pathlib import Path
 from typing import get_args
 
@@ -9,7 +10,7 @@ import pytest
 from nefertari import search
 from nefertari.fields import GeoPoint, Kind
 from nefertari.query import Contains, Exists, Fuzzy, In, Leaf, Phrase, Range, StartsWith, Wildcard
-from nefertari.query._nodes import Near, Search, SearchField, SearchWord, Within
+from nefertari.query._nodes import AtKey, Near, Search, SearchField, SearchWord, Within
 from nefertari.search._layout_values import CODECS, UNINDEXED_KINDS
 from nefertari.search._page_query import matching
 from nefertari.search._pending import CannotMerge
@@ -19,6 +20,7 @@ bench = indexing.bench
 
 ROWS = [{"id": 1, "text": "red apple"}, {"id": 2, "text": "green pear"}, {"id": 3}]
 ROWS[2]["spot"] = GeoPoint(10.0, 180.0)
+ROWS[0]["details"] = {"n": 2}
 BEGUN = SearchWord(("gree",), ("gree",), beginnings=("gree",))
 #: For each type of leaf: an example, and the rows that it matches.
 EXAMPLES = {
@@ -29,6 +31,7 @@ EXAMPLES = {
     Contains: (Contains("text", "d a"), [1]),
     Near: (Near("spot", GeoPoint(10.0, -179.9), 11_000), [3]),
     Within: (Within("spot", 0.0, 170.0, 10.0, -170.0), [3]),
+    AtKey: (AtKey("details", "n", "number", Range("", lower=Decimal(1))), [1]),
     Phrase: (Phrase("text", ("red", "apple")), [1]),
     Wildcard: (Wildcard("text", "p?a*"), [2]),
     Fuzzy: (Fuzzy("text", "aple", 1), [1]),

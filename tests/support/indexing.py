@@ -73,6 +73,7 @@ def bench(eng, index):
         tags = eng.ListField(item_type=eng.StringField)
         spot = eng.GeoPointField()
         sizes = eng.ListField(item_type=eng.BigIntegerField)
+        details = eng.DictField(index=True)
 
     made = Bench(Item, index.settings)
     yield made

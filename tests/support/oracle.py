@@ -5,10 +5,11 @@ shows. It understands the requests of `scenarios`, and need not understand any o
 """
 
 import datetime as dt
+import json
 import operator
 from decimal import Decimal
 
-from tests.support import oracle_text
+from tests.support import oracle_dicts, oracle_text
 from tests.support.oracle_aggregations import aggregate
 
 #: The type of each field's values.
@@ -133,6 +134,9 @@ class Oracle:
     def _checked(self, collection, body):
         values = {}
         for name, given in body.items():
+            if name == "details":
+                values[name] = json.loads(json.dumps(given), parse_float=Decimal)
+                continue
             kind = self._type(collection, name)
             if name in LISTS:
                 values[name] = [read(kind, item) for item in given or []]
@@ -148,7 +152,8 @@ class Oracle:
 
     def _blank(self, collection):
         names = (name for name in PATHS[collection] if "." not in name)
-        return {name: [] if name in LISTS else None for name in names}
+        details = {} if collection == "owners" else {"details": {}}
+        return {name: [] if name in LISTS else None for name in names} | details
 
     def _create(self, collection, bodies):
         new = {}
@@ -182,6 +187,8 @@ class Oracle:
         for name, value in values.items():
             if name in BACKREFS:
                 self._relink(row["id"], name, value)
+            elif name == "details":
+                row[name] = row[name] | value
             else:
                 row[name] = _merged(row[name], value) if name in ("tags", "sizes") else value
 
@@ -244,6 +251,8 @@ class Oracle:
     def values(self, row, name):
         """A row's values at a path, without nulls."""
         link, _, rest = name.partition(".")
+        if link == "details":
+            return oracle_dicts.values(row[link], rest)
         if rest:
             related = (self.rows[TARGETS[link]][key] for key in self.values(row, link))
             return [value for other in related for value in self.values(other, rest)]
@@ -258,6 +267,8 @@ class Oracle:
     def _filtered(self, collection, name):
         """The collection and the type of the field that a filter's path ends in."""
         link, _, rest = name.partition(".")
+        if link == "details":
+            return collection, "json"
         kind = self._type(collection, link)
         return self._filtered(TARGETS[link], rest) if rest else (collection, kind)
 
@@ -285,7 +296,7 @@ class Oracle:
             return self._search(given, names)
         name, _, suffix = parameter.partition("__")
         end, kind = self._filtered(collection, name)
-        if is_indexed and not suffix and (end != "plains" or kind != "text"):
+        if is_indexed and not suffix and kind != "json" and (end != "plains" or kind != "text"):
             if kind == "text":
                 return self._search(given, [name])
             if given.startswith(("[", "{")):
@@ -309,6 +320,8 @@ class Oracle:
 
 
 def _value_test(kind, suffix, given):
+    if kind == "json":
+        return lambda value: oracle_dicts.holds(suffix, given, value)
     if suffix == "in":
         wanted = [read(kind, item) for item in given.split(",")]
         return lambda value: value in wanted

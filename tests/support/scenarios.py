@@ -58,6 +58,11 @@ POOLS = {
     "owner": ("ann", "Ann", "bob", "émile", "東"),
 }
 POOLS["fans"] = POOLS["owner"]
+DICT_KEYS = ("a", "a", "b", "a.b", "0", "$in", 'é "\\')
+DICT_VALUES = (
+    *("red", "Red", "reddish", "5", "true", "$a", "%", "東京", True, False),
+    *(5, 5.0, 0, 1, -1.5, 0.1, 0.30000000000000004, 2**53 + 1, 2**53, 1e300),
+)
 BAD_VALUES = {"count": 2**63, "ratio": "many", "at": "yesterday", "name": "a\x00b", "nosuch": 1}
 NUMBERS = ("count", "ratio", "price", "took", "sizes")
 PATTERNS = (
@@ -138,7 +143,18 @@ class Scenario(random.Random):
         }
 
     def row(self, key):
-        return {"id": key, **self.values(name for name in TYPES if self.chance(0.9))}
+        values = self.values(name for name in TYPES if self.chance(0.9))
+        return {"id": key, **values, "details": self.details(2)}
+
+    def details(self, depth):
+        return {key: self.detail(depth) for key in self.sample(DICT_KEYS, self.randrange(5))}
+
+    def detail(self, depth):
+        if depth and self.chance(0.25):
+            return [self.detail(depth - 1) for _ in range(self.randrange(3))]
+        if depth and self.chance(0.3):
+            return self.details(depth - 1)
+        return self.choice((*DICT_VALUES, None))
 
     def owner(self, key):
         return {"id": key, **self.values(["name"])}
@@ -226,6 +242,8 @@ class Scenario(random.Random):
         links = [name for name in PATHS[collection] if name in TARGETS]
         if self.chance(0.2):
             return self.related_filter(collection, self.choice(links))
+        if collection != "owners" and self.chance(0.2):
+            return self.dict_filter()
         name, kind = self.choice(list(PATHS[collection].items()))
         value, other = (as_text(self.value(collection, name)) for _ in range(2))
         is_text = kind in ("text", "choice", "key")
@@ -243,6 +261,15 @@ class Scenario(random.Random):
         if self.chance(0.15) and all(i and i == i.strip() and "," not in i for i in items):
             return {f"{name}__in": ",".join(items)}
         return {f"{name}__{self.choice(('exact', 'ne', 'gt', 'gte', 'lt', 'lte'))}": value}
+
+    def dict_filter(self):
+        name = ".".join(["details", *self.choices(DICT_KEYS, k=self.choice((1, 1, 2)))])
+        value, other = map(as_text, self.sample(DICT_VALUES, 2))
+        if self.chance(0.2):
+            return {self.choice(("_exists_", "_missing_")): name}
+        suffix = self.choice(("", "ne", "in", "gt", "gte", "lt", "lte", "startswith", "contains"))
+        value = f"{value},{other}" if suffix == "in" else value
+        return {f"{name}__{suffix}" if suffix else name: value}
 
     def related_filter(self, collection, link):
         """A filter of the collection that `link` leads to, as seen from this one."""

@@ -23,7 +23,7 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
 )
-from nefertari.query._nodes import Near, Search, Within
+from nefertari.query._nodes import AtKey, Near, Search, Within
 from nefertari.search._elasticsearch._documents import IS_TOMBSTONE, extreme_marker, field_of
 from nefertari.search._layout import IndexLayout, is_ranked
 from nefertari.search._layout_points import PointColumns
@@ -106,7 +106,7 @@ def _leaf(leaf: Leaf) -> Clause:
         case Near(origin=origin, radius=radius):  # roughly: see `_places.exact`
             place = field_of(PointColumns.of(leaf.field).place)
             return {"geo_distance": {"distance": f"{max(radius, 0.01):.3f}m", place: dict(origin)}}
-        case Search() | Within():
+        case AtKey() | Search() | Within():
             raise TypeError("The condition is not lowered")
         case _:
             assert_never(leaf)

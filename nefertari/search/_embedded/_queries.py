@@ -24,7 +24,7 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
 )
-from nefertari.query._nodes import Near, Search, Within
+from nefertari.query._nodes import AtKey, Near, Search, Within
 from nefertari.search._embedded._fields import from_term, to_term
 from nefertari.search._embedded._places import Surroundings
 from nefertari.search._embedded._vocabulary import Vocabularies
@@ -97,7 +97,7 @@ class QueryCompiler:
                 if near is not None:
                     return self.one_of(field, [*near])
                 return _boosted(Query.fuzzy_term_query(self.schema, field, token, distance), boost)
-            case Search() | Within():
+            case AtKey() | Search() | Within():
                 raise TypeError("The condition is not lowered")
             case _:
                 query = self._filter(condition)
