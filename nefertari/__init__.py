@@ -19,6 +19,7 @@ RESERVED_PARAMS = [
     "_sort",
     "_search",
     "_search_fields",
+    "_search_mode",
     "_facets",
     "_refresh_index",
     "_upsert",

@@ -11,7 +11,7 @@ from pymongo.errors import OperationFailure, PyMongoError
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend import Reader
-from nefertari.backend._store import RecordWriter
+from nefertari.backend._store import EmbeddingStore, RecordWriter
 from nefertari.query import Query
 from nefertari.schema import Catalog, Key, Record, Schema, schema_of
 from nefertari_mongodb._aborting import Aborter
@@ -114,6 +114,11 @@ class MongoStore(TransactionalStore):
         if message not in self._warnings:
             self._warnings.add(message)
             log.warning("%s", message)
+
+    def embeddings(self) -> EmbeddingStore:
+        from nefertari_mongodb._embeddings import MongoEmbeddingStore
+
+        return MongoEmbeddingStore(self.connections)
 
     @translates_errors
     def identity(self) -> str:

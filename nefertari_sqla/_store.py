@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from sqlalchemy import orm
 
 from nefertari.backend import Reader, Store
-from nefertari.backend._store import TRIGGERS, RecordWriter
+from nefertari.backend._store import TRIGGERS, EmbeddingStore, RecordWriter
 from nefertari.query import EVERYTHING, Query
 from nefertari.schema import Key, Schema
 from nefertari_sqla import _events, _internals, _setup
@@ -60,6 +60,11 @@ class SQLStore(SQLReader, Store):
 
     def prepare(self) -> None:
         _setup.prepare(self.database, self._settings)
+
+    def embeddings(self) -> EmbeddingStore:
+        from nefertari_sqla._embeddings import SQLEmbeddingStore
+
+        return SQLEmbeddingStore(self.database, self._write_now)
 
     def identity(self) -> str:
         return self.notes.get(_setup.IDENTITY_KEY) or ""

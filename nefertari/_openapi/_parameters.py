@@ -12,6 +12,8 @@ from nefertari._openapi._visibility import Visibility
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.query._names import filter_path
 from nefertari.query._operators import OPERATORS
+from nefertari.query._param_parser import SEARCH_MODES
+from nefertari.query._search_text import semantic_fields
 from nefertari.schema import Path, Schema
 from nefertari.view._helpers import AGGREGATIONS
 from nefertari.view._mapper import REFRESH
@@ -28,6 +30,10 @@ _HEADERS = {
 _SEARCH = (
     "What a person typed. It finds whole words, beginnings and near spellings, the best match "
     "first. Only quotes are special. `matched` says whether the items have all of the words."
+)
+_SEARCH_MODE = (
+    "Whether `_search` goes by its words, by its meaning, or by both, which is the default. "
+    "`search_mode` says which one answered."
 )
 _FACETS = (
     "Fields whose values to count among the matches, in `facets`. "
@@ -142,8 +148,14 @@ class Parameters:
         text = {**_TEXT, "maxLength": self.app.parser.limits.length.most}
         names = [path.name for path in paths if path.field.is_queryable]
         facets = _names("_facets", ["_type"] * (len(schemas) > 1) + names, _FACETS)
+        modes = query("_search_mode", {**_TEXT, "enum": list(SEARCH_MODES)}, _SEARCH_MODE)
+        has_meaning = any(
+            (semantic := semantic_fields(schema)) and all(map(self.access.may_read, semantic))
+            for schema in schemas
+        )
         return [
             self._shared(query("_search", text, _SEARCH)),
+            *([self._shared(modes)] if has_meaning else []),
             *(self._shared(parameter, schemas) for parameter in facets),
         ]
 

@@ -41,6 +41,11 @@ _PAGING = {
         "enum": ["all", "some"],
         "description": "With `_search`: `some` if no item has all the words, so these have any.",
     },
+    "search_mode": {
+        **_TEXT,
+        "enum": ["keyword", "semantic", "hybrid"],
+        "description": "With `_search`, where it can go by meaning: the mode that answered.",
+    },
     "facets": {
         "type": "object",
         "additionalProperties": _FACET,

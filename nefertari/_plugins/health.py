@@ -26,6 +26,7 @@ def health(request: Any) -> Response:
     states, details = _examine(request.registry.nefertari)
     is_down = "down" in states.values()
     is_degraded = states.get("index", "ok") != "ok" or bool(details.get("parked"))
+    is_degraded |= "embedding_error" in details
     is_degraded |= "triggers" in states
     body = {"status": "down" if is_down else "degraded" if is_degraded else "ok", **states}
     if _is_admin(request):
@@ -68,6 +69,10 @@ def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
         "parked_documents": [item._asdict() for item in status.parked[:_LISTED]],
         "models": status.models,
     }
+    if status.embeddings_pending is not None:
+        details["embeddings_pending"] = status.embeddings_pending
+    if status.embedding_error:
+        details["embedding_error"] = status.embedding_error
     if status.repairs:
         details["repairs"] = status.repairs
     if error := status.error or lacking:

@@ -14,7 +14,7 @@ from nefertari._http.representations import Representation, Row, negotiate
 from nefertari._rendering.presenter import Envelope
 from nefertari._rendering.responses import DATA_SINK, columns_of, rows_of, set_body
 from nefertari.acl._permissions import access_of
-from nefertari.backend._collections import LAG_HEADER
+from nefertari.backend._collections import LAG_HEADER, MODE_HEADER
 from nefertari.errors import Problem, bad_request
 from nefertari.utils import split_strip
 
@@ -46,8 +46,9 @@ def export(request: Any, is_polymorphic: bool = False) -> Response | None:
     set_body(response, representation, body)
     response.headers["Vary"] = "Accept"
     response.headers["Content-Disposition"] = _attachment(request, representation)
-    if LAG_HEADER in first.headers:
-        response.headers[LAG_HEADER] = first.headers[LAG_HEADER]
+    for name in (LAG_HEADER, MODE_HEADER):
+        if name in first.headers:
+            response.headers[name] = first.headers[name]
     return response
 
 

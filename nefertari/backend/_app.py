@@ -22,6 +22,7 @@ from nefertari.backend._serialization import fetch_serialized
 from nefertari.backend._store import Store
 from nefertari.fields import File
 from nefertari.query._parameters import QueryParser
+from nefertari.query._search_text import semantic_fields
 from nefertari.schema import Catalog, Key, Schema
 from nefertari.schema._checks import check_models
 
@@ -131,7 +132,10 @@ class App:
             revision = self.catalog.revision
             if self._prepared_revision != revision:
                 self.catalog.configure()
+                semantic = [semantic_fields(schema) for schema in self.catalog.schemas.values()]
                 store.prepare()
+                if any(semantic):
+                    store.embeddings().prepare()
                 self._prepared_revision = revision
             return store
 

@@ -32,11 +32,14 @@ from nefertari.query import (
 from nefertari.query._cursor import cursor_after
 from nefertari.query._dicts import is_looked_up
 from nefertari.query._nodes import AtKey
+from nefertari.query._search_text import split_search
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Schema
 from nefertari.utils import DataProxy, split_strip
 
 LAG_HEADER = "X-Index-Lag"
+#: Set when a hybrid search had to do without meaning, since not every response has an envelope.
+MODE_HEADER = "X-Search-Mode"
 
 
 class Page(list[Any]):
@@ -109,6 +112,8 @@ class CollectionReader:
         params = dict(params)
         must_match = params.pop("_raise_on_empty", False)
         selection = self.select(schema, params, use_index, policy)
+        if selection.uses_meaning:
+            [selection] = self.decided([(schema, selection)])
         if bare and policy and not policy.access.may_see_scores(schema):
             selection = selection._replace(needs_scores=False)
         if policy and policy.is_bulk:
@@ -153,7 +158,7 @@ class CollectionReader:
             selection = selection.with_some_words()
             total, found, has_more = self._find_page(schema, selection, use_index)
         query, more = selection.query, {}
-        if selection.matched or selection.facets:
+        if selection.matched or selection.facets or selection.search_mode:
             more = self.search_meta([(schema, params, policy, selection)], selection.facets)
         page = Page()
         meta = envelope_meta(total, query.start, params, started if use_index else None)
@@ -182,10 +187,12 @@ class CollectionReader:
         members: Sequence[tuple[Schema, Mapping[str, Any], RowPolicy | None, Selection]],
         facet_names: Sequence[str],
     ) -> dict[str, Any]:
-        """The envelope's `matched` and `facets`, where the request asks for them."""
+        """The envelope's `matched`, `search_mode` and `facets`, where the request asks for them."""
         meta: dict[str, Any] = {}
         if matched := next((each.matched for *_, each in members if each.matched), None):
             meta["matched"] = matched
+        if modes := {each.search_mode for *_, each in members if each.search_mode}:
+            meta["search_mode"] = modes.pop() if len(modes) == 1 else "hybrid"
         if facet_names and all(selection.needs_total for *_, selection in members):
             shares = [facet_parts(self, *member) for member in members]
             facets, lag = self.app.search.facets(
@@ -196,11 +203,38 @@ class CollectionReader:
         return meta
 
     def decided(self, selections: Sequence[tuple[Schema, Selection]]) -> list[Selection]:
-        """The selections, with their searches relaxed if no row of any has all the words."""
-        is_kept = not any(selection.matched for _, selection in selections) or any(
-            self.count(schema, selection.query.where, True) for schema, selection in selections
+        """The selections, with their searches relaxed if no row of any has all the words.
+
+        A search by meaning gets its nearest rows.
+        """
+        worded = [(schema, each) for schema, each in selections if each.search_mode != "semantic"]
+        is_kept = not any(selection.matched for _, selection in worded) or any(
+            self.count(schema, selection.query.where, True) for schema, selection in worded
         )
-        return [each if is_kept else each.with_some_words() for _, each in selections]
+        decided = [each if is_kept else each.with_some_words() for _, each in selections]
+        if not any(selection.uses_meaning for selection in decided):
+            return decided
+        targets = [(s, each.query.where) for (s, _), each in zip(selections, decided, strict=True)]
+        return list(map(self._with_mode, decided, self.with_neighbours(targets)))
+
+    def with_neighbours(self, targets: Sequence[tuple[Schema, Condition]]) -> list[Condition]:
+        """The conditions, with the rows that are nearest in meaning to their `_search`."""
+        found, lag = self.app.search.with_neighbours(
+            [(schema, self.for_index(schema, where)) for schema, where in targets]
+        )
+        self.report_lag(lag)
+        return found
+
+    def _with_mode(self, selection: Selection, where: Condition) -> Selection:
+        """The selection with this condition, and with the mode that its search ended up in."""
+        selection, (search, _) = selection.with_where(where), split_search(where)
+        if selection.search_mode == "semantic":
+            return selection._replace(matched=None)
+        if selection.uses_meaning and not (search and search.meaning):
+            if self.request is not None:
+                self.request.response.headers[MODE_HEADER] = "keyword"
+            return selection._replace(search_mode="keyword")
+        return selection
 
     def project(
         self, schema: Schema, selection: Selection, rows: list[SerializedRow]

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 from nefertari.backend._row_policy import RowPolicy, current_rules
 from nefertari.backend._search import FacetPart
+from nefertari.query import all_of
 from nefertari.query._names import find_path
 from nefertari.query._operators import split_suffix
 from nefertari.query._param_syntax import has_filters, is_filter
-from nefertari.query._search_text import with_some_words
+from nefertari.query._search_text import split_search, with_some_words
 from nefertari.query._selection import Selection
 from nefertari.schema import Schema
 
@@ -42,7 +43,12 @@ def facet_parts(
             if "_search" not in kept and not has_filters(kept):
                 kept.pop("_search_fields", None)
             where = reader.select(schema, kept, True, policy).query.where
-            if selection.matched == "some":
+            if selection.search_mode and (search := split_search(selection.query.where)[0]):
+                # Without the filter, other rows are the nearest.
+                where = all_of([search, split_search(where)[1]])
+                if selection.uses_meaning:
+                    [where] = reader.with_neighbours([(schema, where)])
+            elif selection.matched == "some":
                 where = with_some_words(where)
         visible = rules.visible_keys(path) if rules and path else None
         parts[name] = FacetPart(

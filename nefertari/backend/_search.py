@@ -43,6 +43,14 @@ class SearchService(Protocol):
     def keys(self, schema: Schema, query: Query) -> list[Key]:
         """The keys for a bulk write, which never come from a lagging index."""
 
+    def with_neighbours(
+        self, targets: Sequence[tuple[Schema, Condition]]
+    ) -> tuple[list[Condition], float | None]:
+        """The conditions, with the rows that are nearest to their `_search`; and the index's lag.
+
+        Where that fails, a hybrid search loses its `meaning`, and a semantic one is a 503.
+        """
+
     def aggregate(
         self,
         targets: Sequence[tuple[Schema, Condition]],

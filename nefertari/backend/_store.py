@@ -19,6 +19,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pyramid.exceptions import ConfigurationError
+
 from nefertari._core.settings import Setting, boolean
 from nefertari.fields import Field
 from nefertari.query import Condition, Query
@@ -150,6 +152,32 @@ class KeyValueStore(ABC):
     def remove(self, name: str) -> None: ...
 
 
+class EmbeddingStore(ABC):
+    """The vectors of `_semantic_fields`, by a text's id of 63 bits. A write commits at once.
+
+    They can all be computed again, so a lost write costs only time.
+    """
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Create what is missing, as `Store.prepare` does."""
+
+    @abstractmethod
+    def get(self, ids: Collection[int]) -> dict[int, bytes]:
+        """The vectors of those ids that have one."""
+
+    @abstractmethod
+    def put(self, vectors: Mapping[int, bytes]) -> None:
+        """Add or replace from 1 to 400 vectors."""
+
+    @abstractmethod
+    def ids(self, after: int, limit: int) -> list[int]:
+        """The next ids, ascending."""
+
+    @abstractmethod
+    def remove(self, ids: Collection[int]) -> None: ...
+
+
 class RecordWriter(ABC):
     """Writes one model's rows from checked records, in the current transaction."""
 
@@ -206,6 +234,10 @@ class Store(Reader):
     def address(self) -> str:
         """Where the database is, without a login. A copy has the same identity, but not this."""
         return ""
+
+    def embeddings(self) -> EmbeddingStore:
+        """Where vectors are kept. Only an app with `_semantic_fields` asks."""
+        raise ConfigurationError("This engine stores no vectors: remove _semantic_fields")
 
     def history(self) -> str | None:
         """A name for the database's line of commits, or None if the engine cannot tell.

@@ -185,6 +185,29 @@ class SearchField(NamedTuple):
     within: "Condition" = EVERYTHING
 
 
+class Neighbour(NamedTuple):
+    """One of the rows that are nearest in meaning to a search's text."""
+
+    key: Any
+    #: Stands for the text that the row had. With another, it is no neighbour.
+    text_id: int
+    #: The cosine of the two vectors.
+    similarity: float
+    #: From 1, among all the models of a request.
+    rank: int
+
+
+class Meaning(NamedTuple):
+    """How a `Search` uses the model's `_semantic_fields`."""
+
+    #: "semantic" or "hybrid".
+    mode: str
+    text: str
+    #: Both None until `CollectionReader.decided` has found them. Until then only words match.
+    vector: bytes | None = None
+    neighbours: tuple[Neighbour, ...] | None = None
+
+
 @dataclass(frozen=True, slots=True)
 class Search:
     """`_search`: each of the words, or with `needs_all` false any of them, is in some field.
@@ -201,6 +224,12 @@ class Search:
     #: The field whose larger values come first among equally good matches.
     rank_by: str | None
     needs_all: bool = True
+    meaning: Meaning | None = None
+
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether the rows that are nearest in meaning are known, and so match."""
+        return self.meaning is not None and self.meaning.neighbours is not None
 
 
 #: Conditions on words, which only an index can answer. They alone affect relevance.

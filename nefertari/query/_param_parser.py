@@ -1,6 +1,7 @@
 """One pass over a query's parameters, which notes every problem that it meets."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -8,7 +9,7 @@ import nefertari
 from nefertari._core.cached_property import cached_property
 from nefertari._core.defaults import V1_1, Version
 from nefertari.errors import Problem
-from nefertari.fields._base import Invalid
+from nefertari.fields._base import Invalid, shown
 from nefertari.fields._text import check_text
 from nefertari.query._cursor import CursorSource, rows_after
 from nefertari.query._dates import DateParser
@@ -27,6 +28,7 @@ from nefertari.query._nodes import (
     Condition,
     DistanceSort,
     Exists,
+    Meaning,
     Not,
     Query,
     SearchField,
@@ -50,7 +52,7 @@ from nefertari.query._param_syntax import (
     whole_number,
 )
 from nefertari.query._places import DISTANCE, NEEDS_ORIGIN, circle_of
-from nefertari.query._search_text import rank_field, read_search
+from nefertari.query._search_text import rank_field, read_search, semantic_fields
 from nefertari.query._selection import Selection
 from nefertari.query._text_query import Scope, Searcher, count_clauses
 from nefertari.query._values import comma_list, either, equals, repeats
@@ -60,7 +62,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_ONLY_FOR_READS = ("_count", "_cursor", "_", "_search", "_facets")
+_ONLY_FOR_READS = ("_count", "_cursor", "_", "_search", "_search_mode", "_facets")
+SEARCH_MODES = ("keyword", "semantic", "hybrid")
 #: The least and the greatest weight of a field, within which scores stay exact.
 _WEIGHTS = (0.01, 1000.0)
 _EVERY_FIELD: tuple[frozenset[str] | None, frozenset[str]] = (None, frozenset())
@@ -102,6 +105,7 @@ class ParamParser:
         self.matched: str | None = None
         #: From the first `__near` on a field of the model itself.
         self.distance: DistanceSort | None = None
+        self.search_mode: str | None = None
         self.dates = DateParser(requested_zone(params), whole_days=parser.defaults >= V1_1)
 
     def selection(self) -> Selection:
@@ -121,6 +125,8 @@ class ParamParser:
         selection = Selection(
             query, only, without, count_only, after, True, True, self.matched, facets
         )
+        if self.search_mode:
+            selection = selection._replace(search_mode=self.search_mode)
         return self._with_distance(selection) if self.distance else selection
 
     def _with_distance(self, selection: Selection) -> Selection:
@@ -185,7 +191,7 @@ class ParamParser:
         scope = self._option("_search_fields", self._search_fields, None)
         for name, given in self.params.items():
             try:
-                if not is_filter(name) or is_dropped(name, given):
+                if not is_filter(name, self.schema) or is_dropped(name, given):
                     if self.for_write:
                         self._check_ignorable(name, given)
                     continue
@@ -198,9 +204,11 @@ class ParamParser:
             except OverLimit as error:
                 self.problems.append(problem(name, error))
                 break
+        has_mode = not (self.for_write or "_search_mode" in self.schema.fields)
+        mode = self._option("_search_mode", self._search_mode, None) if has_mode else None
         if "_search" in self.params and not self.for_write:
             left = limits.clauses.most - clauses
-            read = partial(self._typed_search, scope=scope, clauses=left)
+            read = partial(self._typed_search, scope=scope, clauses=left, mode=mode)
             conditions.append(self._option("_search", read, None) or EVERYTHING)
         return all_of(conditions)
 
@@ -209,7 +217,9 @@ class ParamParser:
             raise Invalid("needs the search index, and this view reads from the database")
         raise Invalid(f"needs a search index, and {self.schema.name} has none; filter by field")
 
-    def _typed_search(self, given: Any, scope: Scope | None, clauses: int) -> Condition:
+    def _typed_search(
+        self, given: Any, scope: Scope | None, clauses: int, mode: str | None
+    ) -> Condition:
         if not self.words:
             if not self.lenient:
                 self._needs_index()
@@ -231,7 +241,29 @@ class ParamParser:
         ranked = rank_field(self.schema)
         rank_by = ranked.name if ranked and is_readable(ranked, self.may_read) else None
         self.matched = "all"
-        return read_search(self.schema, text, fields, rank_by, clauses)
+        search = read_search(self.schema, text, fields, rank_by, clauses)
+        if not (semantic := semantic_fields(self.schema)):
+            return search
+        if mode is None:
+            named = {path.name for path, _ in scope.fields} if scope else None
+            is_covered = named is None or all(path.name in named for path in semantic)
+            mode = "hybrid" if is_covered else "keyword"
+        # A vector blends the fields, so one that the caller may not read would shape the order.
+        permits = [permit for permit in (self.may_read, self.may_search) if permit]
+        if not search.words or not all(may(path) for may in permits for path in semantic):
+            mode = "keyword"
+        self.search_mode = mode
+        text = text.strip().encode(errors="ignore").decode()
+        return search if mode == "keyword" else replace(search, meaning=Meaning(mode, text))
+
+    def _search_mode(self, given: Any) -> str | None:
+        if not (mode := str(single(given)).strip()):
+            return None
+        if mode not in SEARCH_MODES:
+            raise Invalid(f"{shown(mode)} is not one of {', '.join(SEARCH_MODES)}")
+        if mode != "keyword" and not semantic_fields(self.schema):
+            raise Invalid(f"{mode} needs _semantic_fields, and {self.schema.name} has none")
+        return mode
 
     def _facets(self, given: Any) -> tuple[str, ...]:
         names = dict.fromkeys(comma_list(given))

@@ -34,9 +34,9 @@ def unknown(schema: "Schema", name: str) -> str:
     return f"{shown(name)} is not a field of {schema.name}"
 
 
-def is_filter(name: str) -> bool:
+def is_filter(name: str, schema: "Schema | None" = None) -> bool:
     if name in nefertari.RESERVED_PARAMS:
-        return False
+        return name == "_search_mode" and schema is not None and name in schema.fields
     return name.partition(".")[0] not in ("_aggs", "_aggregations")
 
 
@@ -71,7 +71,7 @@ def field_names(schema: "Schema", params: Mapping[str, Any]) -> Iterator[str]:
                 field_name = split_boost(unsigned(item))[0]
                 if name not in ("_fields", "_facets") or field_name not in METADATA:
                     yield field_name
-        elif is_filter(name) and not is_dropped(name, given):
+        elif is_filter(name, schema) and not is_dropped(name, given):
             yield split_suffix(schema, name)[0]
 
 

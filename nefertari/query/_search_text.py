@@ -7,6 +7,8 @@ from dataclasses import replace
 from itertools import accumulate, groupby, pairwise
 from typing import TYPE_CHECKING
 
+from pyramid.exceptions import ConfigurationError
+
 from nefertari.query import _forms
 from nefertari.query._analysis import MAX_TOKEN_LENGTH, has_unspaced
 from nefertari.query._forms import Segment
@@ -149,6 +151,26 @@ def rank_field(schema: "Schema") -> "Path | None":
     facts = path.field.facts
     is_ordered = facts.is_number or facts.has_date or facts.has_time or facts.is_boolean
     return path if is_ordered and not path.many else None
+
+
+@per_schema
+def semantic_fields(schema: "Schema") -> list["Path"]:
+    """The fields that the model's `_semantic_fields` names. Raises ConfigurationError."""
+    names = getattr(schema.model, "_semantic_fields", None)
+    if not names or "_semantic_fields" in schema.fields:
+        return []
+    option = f"{schema.name}._semantic_fields"
+    if not schema.is_indexed:
+        raise ConfigurationError(f"{option} needs a search index: extend ESBaseDocument")
+    if not isinstance(names, list | tuple):
+        raise ConfigurationError(f'{option} must be a list of names, such as ["title", "body"]')
+    for name in names:
+        field = schema.shown.get(name) if isinstance(name, str) else None
+        if field is None or name in schema.references or not field.facts.is_text:
+            raise ConfigurationError(
+                f"{option} must name its own text fields that are not hidden: {name!r}"
+            )
+    return [schema.paths[name] for name in dict.fromkeys(names)]
 
 
 @per_schema

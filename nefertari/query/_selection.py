@@ -28,6 +28,12 @@ class Selection(NamedTuple):
     counts: Mapping[Any, int] | None = None
     #: With `__near`, unless its field is private: what the rows' `_distance` measures.
     distance: DistanceSort | None = None
+    #: With `_search` on a model with `_semantic_fields`: "keyword", "semantic" or "hybrid".
+    search_mode: str | None = None
+
+    @property
+    def uses_meaning(self) -> bool:
+        return self.search_mode not in (None, "keyword")
 
     def with_where(self, where: Condition) -> "Selection":
         query = self.query

@@ -124,6 +124,8 @@ def _init_parameters(field_type: type[Field]) -> set[str]:
 def _misleading_names(schema: Schema) -> Iterator[str]:
     """Fields that can be written and read, but whose names mean something else elsewhere."""
     for name in schema.all_fields:
+        if name == "_search_mode":  # the parameter gives way to a field
+            continue
         if name in RESERVED_PARAMS or name in _OTHER_PARAMS or (name == "q" and schema.is_indexed):
             yield f"{schema.name}.{name}: `?{name}=` in a URL is not a filter. Rename the field"
         elif name in _CALLED_METHODS:

@@ -1,5 +1,6 @@
 """`nefertari.index`: index rows by hand, or rebuild an index while the app runs."""
 
+import contextlib
 import time
 from urllib.parse import parse_qs
 
@@ -8,7 +9,9 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend._app import App
 from nefertari.backend._collections import CollectionReader
+from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
 from nefertari.query import Query
+from nefertari.query._search_text import semantic_fields
 from nefertari.schema import Schema
 from nefertari.scripts._bootstrap import config_option, open_app
 from nefertari.scripts._indexing import (
@@ -19,7 +22,7 @@ from nefertari.scripts._indexing import (
     progress_bar,
     quiet_option,
 )
-from nefertari.search._admin import IndexAdmin, SideIndex
+from nefertari.search._admin import IndexAdmin, SideIndex, as_unavailable
 from nefertari.search._service import search_of
 from nefertari.search._settings import INDEX_NAME
 
@@ -49,7 +52,10 @@ def command(
     recreate: bool,
     take_over: bool,
 ) -> None:
-    """Index the rows that have no document. The app can keep running."""
+    """Index the rows that have no document, and embed those that have no vector.
+
+    The app can keep running.
+    """
     if params and recreate:
         raise click.ClickException("--recreate indexes every row, so it cannot take --params")
     with open_app(config) as app:
@@ -66,12 +72,31 @@ def command(
             outcome = _index(app, target, schema, query, force, recreate, quiet)
             if not quiet:
                 click.echo(f"{schema.name}: {outcome} in {time.monotonic() - started:.1f} s")
+        if not params and not isinstance(target, SideIndex):
+            _embed(app, [schema for schema in queries if semantic_fields(schema)], quiet)
         names = {schema.name for schema in queries}
         if parked := [item for item in target.parked() if item.model in names]:
             model, key, reason = parked[0]
             raise click.ClickException(
                 f"{counted(len(parked), 'row')} cannot be indexed, such as {model} {key}: {reason}"
             )
+
+
+def _embed(app: App, schemas: list[Schema], quiet: bool) -> None:
+    """Embed the rows that await it, taking turns with a running app, and delete unused vectors."""
+    if not schemas or (embedder := search_of(app).runtime.embedder) is None:
+        return
+    with contextlib.suppress(JHTTPServiceUnavailable):  # the app embeds what comes later
+        app.search.wait(schemas)
+    with as_unavailable():
+        for schema in schemas:
+            started, rows = time.monotonic(), embedder.pending(schema)
+            with progress_bar(f"Embedding {schema.name}", rows, quiet) as progress:
+                embedder.finish(schema, progress)
+            if not quiet:
+                seconds = time.monotonic() - started
+                click.echo(f"{schema.name}: embedded {counted(rows, 'row')} in {seconds:.1f} s")
+        embedder.clean_up()
 
 
 def _target(app: App, index_name: str | None) -> IndexAdmin:

@@ -238,18 +238,24 @@ class IndexStatus(NamedTuple):
     #: See `Counters`.
     rebuilds: int
     repairs: int
+    #: With `_semantic_fields`: the rows that await their vectors, and why, if that is a failure.
+    embeddings_pending: int | None = None
+    embedding_error: str | None = None
 
 
 def index_status(runtime: IndexerRuntime) -> IndexStatus:
     """Probe each index and the outbox. Raises a 503 if the database is down."""
     plan, error = runtime.plan, runtime.maintenance.location_conflict
     models = {schema.name: "down" for schema in plan.indexed}
+    embedding: tuple[int | None, str | None] = (None, None)
     try:
         for schema in () if error else plan.indexed:
             models[schema.name] = "ok" if _answers(runtime, schema) else "rebuilding"
         for schema in () if error else runtime.repairer.unverified():
             if models[schema.name] == "ok":
                 models[schema.name] = "repairing"
+        if runtime.embedder and not error:
+            embedding = runtime.embedder.status()
     except IndexUnavailable as failure:
         error = describe(failure)
     known = filter(None, map(runtime.generations.last_known, plan.indexed))
@@ -258,7 +264,7 @@ def index_status(runtime: IndexerRuntime) -> IndexStatus:
     if state == "ok" and lag > max(runtime.options.wait, 2 * runtime.options.delay + 2):
         state = "lagging"
     parked, counters = read_parked(runtime.store), read_counters(runtime.store)
-    return IndexStatus(state, models, pending, lag, parked, error, *counters)
+    return IndexStatus(state, models, pending, lag, parked, error, *counters, *embedding)
 
 
 def _answers(runtime: IndexerRuntime, schema: Schema) -> bool:

@@ -22,6 +22,10 @@ class IndexDamaged(IndexUnavailable):
     """The generation is gone or unreadable, and has to be rebuilt."""
 
 
+class CannotSearchByMeaning(IndexUnavailable):
+    """The embedding model has failed, or the index holds no vectors. Keyword search is unharmed."""
+
+
 class Stamp(NamedTuple):
     """What a generation was built from. It serves reads only while all of it still holds."""
 
@@ -49,6 +53,20 @@ class Hits(NamedTuple):
     documents: list[dict[str, Any]]
     #: The relevance of each, or None when the query has a sort.
     scores: list[float] | None
+
+
+#: Similarities are rounded, so that the last digits of a sum do not order equal rows.
+SIMILARITY_DECIMALS = 5
+
+
+class VectorHit(NamedTuple):
+    """One result of `Index.search_vectors`."""
+
+    key: str
+    #: Its value in the column `TEXT_ID`.
+    text_id: int
+    #: The cosine, to `SIMILARITY_DECIMALS`.
+    similarity: float
 
 
 class AggregationSpec(NamedTuple):
@@ -115,6 +133,8 @@ class Index(ABC):
     stamp: Stamp
     #: Differs once the back end has restored the generation from a snapshot, if it can tell.
     instance = ""
+    #: Why it keeps no vectors although its layout has them, if that is so.
+    vector_problem: str | None = None
 
     @abstractmethod
     def write(
@@ -171,6 +191,16 @@ class Index(ABC):
         A group without rows may be left out. Each level of an aggregation sends one batch, of one
         spec or of thousands.
         """
+
+    @abstractmethod
+    def search_vectors(self, where: Condition, vector: bytes, limit: int) -> list[VectorHit]:
+        """Of the rows that match and have a vector, the `limit` nearest to this one, in any order.
+
+        A back end whose search is exact breaks a tie for the last places by key.
+        """
+
+    def compact_vectors(self) -> None:  # noqa: B027
+        """Free the space of vectors that no document has any more. The caller may write."""
 
 
 class Backend(ABC):

@@ -58,6 +58,8 @@ class Indexer:
         self.stopping = threading.Event()
         #: Whether the index has changed since the sync token was rotated.
         self.has_changed = False
+        #: Set after a commit of documents that lack their vectors.
+        self.has_unembedded = threading.Event()
         self._applied: dict[Any, _Applied] = {}
         self._rejections: dict[tuple[str, str], Rejection] = {}
         self._state = threading.Lock()
@@ -151,12 +153,17 @@ class Indexer:
     def write_batches(
         self, schema: Schema, index: Index, batches: Iterable[_rows.DocumentBatch], version: int
     ) -> list[Rejection]:
-        rejections = []
+        rejections, has_unembedded = [], False
+        semantic = self._plan.layouts[schema].semantic
         with committing(index):
             for batch in batches:
                 if self.stopping.is_set():
                     raise Stopped
+                if semantic:
+                    has_unembedded |= semantic.attach(self._store.embeddings(), batch.documents)
                 rejections += _rows.write(index, batch, version)
+        if has_unembedded:
+            self.has_unembedded.set()
         self.has_changed = True
         with self._state:
             self._rejections.update(((schema.name, item.key), item) for item in rejections)

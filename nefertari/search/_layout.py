@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 from typing_extensions import assert_never
 
@@ -32,12 +32,13 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
     WordCondition,
+    all_of,
     rewrite,
 )
 from nefertari.query._analysis import alphabetical_form
 from nefertari.query._languages import LANGUAGE, language_of
-from nefertari.query._nodes import AtKey, DistanceSort, Near, Search, Within
-from nefertari.query._search_text import split_search
+from nefertari.query._nodes import AtKey, DistanceSort, Near, Neighbour, Search, Within
+from nefertari.query._search_text import semantic_fields, split_search
 from nefertari.schema import Path, Record, Schema, per_schema
 from nefertari.search import _layout_dicts
 from nefertari.search._layout_fingerprint import fingerprint
@@ -46,6 +47,8 @@ from nefertari.search._layout_text import TextAnalyser, TextColumns
 from nefertari.search._layout_values import (
     CODECS,
     MAX_NEEDLE,
+    TEXT_ID,
+    UNEMBEDDED,
     Arithmetic,
     Category,
     ColumnType,
@@ -56,6 +59,10 @@ from nefertari.search._layout_values import (
 )
 from nefertari.search._ranking import Ranking, SearchColumns
 from nefertari.search._scoring import RankedQuery, condition_of
+from nefertari.search._settings import EMBEDDING_MODEL
+
+if TYPE_CHECKING:
+    from nefertari.search._semantic._columns import SemanticColumns
 
 __all__ = [
     "FORMAT",
@@ -122,13 +129,15 @@ class LayoutOptions(NamedTuple):
     alphabetical: bool = False
     #: The characters of a field whose words and substrings are indexed, or 0 for all.
     text_length: int = 0
+    #: `search.embedding_model`. Without it, `_semantic_fields` adds no columns.
+    embedding_model: Any = None
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "LayoutOptions":
         is_current = DEFAULTS(settings) >= V1_1
         if (text_length := MAX_TEXT_LENGTH(settings)) is None:
             text_length = _USUAL_TEXT_LENGTH if is_current else 0
-        return cls(LANGUAGE(settings), is_current, text_length)
+        return cls(LANGUAGE(settings), is_current, text_length, EMBEDDING_MODEL(settings))
 
 
 _PLAIN_OPTIONS = LayoutOptions()
@@ -143,6 +152,8 @@ class IndexDocument(NamedTuple):
     source: bytes
     #: By column name. A column without a value is left out.
     values: dict[str, Any]
+    #: The unit vector of the text in `TEXT_ID` as little-endian float32, if it has one.
+    vector: bytes = b""
 
 
 class IndexedField(NamedTuple):
@@ -193,7 +204,7 @@ class IndexLayout:
         #: `fields`, by the column of their exact values, and by that of their order.
         self.by_column = {indexed.value: indexed for indexed in self.fields.values()}
         self.by_column.update((each.order, each) for each in self.fields.values() if each.order)
-        self._text_columns = {
+        self.search_columns = {
             name: SearchColumns(text.words, text.forms, text.stems)
             for name, indexed in self.fields.items()
             if indexed.analyser and (text := indexed.analyser.columns).words and text.forms
@@ -210,6 +221,9 @@ class IndexLayout:
             if indexed.analyser
         }
         analysers.update(dict.fromkeys(self.dicts, f"dict {_layout_dicts.VERSION}"))
+        self.semantic = self._add_semantic_columns()
+        if self.semantic:
+            analysers["_semantic_fields"] = self.semantic.version
         has_words = any(indexed.words for indexed in self.fields.values())
         self.fingerprint = fingerprint(schema, described, has_words, analysers)
         # Most fields hold one value of their own, and a rebuild spends its time on those.
@@ -233,6 +247,15 @@ class IndexLayout:
         name = f"{role}_{stem}"
         self.columns[name] = IndexColumn(name, column_type, *traits)
         return name
+
+    def _add_semantic_columns(self) -> "SemanticColumns | None":
+        if self._options.embedding_model is None or not semantic_fields(self.schema):
+            return None
+        from nefertari.search._semantic._columns import SemanticColumns
+
+        for name in (TEXT_ID, UNEMBEDDED):
+            self.columns[name] = IndexColumn(name, ColumnType.INTEGER, False, True)
+        return SemanticColumns(self.schema, self._options.embedding_model)
 
     def _add_field(self, path: Path) -> IndexedField:
         def add(role: str, column_type: ColumnType, *traits: Any) -> str:
@@ -287,6 +310,8 @@ class IndexLayout:
             if terms := _layout_dicts.dict_terms(record[name]):
                 _check_length(name, terms)
                 values[column] = terms
+        if self.semantic:
+            values.update(self.semantic.values(record))
         return values
 
     def lower(self, query: Query, popular: Condition | None = None) -> Query:
@@ -295,7 +320,7 @@ class IndexLayout:
         A search without a sort becomes a `RankedQuery`. `popular` is `Ranking`'s.
         """
         search, rest = (None, query.where) if query.sort else split_search(query.where)
-        if search is not None:
+        if search is not None and not search.has_neighbours:
             where = self.lower_condition(rest)
             ties = self._lower_sort([Sort(search.rank_by, True)] if search.rank_by else [], False)
             if not search.words:
@@ -336,7 +361,7 @@ class IndexLayout:
         return sorts if is_total else (*sorts, Sort(self.key_column))
 
     def _ranking(self, search: Search, popular: Condition | None = None) -> Ranking:
-        return Ranking(search, self._text_columns, self.lower_condition, popular)
+        return Ranking(search, self.search_columns, self.lower_condition, popular)
 
     def lower_after(self, query: Query, after: Condition) -> Condition:
         """A cursor's condition in columns, comparing text in the query's own order."""
@@ -360,6 +385,22 @@ class IndexLayout:
 
     def lower_condition(self, where: Condition) -> Condition:
         return rewrite(where, self._lower_leaf)
+
+    def lower_neighbours(self, neighbours: Sequence[Neighbour]) -> Condition:
+        """These rows, unless their text has changed since they were found."""
+        if not neighbours:
+            return NOTHING
+        keys = In(self.schema.pk.name, tuple(each.key for each in neighbours))
+        return all_of([self._lower_leaf(keys), In(TEXT_ID, tuple({n.text_id for n in neighbours}))])
+
+    def _lower_search(self, search: Search) -> Condition:
+        meaning, near = search.meaning, None
+        if meaning and meaning.neighbours is not None:
+            near = self.lower_neighbours(meaning.neighbours)
+            if meaning.mode == "semantic":
+                return near
+        words = condition_of(self._ranking(search).scoring(is_ranked=False))
+        return words if near is None else Or((words, near))
 
     def _lower_leaf(self, leaf: Leaf) -> Condition:
         if isinstance(leaf, AtKey):
@@ -385,7 +426,7 @@ class IndexLayout:
             case Wildcard() | Fuzzy():
                 return dataclasses.replace(leaf, field=indexed.words) if indexed.words else NOTHING
             case Search():
-                return condition_of(self._ranking(leaf).scoring(is_ranked=False))
+                return self._lower_search(leaf)
             case _:
                 assert_never(leaf)
 

@@ -52,10 +52,10 @@ def _custom_serializer(schema: Schema) -> list[str]:
         return []
     names = ("to_dict", "__json__")
     methods = [vars(c)[name] for c in schema.model.__mro__ for name in names if name in vars(c)]
-    return [_describe(method) for method in methods if not is_default_impl(method)]
+    return [describe_function(method) for method in methods if not is_default_impl(method)]
 
 
-def _describe(function: Any) -> str:
+def describe_function(function: Any) -> str:
     """A function's logic, without its comments, layout or place in the file."""
     function = inspect.unwrap(function)
     try:

@@ -18,6 +18,10 @@ TEXT_PREFIX = 960
 #: The most characters to look for: they fit the prefix, and a long value's chunks overlap by them.
 MAX_NEEDLE = TEXT_PREFIX // 4
 
+#: With `_semantic_fields`: the columns of the text's id, and of a 1 while it lacks its vector.
+TEXT_ID = "embedding_text"
+UNEMBEDDED = "embedding_pending"
+
 _HASH_LENGTH = 32
 _EPOCH = dt.datetime(1970, 1, 1)
 _MICROSECOND = dt.timedelta(microseconds=1)

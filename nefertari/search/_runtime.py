@@ -7,7 +7,7 @@ import os
 import threading
 import time
 import weakref
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from pyramid.exceptions import ConfigurationError
 
@@ -24,6 +24,9 @@ from nefertari.search._process_registry import ProcessRegistry
 from nefertari.search._rebuild import Rebuilder
 from nefertari.search._repair import Repairer
 from nefertari.search._settings import SearchOptions
+
+if TYPE_CHECKING:
+    from nefertari.search._semantic._embedder import Embedder
 
 log = logging.getLogger("nefertari.search")
 
@@ -71,6 +74,19 @@ class IndexerRuntime:
                 target=self.maintenance.run, name="nefertari-maintenance", daemon=True
             ),
         ]
+        #: None unless a model has `_semantic_fields`.
+        self.embedder = self._make_embedder()
+        if self.embedder and options.indexes_in_background:
+            self._threads.append(
+                threading.Thread(target=self.embedder.run, name="nefertari-embedder", daemon=True)
+            )
+
+    def _make_embedder(self) -> "Embedder | None":
+        if not any(layout.semantic for layout in self.plan.layouts.values()):
+            return None
+        from nefertari.search._semantic._embedder import Embedder
+
+        return Embedder(self.location, self.plan, self.generations, self.indexer)
 
     def prepare(self) -> None:
         """Register this process, and index or repair small tables. An outage is only logged."""
@@ -107,6 +123,7 @@ class IndexerRuntime:
         self.indexer.stopping.set()
         self.indexer_thread.wake()
         self.maintenance.wake()
+        self.indexer.has_unembedded.set()
         deadline = time.monotonic() + _STOP_WAIT
         _join(self._threads, deadline)
         # Listed only now, since the maintenance thread is what starts them.

@@ -155,7 +155,9 @@ class Search(IndexAdmin):
         """One page. `after` narrows the page but not the total."""
         layout = self._layout(schema)
         search, rest = split_search(query.where)
-        few = search and few_words_of(search)
+        has_neighbours = search is not None and search.has_neighbours
+        is_fused = has_neighbours and not query.sort and query.limit != 0
+        few = None if has_neighbours else search and few_words_of(search)
         probe = few and Query(all_of([few, rest]), limit=0)
 
         def read(snapshots: list[IndexSnapshot]) -> Found:
@@ -164,6 +166,11 @@ class Search(IndexAdmin):
             if probe and not PageQuery.of(layout, probe, None).run(generation.index, pending).total:
                 return Found(0, [], None, lag)
             popular = self._popularity.rows(generation.index, layout, query)
+            if is_fused:
+                from nefertari.search._semantic._fusion import Fusion
+
+                depth = self.options.semantic_limit
+                return Found(*Fusion(generation.index, layout, query, popular, depth).run(), lag)
             page_query = PageQuery.of(layout, query, after, popular)
             return Found(*page_query.run(generation.index, pending), lag)
 
@@ -175,7 +182,7 @@ class Search(IndexAdmin):
 
         arguments = ([schema], self.options.is_strong, read, from_database, from_outdated)
         try:
-            return self._read(*arguments, can_merge=True)
+            return self._read(*arguments, can_merge=not is_fused)
         except CannotMerge:
             return self._read(*arguments)
 
@@ -196,6 +203,26 @@ class Search(IndexAdmin):
             return old and read([old])
 
         return self._read([schema], True, read, from_database, from_outdated)
+
+    def with_neighbours(
+        self, targets: Sequence[tuple[Schema, Condition]]
+    ) -> tuple[list[Condition], float | None]:
+        from nefertari.search._semantic._neighbours import NeighbourSearch
+
+        embedder = self.runtime.embedder
+        assert embedder is not None
+        search = NeighbourSearch(embedder, targets, self.options.semantic_limit)
+
+        def read(snapshots: list[IndexSnapshot]) -> tuple[list[Condition], float | None]:
+            indexes = [(s.generation.index, self._layout(s.generation.schema)) for s in snapshots]
+            return search.run(indexes), _longest_lag(snapshots)
+
+        def while_rebuilding() -> tuple[list[Condition], None] | None:
+            return (search.by_keyword(), None) if search.may_fall_back else None
+
+        if not search.embed():
+            return search.by_keyword(), None
+        return self._read(search.schemas, self.options.is_strong, read, while_rebuilding)
 
     def aggregate(
         self,

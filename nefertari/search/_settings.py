@@ -38,6 +38,20 @@ MERGE_LIMIT = Setting("search.merge_limit", 50, count)
 CHECK_RATE = Setting("search.check_rate", 20, count)
 
 
+def _embedding_model(raw: Any) -> Any:
+    return raw if callable(raw) else str(raw).strip()
+
+
+def _neighbours(raw: Any) -> int:
+    if not 1 <= (number := count(raw)) <= 10_000:  # the most that a search server finds
+        raise ValueError("it must be from 1 to 10000")
+    return number
+
+
+EMBEDDING_MODEL = Setting("search.embedding_model", "Xenova/all-MiniLM-L6-v2", _embedding_model)
+SEMANTIC_LIMIT = Setting("search.semantic_limit", 100, _neighbours)
+
+
 class SearchOptions(NamedTuple):
     """The parsed settings of the indexer and of strong reads."""
 
@@ -51,6 +65,8 @@ class SearchOptions(NamedTuple):
     merge_limit: int
     #: Rows a second that the background check compares, in all processes together.
     check_rate: int
+    #: How many of the nearest rows a search by meaning matches.
+    semantic_limit: int
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "SearchOptions":
@@ -62,4 +78,5 @@ class SearchOptions(NamedTuple):
             DELAY(settings),
             MERGE_LIMIT(settings),
             CHECK_RATE(settings),
+            SEMANTIC_LIMIT(settings),
         )

@@ -50,6 +50,8 @@ def can_serve(stored: Mapping[str, str], layout: IndexLayout, query: Query) -> b
     if query.alphabetical:
         needed.update(f"{sort.field} order" for sort in query.sort)
     for leaf in leaves(query.where):
+        if isinstance(leaf, Search) and leaf.has_neighbours:
+            return False
         for field in leaf.fields if isinstance(leaf, Search) and leaf.words else ():
             needed.add(f"{field.name} forms")
     own = column_signatures(layout)

@@ -19,7 +19,7 @@ from nefertari.query._analysis import alphabetical_form
 from nefertari.query._limits import OverLimit, PatternCost
 from nefertari.query._param_syntax import requested_zone
 from nefertari.query._places import DISTANCE, shows_distance
-from nefertari.query._search_text import split_search
+from nefertari.query._search_text import semantic_fields, split_search
 from nefertari.query._selection import Selection
 from nefertari.schema import Schema
 from nefertari.utils import DataProxy, split_strip
@@ -80,6 +80,8 @@ def _own_params(member: CollectionQuery) -> dict[str, Any]:
             params[option] = ",".join(name for name in listed if _knows(member, name))
     if params.get("_fields") == "" and not str(member.params["_fields"]).startswith("-"):
         params["_fields"] = "_pk"
+    if params.get("_search_mode") == "hybrid" and not semantic_fields(member.schema):
+        del params["_search_mode"]  # its keyword matches count
     return params
 
 

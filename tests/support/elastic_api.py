@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import parse_qsl, urlsplit
 
+import orjson
+
 from nefertari.search._elasticsearch import _connection
 from nefertari.search._elasticsearch._failures import ErrorResponse
 
@@ -272,6 +274,22 @@ def apis():
     return [Api(version) for version in VERSIONS]
 
 
+def as_for_elasticsearch(method, target, body):
+    """The request, with OpenSearch's own forms of vector search replaced by Elasticsearch's."""
+    if not body or b"knn" not in body or "/_bulk" in target:
+        return method, target, body
+    from nefertari.search._elasticsearch import _knn
+
+    sent, vector = json.loads(body), bytes(8)
+    if "knn" in sent.get("query", {}):
+        [options] = sent["query"]["knn"].values()
+        sent = _knn.search(_knn.DENSE_VECTOR, options["filter"], vector, sent["size"])
+    elif target.endswith("/_mapping") and b"knn_vector" in body:
+        sent = _knn.mapping(_knn.DENSE_VECTOR, vector)
+    sent.get("settings", {}).get("index", {}).pop("knn", None)
+    return method, target, orjson.dumps(sent)
+
+
 @contextlib.contextmanager
 def validating():
     """Records this process's requests to search servers, and validates them at the end."""
@@ -294,4 +312,4 @@ def validating():
         _connection._exchange = exchange
     for request in list(requests) if are_installed() else ():
         for api in apis():
-            api.validate(*request)
+            api.validate(*as_for_elasticsearch(*request))

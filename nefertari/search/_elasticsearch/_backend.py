@@ -70,6 +70,8 @@ class ElasticsearchBackend(Backend):
         self.tombstone_lifetime = TOMBSTONE_LIFETIME(settings)
         #: By model: when to look for old tombstones again.
         self.sweeps_due: dict[str, float] = {}
+        #: The generations that are known to have the mapping for vectors, with their instances.
+        self.vector_mappings: set[tuple[str, str]] = set()
         self._shards = SHARDS(settings)
         self._replicas = REPLICAS(settings)
         self.sync_token = SyncToken(self)
@@ -99,7 +101,7 @@ class ElasticsearchBackend(Backend):
         name = f"{alias}-{time.strftime('%Y%m%d%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
         mapping = _documents.mapping(layout)
         limit = {"limit": _documents.count_fields(mapping) + 1000}
-        settings = {
+        settings: Json = {
             "max_result_window": WINDOW,
             # Commits refresh. With an explicit interval, an idle shard never makes a read wait.
             "refresh_interval": "30s",
@@ -107,10 +109,28 @@ class ElasticsearchBackend(Backend):
             "number_of_shards": self._shards,
         }
         meta = {"model": layout.schema.name, **stamp._asdict()}
-        self.create_index(name, own_alias(name), settings, mapping, meta)
+        create = self._create_with_vectors if layout.semantic else self.create_index
+        create(name, own_alias(name), settings, mapping, meta)
         for found in self._own(layout, self._list(name)):
             return self._open(layout, found)
         raise IndexUnavailable(f"The search server does not list the new index {name}")
+
+    def _create_with_vectors(
+        self, name: str, alias: str, settings: Json, mapping: Json, meta: Json
+    ) -> None:
+        """`create_index`, noting the server's field type for vectors, or none if it has none."""
+        from nefertari.search._elasticsearch import _knn
+
+        field_type = _knn.vector_type(self.connection)
+        more = {"knn": True} if field_type == _knn.KNN_VECTOR else {}
+        try:
+            self.create_index(
+                name, alias, {**settings, **more}, mapping, {**meta, "vectors": field_type}
+            )
+        except ErrorResponse as failure:
+            if not (failure.is_bad_request and "index.knn" in failure.reason):
+                raise
+            self.create_index(name, alias, settings, mapping, meta)
 
     def promote(self, index: Index) -> None:
         layout = cast(ElasticsearchIndex, index).layout
@@ -223,7 +243,9 @@ class ElasticsearchBackend(Backend):
 
     def _open(self, layout: IndexLayout, found: _IndexInfo) -> Index:
         stamp = Stamp(*(found.meta[name] for name in Stamp._fields))
-        return ElasticsearchIndex(self, layout, found.name, stamp, found.instance)
+        return ElasticsearchIndex(
+            self, layout, found.name, stamp, found.instance, found.meta.get("vectors", "")
+        )
 
     def _evictions(self, layout: IndexLayout, listed: list[_IndexInfo]) -> list[Json]:
         """The alias actions that take the model's name from indexes that we did not make."""

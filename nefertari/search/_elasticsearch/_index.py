@@ -1,6 +1,7 @@
 """One generation on the server."""
 
 import time
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +20,7 @@ from nefertari.search._contract import (
     IndexUnavailable,
     Rejection,
     Stamp,
+    VectorHit,
 )
 from nefertari.search._elasticsearch import _bulk, _documents, _dsl, _places
 from nefertari.search._elasticsearch._aggregations import Aggregator
@@ -35,6 +37,10 @@ _SWEEP_BATCH = WINDOW
 _SWEEP_INTERVAL = 3600.0
 _SWEEP_PAUSE = 5.0
 _KEYS = {"stored_fields": "_none_", "docvalue_fields": [{"field": KEY}]}
+_NO_KNN = (
+    "The search server cannot search vectors: install OpenSearch's k-NN plugin, "
+    "then run nefertari index --recreate"
+)
 
 
 class _BackendState(Protocol):
@@ -44,6 +50,7 @@ class _BackendState(Protocol):
     chunk_size: int
     tombstone_lifetime: float
     sweeps_due: dict[str, float]
+    vector_mappings: set[tuple[str, str]]
 
     def reclaim_aliases(self, alias: str) -> None: ...
 
@@ -55,7 +62,13 @@ def own_alias(generation: str) -> str:
 
 class ElasticsearchIndex(Index):
     def __init__(
-        self, backend: _BackendState, layout: IndexLayout, name: str, stamp: Stamp, instance: str
+        self,
+        backend: _BackendState,
+        layout: IndexLayout,
+        name: str,
+        stamp: Stamp,
+        instance: str,
+        vector_type: str = "",
     ) -> None:
         self.name = name
         self.stamp = stamp
@@ -65,11 +78,16 @@ class ElasticsearchIndex(Index):
         self._connection = backend.connection
         #: Its own name in a URL. An alias may also lead to a copy that was restored with it.
         self.path = quote(name)
+        self._vector_type = vector_type
+        if layout.semantic and not vector_type:
+            self.vector_problem = _NO_KNN
 
     def write(
         self, documents: Sequence[IndexDocument], deleted: Sequence[str], version: int
     ) -> list[Rejection]:
         refused: dict[str, str] = {}
+        if self._vector_type:
+            documents = self._with_vectors(documents)
         for encode in (self._encoder.full, self._encoder.minimal):
             refused = self._send(_bulk.put(doc.key, encode(doc), version) for doc in documents)
             documents = [document for document in documents if document.key in refused]
@@ -129,6 +147,41 @@ class ElasticsearchIndex(Index):
 
     def aggregate(self, where: Condition, specs: Sequence[AggregationSpec]) -> list[list[Group]]:
         return Aggregator(self.layout, self._aggregate).run(_places.exact(self, where), specs)
+
+    def search_vectors(self, where: Condition, vector: bytes, limit: int) -> list[VectorHit]:
+        from nefertari.search._elasticsearch import _knn
+
+        if not self._has_vector_mapping():
+            return []
+        body = _knn.search(self._vector_type, _dsl.rows(_places.exact(self, where)), vector, limit)
+        # Each copy of a shard has its own graph, so all pages of one query ask the same ones.
+        preference = f"&preference=v{zlib.crc32(vector):x}"
+        return _knn.neighbours(self._search(body, _knn.WANTED + preference))
+
+    def _has_vector_mapping(self) -> bool:
+        from nefertari.search._elasticsearch import _knn
+
+        known, generation = self._backend.vector_mappings, (self.name, self.instance)
+        if generation not in known:
+            field = _documents.field_of(_knn.VECTOR)
+            answer = self._request("GET", f"/{self.path}/_mapping/field/{field}")
+            if any(index.get("mappings") for index in answer.values()):
+                known.add(generation)
+        return generation in known
+
+    def _with_vectors(self, documents: Sequence[IndexDocument]) -> list[IndexDocument]:
+        """The documents with their vectors among their values, for which it adds the mapping."""
+        from nefertari.search._elasticsearch import _knn
+
+        first = next((document.vector for document in documents if document.vector), None)
+        if first and not self._has_vector_mapping():
+            self._request("PUT", f"/{self.path}/_mapping", _knn.mapping(self._vector_type, first))
+        return [
+            each._replace(values={**each.values, _knn.VECTOR: _knn.as_json(each.vector)})
+            if each.vector
+            else each
+            for each in documents
+        ]
 
     @cached_property
     def _encoder(self) -> _documents.SourceEncoder:

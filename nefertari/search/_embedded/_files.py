@@ -14,13 +14,15 @@ import orjson
 
 META = "meta.json"
 STAMP = "nefertari.json"
+#: With `_semantic_fields`: the manifest of the vectors, and the end of their file's name.
+VECTORS, VECTOR_SUFFIX = "vectors.json", ".vectors"
 LOCKS = (".tantivy-writer.lock", ".tantivy-meta.lock")
 
 _SEGMENT_PARTS = ("idx", "pos", "term", "store", "fast", "fieldnorm")
 _SEGMENT_OR_TEMPORARY = re.compile(
     rf"[0-9a-f]{{32}}\.({'|'.join(_SEGMENT_PARTS)}|store\.temp|\d+\.del|new)|\.tmp\w{{6}}"
 )
-_FIXED_NAMES = {STAMP, META, ".managed.json", *LOCKS}
+_FIXED_NAMES = {STAMP, VECTORS, META, ".managed.json", *LOCKS}
 #: The coarsest clock that a file system stamps files with.
 _TICK_NANOSECONDS = 2 * 10**9
 
@@ -118,10 +120,18 @@ def remove_leftovers(folder: Path, in_use: Collection[str]) -> None:
                 (folder / name).unlink()
 
 
+def remove_vector_files(folder: Path, in_use: str = "") -> None:
+    for path in folder.glob(f"*{VECTOR_SUFFIX}"):
+        if path.name != in_use:
+            with contextlib.suppress(OSError):  # still mapped, on Windows
+                path.unlink()
+
+
 def remove_generation(folder: Path) -> None:
     """Delete our files, and the folder unless it holds someone else's."""
     for name in _FIXED_NAMES:
         (folder / name).unlink(missing_ok=True)
     with contextlib.suppress(OSError):
+        remove_vector_files(folder)
         remove_leftovers(folder, ())
         folder.rmdir()

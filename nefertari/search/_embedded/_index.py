@@ -2,8 +2,9 @@
 
 import contextlib
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import orjson
 import tantivy
@@ -18,6 +19,7 @@ from nefertari.search._contract import (
     IndexUnavailable,
     Rejection,
     Stamp,
+    VectorHit,
 )
 from nefertari.search._embedded import _aggregations, _files, _forks, _paging
 from nefertari.search._embedded._fields import DocumentConverter, build_schema
@@ -25,6 +27,10 @@ from nefertari.search._embedded._places import Surroundings
 from nefertari.search._embedded._reader import IndexReader, read_error
 from nefertari.search._embedded._writer import BatchWriter
 from nefertari.search._layout import ColumnType, IndexColumn, IndexDocument, IndexLayout
+from nefertari.search._layout_values import TEXT_ID
+
+if TYPE_CHECKING:
+    from nefertari.search._embedded._vector_file import VectorFile
 
 #: The version of the stamp's own file.
 _STAMP_VERSION = 1
@@ -67,7 +73,16 @@ class EmbeddedIndex(Index):
             "postings": {column.name: column.postings for column in layout.columns.values()},
         }
         _files.replace(folder / _files.STAMP, orjson.dumps(saved))
-        return cls(folder)
+        index = cls(folder)
+        if layout.semantic:
+            index._vectors.create()
+        return index
+
+    @cached_property
+    def _vectors(self) -> "VectorFile":
+        from nefertari.search._embedded._vector_file import VectorFile
+
+        return VectorFile(self.folder)
 
     def check(self) -> None:
         """Raise IndexDamaged unless the files are sound."""
@@ -78,6 +93,7 @@ class EmbeddedIndex(Index):
         _forks.close_inherited(self.folder / name for name in _files.LOCKS)
         self._reader = IndexReader(self.folder, self._columns, self._key_column)
         self._writer = None
+        vars(self).pop("_vectors", None)  # another thread may have held its lock
 
     def _translating_errors(self) -> "_ErrorTranslator":
         return _ErrorTranslator(self._reader, self.folder)
@@ -91,6 +107,8 @@ class EmbeddedIndex(Index):
         with self._translating_errors():
             if self._writer is None:
                 self._writer = BatchWriter(self.folder, self._reader, self._convert, len(documents))
+            if vectors := {each.values[TEXT_ID]: each.vector for each in documents if each.vector}:
+                self._vectors.add(vectors)  # before the commit, so that no reader misses one
             for document in documents:
                 try:
                     self._writer.add(document)
@@ -152,6 +170,19 @@ class EmbeddedIndex(Index):
         with self._translating_errors():
             common = view.compile(where)
             return [_aggregations.groups(view, common, spec) for spec in specs]
+
+    def search_vectors(self, where: Condition, vector: bytes, limit: int) -> list[VectorHit]:
+        from nefertari.search._embedded._knn import search_vectors
+
+        view = self._reader.view()
+        with self._translating_errors():
+            return search_vectors(view, self._vectors.read(), where, vector, limit)
+
+    def compact_vectors(self) -> None:
+        from nefertari.search._embedded._knn import compact
+
+        with self._translating_errors():
+            compact(self._reader.view(), self._vectors)
 
 
 class _ErrorTranslator:
