@@ -19,6 +19,7 @@ from benchmarks import (
     bulk_loads,
     chart,
     cities,
+    files,
     large_requests,
     report,
     scaling,
@@ -43,6 +44,7 @@ PARTS = [
     "typeahead",
     "typeahead-10x",
     "large-requests",
+    "files",
     "triggers",
     *_NEEDS,
 ]
@@ -143,6 +145,8 @@ class _Run:
                 )
             case "triggers":
                 text = triggers.results_table(folder, self.cities, min(self.rounds, 5))
+            case "files":
+                text = files.results_table(folder)
             case "baseline":
                 text = baseline.rates_table(
                     folder, self.baseline, self.cities, self.rounds, self.seconds

@@ -206,6 +206,10 @@ def _dict_codec(field: Field) -> SQLCodec:
     return SQLCodec(dump_json, lambda stored: _load_json(stored) or {})
 
 
+class FileType(sa.Text):
+    """The column type of a FileField in a migration script: text that describes a file."""
+
+
 def _file_codec(field: Field) -> SQLCodec:
     def read(stored: Any) -> File | None:
         try:
@@ -226,6 +230,8 @@ _INTEGER_TYPES = {16: sa.SmallInteger, 32: sa.Integer, 64: sa.BigInteger}
 
 #: A stored column has the first kind that recognises it.
 KINDS: dict[Kind, SQLKind] = {
+    # Text, since clean-up compares values, which PostgreSQL cannot do with JSON.
+    Kind.FILE: SQLKind(lambda field: sa.Text(), (FileType,), _file_codec, _file_codec),
     Kind.TEXT: SQLKind(_text_type, (sa.String,), is_native=True, is_collated=True),
     Kind.OBJECT_ID: SQLKind(lambda field: sa.String(24), (), is_native=True, is_collated=True),
     Kind.UUID: SQLKind(
@@ -296,8 +302,6 @@ KINDS: dict[Kind, SQLKind] = {
         in_json=_in_base64,
         fits_json=False,
     ),
-    # Text, since the cleaner compares values, which PostgreSQL cannot do with JSON.
-    Kind.FILE: SQLKind(lambda field: sa.Text(), (), sqlite=_file_codec, postgres=_file_codec),
     Kind.GEO_POINT: SQLKind(
         lambda field: sa.JSON(),
         (GeoPointType,),

@@ -3,7 +3,8 @@
 from nefertari import fields as _fields
 from nefertari.fields import *  # noqa: F403
 from nefertari.fields import Field as BaseField
+from nefertari_sqla._kinds import FileType
 from nefertari_sqla._places import GeoPointType
 
-__all__ = ["BaseField", "GeoPointType"]
+__all__ = ["BaseField", "FileType", "GeoPointType"]
 __all__ += _fields.__all__

@@ -61,6 +61,8 @@ class Description:
     key: str | None = None
     #: The fields that refer to rows of the same model.
     self_references: tuple[str, ...] = ()
+    #: The fields that hold files, which no JSON can carry.
+    files: tuple[str, ...] = ()
 
     def match(self, name: str) -> str | None:
         """The field that a column or key stands for."""
@@ -122,6 +124,7 @@ class _OpenApi:
                     schema.get("additionalProperties") is False,
                     keys[0] if keys else None,
                     self._marked(properties, "target", operation.get("x-nefertari-model") or ""),
+                    self._marked(properties, "kind", Kind.FILE.value),
                 )
         return None
 

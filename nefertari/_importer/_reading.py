@@ -37,6 +37,7 @@ _BY_SUFFIX = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "c
 _READ_IN_JSON = ("date", "time", "integer", "number")
 _MOST_NAMES = 10_000
 _MOST_NOTICES = 20
+_FILES_GO_ALONE = "a file is sent in a request of its own"
 #: A table is read so many rows at a time, by column, which takes half the time.
 _CHUNK = 100
 
@@ -107,6 +108,8 @@ class RecordReader:
         if name == REASON or name in ITEM_KEYS or folded(name) in self._ignored:
             return None
         field = self._renamed.get(folded(name)) or self._api.match(name)
+        if field in self._api.files:
+            return None
         if field is None:
             if self._api.is_complete and name.partition(".")[0] not in self._api.fields:
                 return None
@@ -134,11 +137,14 @@ class RecordReader:
     def _check_names(self, names: list[str], noun: str) -> None:
         """Say what is left out, and stop if that looks like a mistake."""
         taken = {column.field for column in map(self._column, names) if column}
-        free = [field for field in self._api.fields if field not in taken]
+        free = [field for field in self._api.fields if field not in {*taken, *self._api.files}]
+        files = [name for name in names if self._api.match(name) in self._api.files]
+        for name in (name for name in files if not self._column(name)):
+            self._notify(f"Leaving out the {noun} {quoted(name)}: {_FILES_GO_ALONE}")
         unknown = [
             name
             for name in names
-            if not (self._column(name) or name in (REASON, *ITEM_KEYS))
+            if not (self._column(name) or name in (REASON, *ITEM_KEYS, *files))
             if folded(name) not in self._ignored
         ]
         if not taken and (unknown or self.file.is_text):

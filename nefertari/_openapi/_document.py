@@ -5,7 +5,7 @@ from typing import Any
 
 from nefertari._endpoints._introspection import Endpoint, endpoints
 from nefertari._endpoints._paths import template_of
-from nefertari._openapi import _auth, _builtin_routes, _requests
+from nefertari._openapi import _auth, _builtin_routes, _files, _requests
 from nefertari._openapi._actions import describe_action
 from nefertari._openapi._components import Json
 from nefertari._openapi._model_schemas import docstring
@@ -50,9 +50,15 @@ class _DocumentBuilder:
             for endpoint, name in zip(known, ids, strict=False)
             if (grant := self.builders.visibility.grant(endpoint)) is not None
         ]
+        described = []
         for endpoint, grant, name in granted:
             operation = self._operation(endpoint, grant)
             self._add(endpoint.path, endpoint.method, name, operation, grant.is_public)
+            described.append((endpoint, grant, name, operation))
+        for endpoint, grant, name, show in described:  # last, since the app's own paths come first
+            for field, operation in _files.downloads(self.builders, endpoint, show):
+                path = f"{endpoint.path}/{field}"
+                self._add(path, "GET", f"{name}_{field}_file", operation, grant.is_public)
         listable = {e.resource: grant for e, grant, _ in granted if e.action == "index"}
         for route, operation, is_public in _builtin_routes.searches(self.builders, listable):
             name = ids[len(known) + search_routes.index(route)]

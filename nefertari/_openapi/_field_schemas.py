@@ -1,7 +1,7 @@
 """The JSON Schema of one field, in a response, a body or a URL."""
 
 from nefertari._openapi._components import Json
-from nefertari.fields import Field, Invalid, ListField, Reference, TextField
+from nefertari.fields import Field, Invalid, Kind, ListField, Reference, TextField
 
 _OF_THE_TYPE = ("type", "format", "enum", "contentEncoding")
 
@@ -15,6 +15,8 @@ def input_schema(field: Field, iso: bool) -> Json:
 
 def type_schema(field: Field, iso: bool) -> Json:
     """The same without the limits, which neither filters nor older rows are held to."""
+    if field.kind is Kind.FILE:
+        return field.json_schema(iso)
     kept = _OF_THE_TYPE if field.facts.is_text else (*_OF_THE_TYPE, "pattern")
     return {key: value for key, value in input_schema(field, iso).items() if key in kept}
 

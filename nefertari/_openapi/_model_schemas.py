@@ -13,6 +13,7 @@ from nefertari.schema import Schema
 
 _LIST_MERGE = 'Each entry is added to the list, and "-x" removes x. Null empties it.'
 _DICT_MERGE = 'Each key is set, and "-x" removes the key x. Null empties it.'
+_FILE_IN_JSON = "Upload it in a multipart form. JSON can only repeat what was read, or remove it."
 _OLD_PASSWORD = {"type": "string", "format": "password", "writeOnly": True}
 _OLD_PASSWORD_KEYS = {
     "old_password": {**_OLD_PASSWORD, "description": "Needed with a change to your own password."},
@@ -181,6 +182,8 @@ class ModelSchemas:
         return list(dict.fromkeys(names))
 
     def input(self, field: Field) -> Json:
+        if field.name in field.schema.files:
+            return _explained(self._accepting(field, field.json_schema(self.iso)), _FILE_IN_JSON)
         return self._accepting(field, _field_schemas.input_schema(field, self.iso))
 
     def _accepting(self, field: Field, one: Json) -> Json:

@@ -4,8 +4,9 @@ from typing import Any
 
 from nefertari._endpoints._introspection import Endpoint
 from nefertari._http.body import MERGE_PATCH, WITH_BODY
+from nefertari._http.body_limit import MULTIPART
 from nefertari._http.representations import JSON
-from nefertari._openapi import _field_schemas
+from nefertari._openapi import _field_schemas, _files
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Builders, Operation, model_schema
 from nefertari._openapi._responses import list_of
@@ -83,6 +84,8 @@ def request_body(builders: Builders, endpoint: Endpoint, operation: Operation) -
     if operation.merge_patch is not None and declared is None and list(bodies) == [JSON]:
         bodies[MERGE_PATCH] = operation.merge_patch
     content = {name: {"schema": body} for name, body in bodies.items()}
+    if MULTIPART in endpoint.consumes and (form := _files.form(builders, endpoint, schema)):
+        content[MULTIPART] = form
     return {"required": is_required, "content": content}
 
 

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 from nefertari import fields
 from nefertari.backend._conversion import PLAIN_FIELDS, convert_value, is_lossy
 from nefertari.fields import Field, Invalid, Kind
-from nefertari_sqla._kinds import value_codec
+from nefertari_sqla._kinds import FileType, value_codec
 from nefertari_sqla._places import GeoPointType
 from nefertari_sqla._type_limits import limits_of
 
@@ -38,6 +38,8 @@ def script_type(field: Field, declared: Any) -> Any:
     """A column's type for a script, with what `field_for` needs and a database does not keep."""
     if field.kind is Kind.PICKLE:
         item: Any = sa.PickleType()
+    elif field.kind is Kind.FILE:
+        item = FileType()
     elif field.kind is Kind.GEO_POINT:
         item = GeoPointType()
     elif field.kind is Kind.DECIMAL and not field.scalar.options.get("precision"):

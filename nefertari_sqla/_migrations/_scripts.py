@@ -19,6 +19,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._differences import fingerprint
 from nefertari_sqla._errors import first_line
+from nefertari_sqla._kinds import FileType
 from nefertari_sqla._migrations._plan import MigrationPlan
 from nefertari_sqla._places import GeoPointType
 
@@ -41,8 +42,8 @@ def _render_type(what: str, item: Any, context: Any) -> str | Literal[False]:
     """The types whose `repr` loses an option, or would not run."""
     if isinstance(item, sa.Interval) and not item.native:
         return "sa.Interval(native=False)"
-    if isinstance(item, GeoPointType):
-        return "GeoPointType()"
+    if isinstance(item, FileType | GeoPointType):
+        return f"{type(item).__name__}()"
     return "sa.PickleType()" if isinstance(item, sa.PickleType) else False
 
 
@@ -123,7 +124,8 @@ class Scripts:
         body = "\n".join(lines)
         imports = ["import sqlalchemy as sa"] * ("sa." in body) + ["from alembic import op"]
         imports += ["from sqlalchemy.dialects import postgresql"] * ("postgresql." in body)
-        imports += ["from nefertari_sqla.fields import GeoPointType"] * ("GeoPointType(" in body)
+        for name in ("FileType", "GeoPointType"):
+            imports += [f"from nefertari_sqla.fields import {name}"] * (f"{name}(" in body)
         tables = {str(name): fingerprint(table) for name, table in catalog.metadata.tables.items()}
         text = _TEMPLATE.format(
             comments="".join(f"# {line}\n" for line in plan.lines),

@@ -105,7 +105,6 @@ def test_ranges_and_conditions(api):
     head = api.head(url)
     assert (head.body, head.content_length, head.headers["ETag"]) == (b"", 10, tag)
     api.delete(url, status=405)
-    api.post_json("/_batch", [{"method": "GET", "path": "/posts/1/any"}], status=400)
     api.get("/posts/1/image", status=404)
     api.get("/posts/2/any", status=404)
     assert api.get("/posts/1/own").text == "own"

@@ -107,6 +107,7 @@ def test_a_file_from_upload_to_removal(eng, make_files_api):
     assert {error["name"] for error in refused.json["errors"]} >= {"minutes", "photo"}
     batch = [{"method": "DELETE", "path": "/recipes/1"}, {"method": "DELETE", "path": "/recipes/7"}]
     api.post_json("/_batch", batch, status=404)
+    api.post_json("/_batch", [{"method": "GET", "path": "/recipes/1/photo"}], status=400)
     assert stored(api) == [PNG, JPEG]
 
     # Each way to lose a file.

@@ -54,6 +54,8 @@ class Town(Stamped, eng.ESBaseDocument):
     sights = eng.ListField(item_type=eng.DictField)
     details = eng.DictField()
     plate = PlateField()
+    arms = eng.FileField(content_types=["image/*"], max_size=1000)
+    charter = eng.FileField(required=True)
     token = eng.UUIDField(required=True)
     mayor = eng.EmailField(max_length=80)
     country = eng.Relationship(
@@ -94,6 +96,9 @@ def fields(town: Town) -> None:
     assert_type(town.sights, list[dict[str, Any]])
     assert_type(town.details, dict[str, Any])
     assert_type(town.plate, str | None)
+    assert_type(town.arms, eng.File | None)
+    assert_type(town.charter.size, int)
+    town.arms = eng.File(b"", name="a.png")
     assert_type(town.country.code, str)
     assert_type(town.country.towns[0], Town)
     assert_type(town.rival, Country | None)
