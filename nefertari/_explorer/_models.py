@@ -5,10 +5,21 @@ from typing import Any
 from nefertari._core import json_codec
 from nefertari._explorer._navigation import Navigation
 from nefertari._openapi._model_schemas import takes_old_password
+from nefertari.acl._write_checks import is_exclusive
 from nefertari.fields import Field, ForeignKeyField, Kind, Reference, Relationship, TextField
 from nefertari.schema import Schema
 
-_TITLE_NAMES = ("name", "title", "label", "username", "subject")
+#: The fields that name a row, best first.
+_TITLES = (
+    ("name",),
+    ("full_name",),
+    ("display_name",),
+    ("first_name", "last_name"),  # before `title`, which for a person is "Dr" or a job
+    ("title",),
+    ("label",),
+    ("username",),
+    ("subject",),
+)
 #: The form control of each kind, by its name in assets/controls.js.
 CONTROLS = {
     Kind.TEXT: "text",
@@ -52,13 +63,7 @@ def describe_models(nav: Navigation, schemas: list[Schema], actions: set[str]) -
 
 
 def _summary(nav: Navigation, schema: Schema) -> dict[str, Any]:
-    readable = nav.access.readable(schema)
-    titles = [
-        name
-        for name in _TITLE_NAMES
-        if name in readable and (field := schema.columns.get(name)) and _is_plain_text(field)
-    ]
-    outline = {"name": schema.name, "title_field": next(iter(titles), None)}
+    outline = {"name": schema.name, "title_fields": _title_fields(nav, schema)}
     home = nav.request.registry._model_collections.get(schema.name)
     if home is None or home.placeholders:
         return outline
@@ -71,6 +76,19 @@ def _summary(nav: Navigation, schema: Schema) -> dict[str, Any]:
         "item_url": url if home.view._defines("show") else None,
         "is_searchable": schema.is_indexed,
     }
+
+
+def _title_fields(nav: Navigation, schema: Schema) -> list[str]:
+    """The readable fields that name a row. None, where its key does that best."""
+    readable = nav.access.readable(schema)
+    texts = {n: f for n, f in schema.columns.items() if n in readable and _is_plain_text(f)}
+    if usual := next((names for names in _TITLES if texts.keys() >= set(names)), None):
+        return list(usual)
+    short = {n: f for n, f in texts.items() if not (f.choices or isinstance(f, TextField))}
+    guesses = [name for name in short if name.endswith(("_name", "_title"))]
+    if not schema.pk.facts.is_text:
+        guesses += [name for name, field in short.items() if field.unique or field.required]
+    return guesses[:1]
 
 
 def _is_plain_text(field: Field) -> bool:
@@ -133,6 +151,7 @@ def _field(nav: Navigation, field: Field) -> dict[str, Any]:
         "is_sortable": field.is_queryable and not field.many,
         "is_rounded": field.is_rounded(iso),
         "merges": field.merges,
+        "scale": options.get("scale"),
         # As JSON text, which keeps every digit on the way to the script.
         "choices": json_codec.dumps(choices).decode() if choices else None,
         "help": str(field.options.get("help_text") or ""),
@@ -150,11 +169,16 @@ def _is_required(field: Field) -> bool:
 
 
 def _reference(nav: Navigation, field: Reference) -> dict[str, Any]:
-    described: dict[str, Any] = {}
+    is_readable = field.name in nav.access.readable(field.schema)
+    described: dict[str, Any] = {
+        "owner": field.schema.name,
+        "is_exclusive": is_exclusive(field),
+        "is_expandable": is_readable and isinstance(field, Relationship),
+    }
     if field.target_field is field.target.pk:
         described["target"] = field.target.name
     if nav.access.has_row_filter(field):
-        described["is_sortable"] = False
+        described.update(is_sortable=False, may_hide=True)
     relationship = field.relationship if isinstance(field, ForeignKeyField) else None
     if relationship and relationship.name in nav.access.readable(field.schema):
         described["column_of"] = relationship.name

@@ -1,5 +1,6 @@
 """The context of a page: its kind, its models, and the actions that the caller may take."""
 
+from collections.abc import Collection
 from typing import Any
 
 from pyramid.response import Response
@@ -8,8 +9,9 @@ from nefertari._core import json_codec
 from nefertari._explorer._models import describe_models
 from nefertari._explorer._navigation import Link, Navigation
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
+from nefertari.acl import CollectionACL
 from nefertari.fields import Invalid
-from nefertari.query._limits import MAX_FACET_VALUES
+from nefertari.query._limits import MAX_FACET_VALUES, MAX_LIMIT
 from nefertari.schema import Schema, schema_of
 from nefertari.view import ModelView
 from nefertari.view._helpers import AGGREGATIONS
@@ -41,13 +43,19 @@ def _schemas(resources: list[Any]) -> list[Schema]:
     return [schema_of(each.model) for each in resources if hasattr(each.model, "__schema__")]
 
 
-def _with_models(nav: Navigation, resources: list[Any], actions: set[str]) -> dict[str, Any]:
+def _with_models(
+    nav: Navigation, resources: list[Any], actions: set[str], row_actions: Collection[str] = ()
+) -> dict[str, Any]:
+    access, settings = nav.access, nav.access.app.settings
     schemas = _schemas(resources) if actions else []
     link = resources[0].parent_link if schemas and resources[0].view._check_parent else None
     return {
         "actions": sorted(actions),
         "types": [schema.name for schema in schemas],
-        "models": describe_models(nav, schemas, actions),
+        "row_actions": sorted(row_actions),
+        "models": describe_models(nav, schemas, {*actions, *row_actions}),
+        "max_limit": MAX_LIMIT(settings),
+        "public_limit": PUBLIC_MAX_LIMIT(settings) if access.is_anonymous else None,
         "parent_field": link.child_field.name if link and link.child_field else None,
     }
 
@@ -84,17 +92,18 @@ def _may_list(nav: Navigation, resource: Any, response: Response) -> bool:
     return nav.permits(permission, resource.make_acl, nav.request.matchdict)
 
 
-def _listing(nav: Navigation, resources: list[Any], actions: set[str]) -> dict[str, Any]:
+def _listing(
+    nav: Navigation, resources: list[Any], actions: set[str], row_actions: Collection[str] = ()
+) -> dict[str, Any]:
     access, schemas = nav.access, _schemas(resources)
     is_searchable = bool(schemas) and all(schema.is_indexed for schema in schemas)
     return {
-        **_with_models(nav, resources, actions),
+        **_with_models(nav, resources, actions, row_actions),
         "kind": "collection",
         "is_searchable": is_searchable,
         "has_aggregations": is_searchable and AGGREGATIONS(access.app.settings),
         "facet_size": MAX_FACET_VALUES(access.app.settings),
         "has_own_index": any(map(_has_own_index, resources)),
-        "public_limit": PUBLIC_MAX_LIMIT(access.app.settings) if access.is_anonymous else None,
     }
 
 
@@ -102,7 +111,23 @@ def _collection(nav: Navigation, resource: Any, response: Response) -> dict[str,
     actions = set() if response.status_code == 404 else _permitted(nav, resource, ["POST"])
     if _may_list(nav, resource, response):
         actions.add("view")
-    return _listing(nav, [resource] if _lists_rows(nav, resource, response) else [], actions)
+    if not _lists_rows(nav, resource, response):
+        return _listing(nav, [], actions)
+    has_rows = "view" in actions and _schemas([resource])
+    return _listing(nav, [resource], actions, _row_actions(nav, resource) if has_rows else ())
+
+
+def _row_actions(nav: Navigation, resource: Any) -> list[str]:
+    """What the caller may do to some rows of this collection, at their own URLs."""
+    request, context = nav.request, getattr(nav.request, "context", None)
+    item_acl = getattr(type(context), "item_acl", CollectionACL.item_acl)
+    depends_on_row = item_acl is not CollectionACL.item_acl and not nav.access.is_anonymous
+    return [
+        action
+        for action in ("update", "delete")
+        if resource.view._defines(action)
+        and (not resource.auth or depends_on_row or request.has_permission(action, context))
+    ]
 
 
 def _lists_rows(nav: Navigation, resource: Any, response: Response) -> bool:

@@ -1,7 +1,7 @@
 // Requests to the JSON API.
 
 import { h, notice } from "./dom.js";
-import { isObject, parse, stringify } from "./json.js";
+import { isObject, parse, record, stringify } from "./json.js";
 import { page } from "./page.js";
 
 /** `data` is undefined if the body is not JSON. Status 0 means that no answer came. */
@@ -79,9 +79,27 @@ export function failureNotice(answer, ...more) {
   );
 }
 
-/** Write to this page's item, unless it has changed since it was read with `etag`: then a 412. */
-export function writeItem(method, body, etag) {
-  return call(location.pathname, { method, body, headers: etag ? { "If-Match": etag } : {} });
+/** The rows of a collection's answer, or null if it has none. */
+export function rowsOf({ ok, data }) {
+  return ok && Array.isArray(data?.data) && data.data.every(isObject) ? data.data : null;
+}
+
+/**
+ * Write these values, of which some may be files. With `etag`, the answer is a 412 if the item has
+ * changed since it was read.
+ */
+export function write(url, method, values, { etag, isMergePatch } = {}) {
+  const headers = {
+    ...(etag && { "If-Match": etag }),
+    ...(isMergePatch && { "Content-Type": "application/merge-patch+json" }),
+  };
+  const entries = Object.entries(values ?? {});
+  const files = entries.filter(([, value]) => value instanceof File);
+  if (!files.length) return call(url, { method, body: values, headers });
+  const body = new FormData();
+  body.append("_json", stringify(record(entries.filter((entry) => !files.includes(entry)))));
+  for (const [name, file] of files) body.append(name, file);
+  return call(url, { method, body, headers });
 }
 
 export const firstAnswer = page.answer && answerOf(page.answer);

@@ -3,8 +3,9 @@
 // PATCH merges lists and dicts, so it is sent their differences. What a merge cannot say, such as
 // a new order, needs a PUT of the whole item.
 
-import { Unreadable, keysOf } from "./controls.js";
+import { Unreadable } from "./field.js";
 import { isObject, record, same } from "./json.js";
+import { keysOf } from "./names.js";
 import { fieldOf, may } from "./page.js";
 
 /** In a merge, these mean "remove" and "skip". */

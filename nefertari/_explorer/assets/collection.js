@@ -1,12 +1,13 @@
 // A collection: search, filters, facets, rows and downloads.
 
-import { call, failureNotice, firstAnswer, problemsOf } from "./api.js";
+import { call, failureNotice, firstAnswer, problemsOf, rowsOf } from "./api.js";
+import { columnChooser } from "./columns.js";
 import { curlBox } from "./curl.js";
 import { fill, h, notice, refill, setTitle } from "./dom.js";
 import { facetPanel } from "./facets.js";
 import { addFilterButton, filterChips } from "./filters.js";
 import { heading, loginButton, refusal } from "./frame.js";
-import { Exact, isObject } from "./json.js";
+import { Exact } from "./json.js";
 import { may, page, placeName, servedModels } from "./page.js";
 import {
   EXTRAS,
@@ -20,6 +21,7 @@ import {
   without,
 } from "./query.js";
 import { searchBox } from "./search.js";
+import { rowSelection } from "./selection.js";
 import { pager, rowTable } from "./table.js";
 import { counted, jsonBlock } from "./values.js";
 
@@ -44,12 +46,31 @@ export function showCollection(main) {
   const results = h("section.results", { id: "results", tabindex: -1, "aria-label": "Results" });
   const search = page.is_searchable && searchBox(title);
   const facets = page.is_searchable && facetPanel(fields, () => refresh());
+  const ticked = rowSelection();
+  let shown = null;
+  const chooser = columnChooser(() => draw(shown));
   fill(
     main,
     heading(title, { aside: total, actions: [downloads, newLink()] }),
-    h("div.toolbar", search, addFilterButton(fields), chips),
+    h("div.toolbar", search, addFilterButton(fields), chooser, chips),
     h("div.columns", facets, results),
+    ticked?.bar,
   );
+
+  /** The table stays where it was scrolled to, but other rows than before start from the top. */
+  const draw = (view) => {
+    const isSamePlace = view.place === shown?.place;
+    const rows = rowsOf((shown = view).answer) ?? [];
+    const scrollers = () => [...results.querySelectorAll(".listing, .listing thead")];
+    const offsets = scrollers().map((each) => [each.scrollLeft, isSamePlace ? each.scrollTop : 0]);
+    chooser.show(rows);
+    ticked?.show(rows);
+    refill(results, outcome(view.answer, ticked), curlBox(urlFor(currentParams())));
+    scrollers().forEach((each, at) => each.scrollTo(...(offsets[at] ?? [0, 0])));
+    const isAbove = results.getBoundingClientRect().top < 0;
+    if (!isSamePlace && isAbove && results.contains(document.activeElement))
+      results.scrollIntoView();
+  };
 
   let pending = null;
   const refresh = async () => {
@@ -67,10 +88,8 @@ export function showCollection(main) {
       total,
       found instanceof Exact && `${counted(found)} ${found.text === "1" ? "item" : "items"}`,
     );
-    refill(results, outcome(answer), curlBox(urlFor(currentParams())));
+    draw({ answer, place: urlFor(without(currentParams(), ["_sort"])) });
     results.removeAttribute("aria-busy");
-    if (results.getBoundingClientRect().top < 0 && results.contains(document.activeElement))
-      results.scrollIntoView();
     if (facets) facets.show(answer, search.isTyping());
   };
   return refresh;
@@ -94,11 +113,11 @@ async function readPage(facetNames, signal) {
   return call(urlFor(params), { signal });
 }
 
-function outcome(answer) {
+function outcome(answer, ticked) {
   if (!answer.ok)
     return answer.status === 400 ? failureNotice(answer, startOver()) : refusal(answer);
-  const rows = answer.data?.data;
-  if (!Array.isArray(rows) || !rows.every(isObject)) return jsonBlock(answer.data ?? answer.text);
+  const rows = rowsOf(answer);
+  if (!rows) return jsonBlock(answer.data ?? answer.text);
   const isCapped = page.public_limit !== null && Number(answer.data.total) >= page.public_limit;
   const login = loginButton();
   const lag = answer.headers?.get("X-Index-Lag");
@@ -107,7 +126,7 @@ function outcome(answer) {
     answer.data.matched === "some" &&
       rows.length > 0 &&
       notice("info", "Nothing has all of these words. These have some of them."),
-    rows.length ? rowTable(rows) : emptiness(),
+    rows.length ? rowTable(rows, ticked) : emptiness(),
     (rows.length > 0 || Number(answer.data.total) > 0) && pager(answer.data),
     isCapped &&
       h(

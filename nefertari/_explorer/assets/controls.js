@@ -1,17 +1,12 @@
-// The input for each type of field.
-//
-// A control has an `element`, and `read()`, which gives the JSON value or throws `Unreadable`.
-// `state()` is what it holds as text, so that an untouched one is known and never sent.
+// The control for each type of field. field.js says what a control is.
 
-import { call, withQuery } from "./api.js";
-import { debounced, fill, h, newId } from "./dom.js";
-import { Exact, isNumberText, isObject, parse, same, stringify } from "./json.js";
-import { modelNamed } from "./page.js";
-import { isDocument, keyOf, titleOf } from "./values.js";
+import { h } from "./dom.js";
+import { Unreadable } from "./field.js";
+import { uploadControl } from "./files.js";
+import { Exact, isNumberText, parse, same, stringify } from "./json.js";
+import { relationshipControl } from "./picker.js";
+import { atScale } from "./values.js";
 
-export class Unreadable extends Error {}
-
-const SUGGESTIONS = 20;
 const PICKERS = {
   date: { type: "date", fits: /^(\d{4}-\d\d-\d\d)(T00:00:00Z)?$/ },
   datetime: { type: "datetime-local", fits: /^(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)Z$/ },
@@ -23,21 +18,17 @@ const CONTROLS = {
   select: (field, value) => selectControl([true, false], value),
   picker: pickerControl,
   file: binaryControl,
+  upload: uploadControl,
 };
 
 export function controlFor(field, given) {
-  const value = field.target && given ? keysOf(given) : (given ?? null);
+  if (field.target) return relationshipControl(field, given);
+  const value = given ?? null;
   if (field.control === "json") return jsonControl(value);
   if (field.many) return listControl(field, value ?? []);
   if (field.choices) return selectControl(field.choices, value);
-  const control = CONTROLS[field.control](field, value);
-  const takesKey = field.target && field.control === "text";
-  return takesKey ? withSuggestions(control, modelNamed(field.target)) : control;
+  return CONTROLS[field.control](field, value);
 }
-
-/** An embedded document stands for its key. */
-export const keysOf = (value) =>
-  Array.isArray(value) ? value.map(keysOf) : isObject(value) ? keyOf(value) : value;
 
 /** Text that is no number goes to the server as it is, whose answer says what is wrong. */
 function fromText(field, text) {
@@ -54,7 +45,7 @@ const textArea = (selector, text, least) =>
   h(selector, { rows: Math.min(Math.max(text.split("\n").length + 1, least), 14) });
 
 function textControl(field, value) {
-  const text = String(value ?? "");
+  const text = atScale(field, String(value ?? ""));
   const isSecret = field.is_hidden && /pass|secret|token/i.test(field.name);
   const element =
     !isSecret && (field.is_long || /[\r\n]/.test(text))
@@ -118,11 +109,7 @@ function listControl(field, items) {
   const lines = () => element.value.split("\n").filter((line) => line.trim());
   const known = new Map(items.map((item) => [String(item), item]));
   const read = () => lines().map((line) => known.get(line) ?? fromText(field, line));
-  return {
-    ...holding(element, text),
-    read,
-    hint: field.target ? "one key a line" : "one item a line",
-  };
+  return { ...holding(element, text), read, hint: "one item a line" };
 }
 
 function checkboxControl(choices, items) {
@@ -150,41 +137,7 @@ function binaryControl(field, value) {
     if (files.length) reader.readAsDataURL(files[0]);
   };
   control.element.classList.add("code");
-  return {
-    ...control,
-    extra: h("input", {
-      type: "file",
-      onchange: load,
-      "aria-label": `Read ${field.name} from a file`,
-    }),
-  };
-}
-
-/** Offers the related rows that match what is typed, by key and title. */
-function withSuggestions(control, model) {
-  const hint = `key of a ${model.name}`;
-  if (!model.list_url) return { ...control, hint };
-  const { element } = control;
-  const list = h("datalist", { id: newId() });
-  const suggest = async () => {
-    const typed = element.value;
-    const params = { _limit: SUGGESTIONS };
-    if (model.title_field) params._fields = model.title_field;
-    if (model.is_searchable) params._search = typed;
-    else if (typed && model.title_field) params[`${model.title_field}__contains`] = typed;
-    const { data } = await call(withQuery(model.list_url, params));
-    if (typed !== element.value || !Array.isArray(data?.data)) return;
-    fill(
-      list,
-      data.data.filter(isDocument).map((row) => h("option", { value: keyOf(row) }, titleOf(row))),
-    );
-  };
-  element.setAttribute("list", list.id);
-  element.addEventListener("focus", suggest, { once: true });
-  element.addEventListener("input", debounced(suggest, 200));
-  return {
-    ...control,
-    hint: model.title_field ? `${hint}; type its ${model.title_field} for suggestions` : hint,
-    extra: list,
-  };
+  const label = `Read ${field.name} from a file`;
+  const chooser = h("input", { type: "file", onchange: load, "aria-label": label });
+  return { ...control, frame: h("div", control.element, chooser) };
 }

@@ -46,13 +46,38 @@ export const notice = (tone, heading, ...content) =>
     content,
   );
 
+/** Escape calls the dialog's `dismiss()`, which closes it unless it is replaced. */
 export function openDialog(heading, ...content) {
   const id = newId();
   const dialog = h("dialog", { "aria-labelledby": id }, h("h2", { id }, heading), content);
+  dialog.dismiss = () => dialog.close();
+  const dismiss = (event) => {
+    event.preventDefault();
+    dialog.dismiss();
+  };
+  // Browsers let a page refuse `cancel` only once in a row, but the key every time.
+  dialog.addEventListener("keydown", (event) => {
+    if (event.key === "Escape" && !event.defaultPrevented && !event.isComposing) dismiss(event);
+  });
+  dialog.addEventListener("cancel", (event) => event.target === dialog && dismiss(event));
   dialog.addEventListener("close", () => dialog.remove());
   document.body.append(dialog);
   dialog.showModal();
   return dialog;
+}
+
+/** Asks before a step that cannot be undone. The focus starts on the way out. */
+export function askToConfirm(heading, text, { confirm, cancel = "Cancel", proceed }) {
+  const agree = () => {
+    dialog.close();
+    proceed();
+  };
+  const decline = button(cancel, () => dialog.close());
+  const dialog = openDialog(
+    heading,
+    h("div.stack", h("p.text", text), h("div.buttons", button(confirm, agree, "destroy"), decline)),
+  );
+  decline.focus();
 }
 
 export function toast(text) {
@@ -65,22 +90,22 @@ const FLASH_KEY = "nefertari.toast";
 
 /** Load another page, or this one again, and say something there. */
 export function navigateWithFlash(url, text) {
-  withStorage((storage) => storage.setItem(FLASH_KEY, text));
+  withStorage("sessionStorage", (storage) => storage.setItem(FLASH_KEY, text));
   if (url === null) location.reload();
   else location.replace(url);
 }
 
 export function showFlashMessage() {
-  withStorage((storage) => {
+  withStorage("sessionStorage", (storage) => {
     const text = storage.getItem(FLASH_KEY);
     storage.removeItem(FLASH_KEY);
     if (text) toast(text);
   });
 }
 
-function withStorage(use) {
+export function withStorage(name, use) {
   try {
-    use(sessionStorage);
+    use(window[name]);
   } catch (error) {
     if (!(error instanceof DOMException)) throw error; // storage may be switched off
   }

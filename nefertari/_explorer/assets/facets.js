@@ -6,9 +6,10 @@
 import { call, withQuery } from "./api.js";
 import { button, h, refill } from "./dom.js";
 import { Refused, countsSameRows, hasHistogram, histogram, valueRange } from "./histogram.js";
+import { relatedLabel } from "./names.js";
 import { fieldOf, modelNamed, page, servedModels } from "./page.js";
 import { go, selection, urlChanging, urlFor, without } from "./query.js";
-import { counted, plainText, relatedLabel } from "./values.js";
+import { counted, plainText } from "./values.js";
 
 const FEW_VALUES = 6;
 const OPEN_AT_FIRST = { lists: 4, histograms: 2 };
@@ -84,6 +85,7 @@ function facet(fieldName, isOpen, build) {
 
 function distribution(field) {
   let drawn = { url: null };
+  addEventListener("datachange", () => (drawn = { url: null }));
   return async (range, { total, isTyping, redraw }) => {
     const url = urlFor(selection());
     if (drawn.url === url) return drawn.content; // paging and sorting change no bar

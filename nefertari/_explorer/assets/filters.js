@@ -1,8 +1,11 @@
 // The filters in force, and a form to add one. Suffixes work on every model, indexed or not.
 
 import { button, fill, h, openDialog } from "./dom.js";
+import { Unreadable } from "./field.js";
+import { relatedLabel } from "./names.js";
+import { relationshipControl } from "./picker.js";
 import { go, selection, stateLink, urlChanging } from "./query.js";
-import { plainText, relatedLabel } from "./values.js";
+import { plainText } from "./values.js";
 
 const SUFFIXES = {
   exact: "is",
@@ -63,7 +66,9 @@ function askForFilter(fields) {
   const test = h("select");
   const value = h("input", { required: true, list: "filter-values" });
   const suggestions = h("datalist", { id: "filter-values" });
-  test.onchange = () => (value.disabled = test.value in PRESENCE);
+  const place = h("div");
+  let picker = null;
+  test.onchange = () => ((picker?.element ?? value).disabled = test.value in PRESENCE);
   chosen.onchange = () => {
     const field = fields[chosen.selectedIndex];
     const choices = field.choices ?? (field.kind === "boolean" ? [true, false] : []);
@@ -75,15 +80,26 @@ function askForFilter(fields) {
       suggestions,
       choices.map((choice) => h("option", { value: String(choice) })),
     );
+    picker = field.target ? relationshipControl({ ...field, many: false }) : null;
+    if (picker) picker.element.required = true;
+    (picker?.element ?? value).id = "filter-value";
+    fill(place, picker?.frame ?? value);
     test.onchange();
   };
   chosen.onchange();
   const submit = (event) => {
     event.preventDefault();
     const { name } = fields[chosen.selectedIndex];
-    const pair = value.disabled ? [test.value, name] : [`${name}__${test.value}`, value.value];
-    dialog.close();
-    go(urlChanging(() => false, [pair]));
+    try {
+      const given = () => (picker ? String(picker.read()) : value.value);
+      const pair = test.value in PRESENCE ? [test.value, name] : [`${name}__${test.value}`, given()];
+      dialog.close();
+      go(urlChanging(() => false, [pair]));
+    } catch (error) {
+      if (!(error instanceof Unreadable)) throw error;
+      picker.element.click(); // shows the matches to choose from
+      picker.element.focus();
+    }
   };
   const dialog = openDialog(
     "Add a filter",
@@ -92,7 +108,7 @@ function askForFilter(fields) {
       { onsubmit: submit },
       h("label", "Field", chosen),
       h("label", "Condition", test),
-      h("label", "Value", value, suggestions),
+      h("div.labelled", h("label", { for: "filter-value" }, "Value"), place, suggestions),
       h(
         "div.buttons",
         h("button.button.primary", "Apply"),

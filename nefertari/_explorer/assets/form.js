@@ -1,65 +1,18 @@
 // The forms that create and edit an item.
 
-import { call, failureNotice, localUrl, problemsOf, writeItem } from "./api.js";
+import { call, failureNotice, localUrl, problemsOf, write } from "./api.js";
 import { planUpdate } from "./changes.js";
-import { Unreadable, controlFor, jsonControl } from "./controls.js";
-import { button, fill, h, navigateWithFlash, newId, notice, setTitle } from "./dom.js";
+import { controlFor, jsonControl } from "./controls.js";
+import { button, fill, h, navigateWithFlash, notice, setTitle } from "./dom.js";
+import { FormField, Unreadable, arePlaced, placeProblems, readFields } from "./field.js";
 import { heading, refusal } from "./frame.js";
-import { nameOf } from "./item.js";
 import { isObject, record, same, stringify } from "./json.js";
+import { isDocument, nameOf } from "./names.js";
 import { fieldOf, page, placeName, servedModels } from "./page.js";
-import { isDocument, showValue } from "./values.js";
+import { forgetEdits, watchEdits } from "./unsaved.js";
+import { showValue } from "./values.js";
 
 const [model] = servedModels;
-const LIMITS = {
-  min_value: "at least #",
-  max_value: "at most #",
-  min_length: "length at least #",
-  max_length: "length at most #",
-};
-
-/** One labelled control, with the place for its error. */
-class Row {
-  constructor(field, control, notes) {
-    Object.assign(this, { field, control, initial: control.state() });
-    const [id, labelId, hintId, errorId] = [newId(), newId(), newId(), newId()];
-    const limits = Object.entries(field.limits ?? {}).map(([name, bound]) =>
-      LIMITS[name].replace("#", bound),
-    );
-    const hint = [field.help, control.hint, ...limits, ...notes].filter(Boolean).join(" · ");
-    const isNeeded = field.is_required && !field.has_default && !notes.length;
-    const attributes = {
-      id,
-      name: field.name,
-      "aria-labelledby": labelId,
-      "aria-describedby": `${errorId} ${hintId}`,
-      "aria-required": isNeeded,
-    };
-    for (const [name, value] of Object.entries(attributes))
-      control.element.setAttribute(name, value);
-    this.error = h("p.field-error", { id: errorId });
-    this.element = h(
-      "div.field",
-      { "data-field": field.name },
-      h(
-        "label",
-        { for: id },
-        h("span", { id: labelId }, field.name),
-        isNeeded && h("span.required", { "aria-hidden": "true" }, "required"),
-      ),
-      h("div", control.element, control.extra, this.error, h("p.hint", { id: hintId }, hint)),
-    );
-  }
-
-  get isChanged() {
-    return this.control.state() !== this.initial;
-  }
-
-  complain(reasons) {
-    fill(this.error, reasons.map((reason) => `${this.field.name} ${reason}`).join("; "));
-    this.control.element.setAttribute("aria-invalid", reasons.length > 0);
-  }
-}
 
 class Form {
   /** `item` is null for a new one. Without a model, the whole body is typed as JSON. */
@@ -67,11 +20,13 @@ class Form {
     this.item = item;
     this.rows = model
       ? fieldRows(item)
-      : [new Row({ name: "body" }, jsonControl(item ?? record()), [])];
+      : [new FormField({ name: "body" }, jsonControl(item ?? record()), [])];
     this.outcome = h("div.outcome");
     this.submit = h("button.button.primary", submitLabel);
+    const another = !item && page.kind === "collection" && h("button.button", "Save and add another");
     const onsubmit = (event) => {
       event.preventDefault();
+      this.wantsAnother = Boolean(another) && event.submitter === another;
       this.run(save);
     };
     this.element = h(
@@ -79,8 +34,9 @@ class Form {
       { novalidate: true, onsubmit },
       this.outcome,
       this.rows.map((row) => row.element),
-      h("div.buttons", this.submit, h("a.button", { href: "#" }, "Cancel")),
+      h("div.buttons", this.submit, another, h("a.button", { href: "#" }, "Cancel")),
     );
+    watchEdits(this.element, () => this.rows.some((row) => row.isChanged));
   }
 
   /** Calls `save` with the changed values, unless a save is under way or one cannot be read. */
@@ -98,16 +54,7 @@ class Form {
   }
 
   readChanges() {
-    const values = record();
-    const problems = [];
-    for (const { field, control } of this.rows.filter((row) => row.isChanged)) {
-      try {
-        values[field.name] = control.read();
-      } catch (error) {
-        if (!(error instanceof Unreadable)) throw error;
-        problems.push({ name: field.name, description: error.message });
-      }
-    }
+    const { values, problems } = readFields(this.rows.filter((row) => row.isChanged));
     if (!model && "body" in values && !isObject(values.body))
       problems.push({ name: "body", description: "must be a JSON object" });
     this.showProblems(problems);
@@ -120,21 +67,8 @@ class Form {
 
   /** Each problem goes beside its field. The answer is shown whole if any has no field here. */
   showProblems(problems, answer) {
-    const rowOf = ({ name }) => {
-      const own = String(name).split(".")[0];
-      return this.rows.find(({ field }) => field.name === (fieldOf(model, own)?.column_of ?? own));
-    };
-    for (const row of this.rows) {
-      row.complain(
-        problems.filter((problem) => rowOf(problem) === row).map(({ description }) => description),
-      );
-    }
-    const faulty = this.rows.filter((row) => row.error.textContent);
-    if (answer && !(problems.length && problems.every(rowOf)))
-      return this.say(failureNotice(answer));
-    const summary = `Not saved: check ${faulty.map(({ field }) => field.name).join(", ")}.`;
-    fill(this.outcome, faulty.length > 0 && notice("error", summary));
-    faulty[0]?.control.element.focus();
+    placeProblems(model, this.rows, problems, this.outcome);
+    if (answer && !arePlaced(model, this.rows, problems)) this.say(failureNotice(answer));
   }
 
   say(message) {
@@ -148,15 +82,18 @@ const SAVED = Symbol("saved");
 function fieldRows(item) {
   const offered = model.fields.filter((field) => (item ? field.on_update : field.on_create));
   const isOffered = (name) => offered.some((field) => field.name === name);
+  // A list replaces every link, so one that cannot be read cannot be edited.
+  const isBlind = (field) => item && field.target && field.many && !(field.name in item);
   return offered
     .filter((field) => !isOffered(field.column_of) && field.name !== page.parent_field)
+    .filter((field) => !isBlind(field))
     .map((field) => {
       const isUnseen = item && !(field.name in item) && !field.is_virtual;
       const notes = [
         isUnseen && "not shown; leave empty to keep it",
         !item && field.has_default && "leave empty for the default",
       ];
-      return new Row(field, controlFor(field, item?.[field.name]), notes.filter(Boolean));
+      return new FormField(field, controlFor(field, item?.[field.name]), notes.filter(Boolean));
     });
 }
 
@@ -169,14 +106,14 @@ function showForm(main, title, above, form) {
 
 export function showCreateForm(main) {
   const form = new Form(null, "Create", async (body) => {
-    const answer = await call(location.pathname, { method: "POST", body });
+    const answer = await write(location.pathname, "POST", body);
     if (!answer.ok) return form.showProblems(problemsOf(answer), answer);
     const address = answer.headers.get("Location") ?? answer.data?._self;
     const home = page.kind === "collection" && typeof address === "string" && localUrl(address);
     // An item that its author may not read would greet them with a refusal.
-    const isReadable = home && (await call(home)).ok;
+    const isReadable = home && !form.wantsAnother && (await call(home)).ok;
     finish(
-      isReadable ? home : location.pathname,
+      isReadable ? home : location.pathname + (form.wantsAnother ? "#new" : ""),
       isDocument(answer.data) ? `Created ${nameOf(answer.data)}` : "Created",
     );
     return SAVED;
@@ -185,6 +122,7 @@ export function showCreateForm(main) {
 }
 
 function finish(url, text) {
+  forgetEdits();
   history.replaceState(null, "", url);
   navigateWithFlash(null, text);
 }
@@ -202,7 +140,7 @@ export async function showEditForm(main) {
     if (rounded.length && !acceptsRounding) {
       return form.say(roundingNotice(rounded, () => form.run(save(base, true))));
     }
-    const answer = await writeItem(method, body, base.etag);
+    const answer = await write(location.pathname, method, body, { etag: base.etag });
     if (answer.ok) {
       finish(location.pathname + location.search, "Saved");
       return SAVED;
@@ -262,7 +200,10 @@ function conflictNotice(opened, current, changed, proceed) {
     h(
       "div.buttons",
       button("Save my changes anyway", proceed, "primary"),
-      button("Discard mine and reload", () => location.reload()),
+      button("Discard mine and reload", () => {
+        forgetEdits();
+        location.reload();
+      }),
     ),
   );
 }

@@ -4,6 +4,7 @@ import { forgotPasswordButton, newVerificationButton } from "./account.js";
 import { call, failureNotice, messageOf, problemsOf } from "./api.js";
 import { button, fill, h, navigateWithFlash, notice, openDialog } from "./dom.js";
 import { page } from "./page.js";
+import { beforeLeaving } from "./unsaved.js";
 
 export function buildFrame() {
   const main = h("main", { id: "main", tabindex: -1 });
@@ -54,7 +55,7 @@ function account() {
       ),
     );
   };
-  return [h("bdi.user", page.user), logout && button("Log out", logOut, "small")];
+  return [h("bdi.user", page.user), logout && button("Log out", () => beforeLeaving(logOut), "small")];
 }
 
 export const loginButton = (style = "small") =>

@@ -1,18 +1,16 @@
 // One item, and anything else that a URL may answer with.
 
-import { failureNotice, firstAnswer, withQuery, writeItem } from "./api.js";
+import { failureNotice, firstAnswer, withQuery, write } from "./api.js";
 import { newLink } from "./collection.js";
 import { curlBox } from "./curl.js";
 import { button, fill, h, navigateWithFlash, notice, openDialog, setTitle } from "./dom.js";
 import { heading, refusal } from "./frame.js";
+import { isDocument, nameOf, titleOf } from "./names.js";
 import { fieldOf, may, modelNamed, page, placeName } from "./page.js";
 import { currentParams, without } from "./query.js";
-import { isDocument, jsonBlock, showValue, titleOf } from "./values.js";
+import { jsonBlock, showValue } from "./values.js";
 
 const NOT_FIELDS = ["_type", "_pk", "_self"];
-
-export const nameOf = (item) =>
-  isDocument(item) ? (titleOf(item) ?? `${item._type} ${item._pk}`) : placeName();
 
 const ownCurl = () => curlBox(location.pathname + location.search);
 
@@ -69,7 +67,7 @@ const fieldRow = (name, field, value) =>
 function confirmDelete(item) {
   const outcome = h("div");
   const remove = async () => {
-    const answer = await writeItem("DELETE", undefined, firstAnswer.etag);
+    const answer = await write(location.pathname, "DELETE", undefined, { etag: firstAnswer.etag });
     const above = page.trail.findLast((step) => step.url)?.url ?? page.home;
     if (answer.ok) return navigateWithFlash(above, `Deleted ${nameOf(item)}`);
     if (answer.status !== 412) return fill(outcome, failureNotice(answer));

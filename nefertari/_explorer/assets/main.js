@@ -9,6 +9,7 @@ import { buildFrame } from "./frame.js";
 import { showHome } from "./home.js";
 import { showAnswer, showItem, showVacancy } from "./item.js";
 import { may, page } from "./page.js";
+import { beforeLeaving, hasUnsavedEdits } from "./unsaved.js";
 
 const VIEWS = {
   home: showHome,
@@ -23,6 +24,7 @@ const VIEWS = {
 
 const main = buildFrame();
 let shown = null;
+let shownUrl = null;
 let refresh = null;
 
 function chooseView() {
@@ -33,6 +35,12 @@ function chooseView() {
 
 function render() {
   const view = chooseView();
+  if (view !== shown && hasUnsavedEdits()) {
+    // The browser has already stepped back or forward, so that is undone until the user agrees.
+    history.pushState(null, "", shownUrl);
+    return beforeLeaving(() => history.back());
+  }
+  shownUrl = location.href;
   if (view !== shown) {
     const outcome = view(main);
     refresh = view === showCollection ? outcome : null;
@@ -44,6 +52,7 @@ function render() {
 
 addEventListener("popstate", render);
 addEventListener("querychange", render);
+addEventListener("datachange", () => refresh?.());
 addEventListener("pageshow", (event) => event.persisted && location.reload());
 addEventListener("keydown", (event) => {
   const search = document.querySelector("input[type=search]");

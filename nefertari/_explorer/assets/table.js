@@ -1,78 +1,88 @@
 // A page of rows, and the way to the other pages.
 
 import { localUrl } from "./api.js";
+import { columnsOf } from "./columns.js";
 import { h } from "./dom.js";
+import { nameOf } from "./names.js";
 import { fieldOf, modelNamed, page, servedModels } from "./page.js";
 import { go, param, stateLink, urlWith } from "./query.js";
-import { counted, highlighted, isNumeric, relatedUrl, showValue } from "./values.js";
+import { bare, counted, highlighted, plainText, relatedUrl, showValue } from "./values.js";
 
-const NOT_COLUMNS = ["_type", "_pk", "_self", "_score", "_highlight"];
 const DEFAULT_PAGE_SIZE = 20;
 const PAGE_SIZES = [10, DEFAULT_PAGE_SIZE, 50, 100];
 
-export function rowTable(rows) {
-  const columns = columnsOf(rows);
+/** `selection` is null where rows cannot be ticked. On a phone, the style sheet makes cards. */
+export function rowTable(rows, selection) {
+  const columns = columnsOf(rows).filter((column) => column.isShown);
   const header = h(
     "tr",
+    selection?.cell(),
     page.is_mixed && h("th", { scope: "col" }, "type"),
     columns.map(headerCell),
   );
   const body = rows.map((row) =>
     h(
       "tr",
-      page.is_mixed && h("td", h("span.tag", row._type)),
-      columns.map((column) => cell(row, column)),
+      selection?.cell(row),
+      page.is_mixed && h("td", { "data-label": "type" }, h("span.tag", row._type)),
+      columns.map((column) => (column.isLink ? linkCell : cell)(row, column)),
     ),
   );
   return h(
-    "div.scroller",
-    { tabindex: 0, role: "region", "aria-label": "Rows" },
+    "div.scroller.listing",
+    { tabindex: 0, role: "region", "aria-label": "Rows", "data-focus": "rows" },
     h("table.rows", h("thead", header), h("tbody", body)),
   );
 }
 
-/** The key and the title lead, and link to the item. */
-function columnsOf(rows) {
-  const held = new Set(rows.flatMap(Object.keys));
-  const fields = servedModels.flatMap((model) => model.fields);
-  const keys = page.is_mixed ? [] : fields.filter((field) => field.is_key).map(({ name }) => name);
-  const titles = servedModels.map((model) => model.title_field);
-  const leading = [...keys, ...titles].filter((name) => held.has(name));
-  if (!leading.length && held.has("_pk")) leading.push("_pk");
-  const repeats = fields.filter((field) => held.has(field.column_of)).map(({ name }) => name);
-  const others = [...fields.map(({ name }) => name), ...held].filter(
-    (name) => held.has(name) && !NOT_COLUMNS.includes(name) && !repeats.includes(name),
-  );
-  return [...new Set([...leading, ...others])].map((name) => {
-    const own = servedModels.map((model) => fieldOf(model, name));
-    return {
-      name,
-      isLink: leading.includes(name),
-      isNumeric: isNumeric(own.find(Boolean)) && !leading.includes(name),
-      isSortable: own.length > 0 && own.every((field) => field?.is_sortable),
-    };
-  });
-}
+const styleOf = ({ isNumeric, isTitle }) => (isTitle ? ".title" : isNumeric ? ".numeric" : "");
 
-function headerCell({ name, isNumeric, isSortable }) {
+function headerCell(column) {
   const first = (param("_sort") ?? "").split(",")[0].replace(/^[+ ]/, "");
-  const order = first === name ? "ascending" : first === `-${name}` && "descending";
-  const next = order === "ascending" ? `-${name}` : order ? null : name;
-  const attributes = { href: urlWith({ _sort: next }), "data-focus": `sort ${name}` };
+  const orderOf = (name) => (first === name ? "ascending" : first === `-${name}` && "descending");
+  const label = (name) => {
+    if (!servedModels.length || !servedModels.every((model) => fieldOf(model, name)?.is_sortable))
+      return name;
+    const order = orderOf(name);
+    const next = order === "ascending" ? `-${name}` : order ? null : name;
+    const attributes = { href: urlWith({ _sort: next }), "data-focus": `sort ${name}` };
+    return stateLink("a.sort", { ...attributes, "data-order": order }, name);
+  };
   return h(
-    isNumeric ? "th.numeric" : "th",
-    { scope: "col", "aria-sort": order },
-    isSortable ? stateLink("a.sort", attributes, name) : name,
+    `th${styleOf(column)}`,
+    { scope: "col", "aria-sort": column.names.map(orderOf).find(Boolean) },
+    column.names.map((name, at) => [at > 0 && " ", label(name)]),
   );
 }
 
 function cell(row, column) {
-  const field = fieldOf(modelNamed(row._type), column.name);
-  const value = row[column.name];
-  const content = matches(row, column.name, field) ?? showValue(field, value, true);
-  const href = column.isLink && typeof row._self === "string" && localUrl(row._self);
-  if (href && field?.target) return h("td", h("a.row", { href }, String(row._pk)));
-  return h(column.isNumeric ? "td.numeric" : "td", href ? h("a.row", { href }, content) : content);
+  const [name] = column.names;
+  const field = fieldOf(modelNamed(row._type), name);
+  return h(
+    `td${styleOf(column)}`,
+    { "data-label": name },
+    matches(row, name, field) ?? showValue(field, row[name], true),
+  );
+}
+
+/** The key or the title. It is one link, so its text holds no others. */
+function linkCell(row, column) {
+  const model = modelNamed(row._type);
+  const names = page.is_mixed && column.label !== "_pk" ? model.title_fields : column.names;
+  const parts = names
+    .filter((name) => String(row[name] ?? "").trim())
+    .map((name) => {
+      const field = fieldOf(model, name);
+      if (field?.target) return String(row._pk);
+      return matches(row, name, field) ?? bare(plainText(field, row[name]));
+    });
+  const content = parts.length ? parts.map((part, at) => [at > 0 && " ", part]) : bare(nameOf(row));
+  const href = typeof row._self === "string" && localUrl(row._self);
+  return h(
+    `td${styleOf(column)}`,
+    { "data-label": column.label },
+    h(href ? "a.row" : "span.row", { href }, content),
+  );
 }
 
 /** The passages in which the search found its words, here or in an embedded document. */

@@ -1,27 +1,21 @@
 // Values as people read them.
 
-import { call, localUrl, withQuery } from "./api.js";
+import { localUrl } from "./api.js";
 import { h } from "./dom.js";
+import { showFile } from "./files.js";
 import { Exact, isObject, stringify } from "./json.js";
+import { keyOf, relatedLabel, titleOf } from "./names.js";
 import { modelNamed } from "./page.js";
 
 const ENTITIES = { "&amp;": "&", "&lt;": "<", "&gt;": ">", "&quot;": '"', "&#x27;": "'" };
 const BRIEF = { characters: 160, items: 4 };
 const MOST_ITEMS = 200;
-const KEYS_PER_REQUEST = 50;
+/** Only these schemes become links. Control characters could make one read as another. */
+const WEB_ADDRESS = /\b(https?:\/\/[^\s<>"\p{C}]+)/iu;
 
 export const isNumeric = (field) => Boolean(field?.is_number && !field.target);
 
 export const counted = (number) => Number(number).toLocaleString("en-US");
-
-export const isDocument = (value) => isObject(value) && typeof value._type === "string";
-
-export const keyOf = (member) => String(isObject(member) ? member._pk : member);
-
-export function titleOf(item) {
-  const title = item[modelNamed(item._type)?.title_field];
-  return typeof title === "string" && title.trim() ? title : null;
-}
 
 /** A passage of `_highlight`: escaped text whose only tag is <mark>. */
 export function highlighted(passage) {
@@ -43,7 +37,8 @@ export function showValue(field, value, brief = false) {
     return showList(field, value, brief ? BRIEF.items : MOST_ITEMS, brief);
   }
   if (field?.target) return relatedLink(field, value);
-  if (value instanceof Exact) return showNumber(field, value.text);
+  if (field?.control === "upload") return showFile(value, brief);
+  if (value instanceof Exact) return showNumber(field, atScale(field, value.text));
   if (typeof value === "boolean") return h(`span.truth.is-${value}`, String(value));
   if (typeof value === "string") return showText(field, value, brief);
   if (!Object.keys(value).length) return nothing("empty");
@@ -59,6 +54,12 @@ function showList(field, items, most, brief) {
       .map((item) => h("span.tag", showValue({ ...field, many: false }, item, brief))),
     items.length > most && h("span.muted", `and ${counted(items.length - most)} more`),
   );
+}
+
+/** A decimal with as many places as its field has. Digits are added, and never rounded away. */
+export function atScale(field, text) {
+  const [, whole, fraction = ""] = (field?.scale > 0 && text.match(/^(-?\d+)(?:\.(\d+))?$/)) || [];
+  return whole ? `${whole}.${fraction.padEnd(field.scale, "0")}` : text;
 }
 
 function showNumber(field, text) {
@@ -84,12 +85,35 @@ function showText(field, text, brief) {
     return h("a", { href, download: field.name }, `${counted(size)} bytes`);
   }
   if (field?.has_date || field?.has_time) return h("time", plainText(field, text));
-  return h("bdi.text", brief ? shortened(text) : text);
+  if (field?.is_email && /^[^\s@]+@[^\s@]+$/.test(text))
+    return h("a", { href: `mailto:${text.split("@").map(encodeURIComponent).join("@")}` }, bare(text));
+  if (text.match(WEB_ADDRESS)?.[0] === text) return h("bdi.text.url", webLink(text, brief));
+  return brief ? bare(text) : h("bdi.text", withLinks(text));
+}
+
+/** Short text with no links in it, such as that of a link. */
+export const bare = (text) => h("bdi.text", shortened(text));
+
+function webLink(text, brief) {
+  const label = brief ? shortened(text) : text;
+  // In https://bank.example@other.example, what reads as the host is a user name.
+  if (!URL.canParse(text) || new URL(text).username) return label;
+  return h("a", { href: text, target: "_blank", rel: "noopener noreferrer nofollow" }, label);
+}
+
+function withLinks(text) {
+  return text.split(WEB_ADDRESS).map((part, at) => {
+    if (at % 2 === 0) return part;
+    const signs = part.includes("(") ? ".,;:!?'" : ".,;:!?')]";
+    let end = part.length;
+    while (signs.includes(part[end - 1])) end--; // they belong to the sentence
+    return [webLink(part.slice(0, end)), part.slice(end)];
+  });
 }
 
 /** One value without any styling. */
 export function plainText(field, value) {
-  const text = String(value);
+  const text = atScale(field, String(value));
   if (field?.kind === "date") return text.replace(/T00:00:00Z$/, "");
   return field?.kind === "datetime" ? text.replace("T", " ").replace(/Z$/, " UTC") : text;
 }
@@ -111,42 +135,4 @@ function relatedLink(field, member) {
     ? h("bdi", titleOf(member) ?? keyOf(member))
     : relatedLabel(field, keyOf(member));
   return href ? h("a", { href }, label) : label;
-}
-
-const titles = new Map();
-const waiting = new Map();
-
-/** Shows the key at first, and the row's title once that is known. */
-export function relatedLabel(field, key) {
-  const model = modelNamed(field.target);
-  const known = titles.get(`${model.name}/${key}`);
-  const label = h("bdi", { title: key }, known ?? key);
-  if (known === undefined && model.title_field && model.list_url && !field.column_of) {
-    if (!waiting.has(model)) {
-      waiting.set(model, []);
-      queueMicrotask(() => fetchTitles(model));
-    }
-    waiting.get(model).push({ key, label });
-  }
-  return field.column_of ? h("bdi", key) : label;
-}
-
-function fetchTitles(model) {
-  const labels = waiting.get(model);
-  waiting.delete(model);
-  const keys = [...new Set(labels.map(({ key }) => key))];
-  while (keys.length) {
-    const batch = keys.splice(0, KEYS_PER_REQUEST);
-    const params = [
-      ...batch.map((key) => ["_pk__exact", key]),
-      ["_fields", model.title_field],
-      ["_limit", batch.length],
-    ];
-    call(withQuery(model.list_url, params)).then(({ ok, data }) => {
-      const rows = ok && Array.isArray(data?.data) ? data.data.filter(isDocument) : [];
-      for (const row of rows) titles.set(`${model.name}/${row._pk}`, titleOf(row) ?? keyOf(row));
-      for (const { key, label } of labels)
-        label.textContent = titles.get(`${model.name}/${key}`) ?? key;
-    });
-  }
 }
