@@ -6,7 +6,15 @@ from nefertari._core import json_codec
 from nefertari._explorer._navigation import Navigation
 from nefertari._openapi._model_schemas import takes_old_password
 from nefertari.acl._write_checks import is_exclusive
-from nefertari.fields import Field, ForeignKeyField, Kind, Reference, Relationship, TextField
+from nefertari.fields import (
+    EmailField,
+    Field,
+    ForeignKeyField,
+    Kind,
+    Reference,
+    Relationship,
+    TextField,
+)
 from nefertari.schema import Schema
 
 #: The fields that name a row, best first.
@@ -146,6 +154,7 @@ def _field(nav: Navigation, field: Field) -> dict[str, Any]:
         "is_required": _is_required(field),
         "has_default": field.has_default or field.is_generated,
         "is_long": isinstance(field, TextField),
+        "is_email": isinstance(scalar, EmailField),
         "is_hidden": field.name in field.schema.hidden,
         "is_queryable": field.is_queryable,
         "is_sortable": field.is_queryable and not field.many,

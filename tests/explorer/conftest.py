@@ -1,10 +1,10 @@
-"""Real headless Chromium, and an app on a port of its own."""
+"""Real headless Chromium, and a port on which each test's app is served."""
 
 import os
 import shutil
 import threading
 from socketserver import ThreadingMixIn
-from wsgiref.simple_server import WSGIRequestHandler, WSGIServer, make_server
+from wsgiref.simple_server import WSGIRequestHandler, WSGIServer
 
 import pytest
 from paste.urlmap import URLMap
@@ -14,16 +14,48 @@ from tests.explorer import library
 _PATIENCE_MS = 30_000
 
 
-class _Server(ThreadingMixIn, WSGIServer):
-    request_queue_size = 64
-
-
 class _QuietHandler(WSGIRequestHandler):
     def log_message(self, *args):
         pass
 
 
-@pytest.fixture(scope="module")
+class _Server(ThreadingMixIn, WSGIServer):
+    """Serves one app after another under /api/, so that the browser keeps the scripts cached."""
+
+    request_queue_size = 64
+    daemon_threads = True  # a browser opens connections that it never uses
+
+    def __init__(self):
+        super().__init__(("127.0.0.1", 0), _QuietHandler)
+        self.base = f"http://127.0.0.1:{self.server_port}/api/"
+        self.faults, self._mounted, self._busy = [], URLMap(), 0
+        self._idle = threading.Condition()
+        self.set_app(self._answer)
+
+    def mount(self, app):
+        """Returns once the former app has finished its requests. None mounts nothing."""
+        with self._idle:
+            self._mounted = URLMap()
+            assert self._idle.wait_for(lambda: not self._busy, _PATIENCE_MS / 1000)
+            self._mounted["/api"] = app
+
+    def _answer(self, environ, start_response):
+        def start(status, *rest):
+            if status.startswith("5"):
+                self.faults.append(f"{status}: {environ['PATH_INFO']}")
+            return start_response(status, *rest)
+
+        with self._idle:
+            self._busy, mounted = self._busy + 1, self._mounted
+        try:
+            return mounted(environ, start)
+        finally:
+            with self._idle:
+                self._busy -= 1
+                self._idle.notify_all()
+
+
+@pytest.fixture(scope="package")
 def chromium():
     path = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
     if path is None:
@@ -34,53 +66,68 @@ def chromium():
     expect.set_options(timeout=_PATIENCE_MS)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
-            executable_path=path, chromium_sandbox=os.geteuid() != 0
+            executable_path=path,
+            chromium_sandbox=os.geteuid() != 0,
+            args=["--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
         )
         yield browser
         browser.close()
 
 
-@pytest.fixture
-def browse(chromium, make_api):
-    """`browse(api, **context)` gives a page whose relative URLs lead to the app, under /api/.
-
-    A script error, a breach of the security policy, a foreign request or a 5xx fails the test.
-    """
-    servers, contexts, faults = [], [], []
-
-    def open_page(api, **options):
-        mounted = URLMap()
-        mounted["/api"] = api.app
-        server = make_server("127.0.0.1", 0, mounted, _Server, _QuietHandler)
+@pytest.fixture(scope="package")
+def site(chromium):
+    """The server, and one browser window for all tests: a new one takes a second or more."""
+    with _Server() as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        servers.append(server)
-        base = f"http://127.0.0.1:{server.server_port}/api/"
-        contexts.append(chromium.new_context(base_url=base, **options))
-        page = contexts[-1].new_page()
-        page.set_default_timeout(_PATIENCE_MS)
-        page.base = base
+        context = chromium.new_context(base_url=server.base)
+        context.set_default_timeout(_PATIENCE_MS)
+        yield server, context
+        context.close()
+        server.shutdown()
+
+
+@pytest.fixture
+def browse(site, make_api):
+    """`browse(api)` gives a page whose relative URLs lead to the app, under /api/.
+
+    A script error, a 5xx, a dialog of the browser's or a breach of the security policy, such as a
+    foreign request, fails the test. The type of an expected dialog goes in `page.expected_dialogs`.
+    """
+    server, context = site
+    faults = server.faults = []
+
+    def open_page(api, viewport=None):
+        server.mount(api.app)
+        page = context.new_page()
+        if viewport:
+            page.set_viewport_size(viewport)
+        page.base, page.expected_dialogs = server.base, []
+
+        def decline(dialog):
+            if dialog.type in page.expected_dialogs:
+                page.expected_dialogs.remove(dialog.type)
+            else:
+                faults.append(f"{dialog.type} {dialog.message}")
+            dialog.dismiss()
+
         page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("dialog", lambda dialog: faults.append(dialog.message))
+        page.on("dialog", decline)
         page.on("console", lambda message: _is_fault(message) and faults.append(message.text))
-        page.on("request", lambda sent: _is_foreign(sent.url, base) and faults.append(sent.url))
-        page.on("response", lambda answer: answer.status >= 500 and faults.append(answer.url))
         return page
 
     yield open_page
-    for context in contexts:
-        context.close()
-    for server in servers:
-        server.shutdown()
-        server.server_close()
+    for page in context.pages:
+        if page.url.startswith(server.base):
+            page.evaluate("localStorage.clear()")
+        page.close()
+    context.clear_cookies()
+    server.mount(None)
     assert faults == []
 
 
 def _is_fault(message):
-    return message.type == "error" and not message.text.startswith("Failed to load resource")
-
-
-def _is_foreign(url, base):
-    return not url.startswith((base, "data:"))
+    is_refusal = "the server responded with a status" in message.text
+    return message.type == "error" and not is_refusal
 
 
 @pytest.fixture

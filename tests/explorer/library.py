@@ -5,6 +5,8 @@ import re
 from decimal import Decimal
 from types import SimpleNamespace
 
+from playwright.sync_api import expect
+
 BROWSER = {"Accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"}
 EXPLORER = {"nefertari.explorer": "true", "nefertari.dates": "iso"}
 AUTH = {
@@ -85,3 +87,32 @@ def described(response):
 
 def exactly(response):
     return json.loads(response.text, parse_float=Decimal)
+
+
+def column(page, name):
+    return page.locator(f'tbody td[data-label="{name}"]')
+
+
+def expect_total(page, total):
+    expect(page.locator(".total")).to_have_text(re.compile(rf"^{total} items?$"))
+    expect(page.locator("[aria-busy]")).to_have_count(0)
+
+
+def control(page, name):
+    return page.get_by_label(name, exact=True)
+
+
+def fill(page, **texts):
+    for name, text in texts.items():
+        control(page, name).fill(text)
+
+
+def press(page, label):
+    page.get_by_role("button", name=label, exact=True).last.click()
+
+
+def save(page, label="Save"):
+    """Press the button, and give the method and body of the write that it made."""
+    with page.expect_request(lambda request: request.method != "GET") as sent:
+        press(page, label)
+    return sent.value.method, json.loads(sent.value.post_data or "null", parse_float=Decimal)

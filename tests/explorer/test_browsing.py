@@ -10,22 +10,12 @@ import pytest
 from playwright.sync_api import expect
 
 from nefertari.view import BaseView
-from tests.explorer.library import MARKUP, stock
-
-
-def column(page, name):
-    headers = page.locator("thead th").all_inner_texts()
-    return page.locator(f"tbody td:nth-child({headers.index(name) + 1})")
+from tests.explorer.library import MARKUP, column, expect_total, stock
 
 
 def expect_facet(page, name, counts):
     rows = page.locator(f".facet[data-field={name}] li")
     expect(rows).to_have_text([f"{value}{count}" for value, count in counts.items()])
-
-
-def expect_total(page, total):
-    expect(page.locator(".total")).to_have_text(re.compile(rf"^{total} items?$"))
-    expect(page.locator("[aria-busy]")).to_have_count(0)
 
 
 def bar_counts(page, name):

@@ -7,29 +7,14 @@ import pytest
 from playwright.sync_api import expect
 
 from nefertari.view import BaseView, ModelView
-from tests.explorer.library import exactly
+from tests.explorer.library import control, exactly, fill, press, save
 
 LONG_PRICE = "12345678901234567890.123456789012"
 
 
-def control(page, name):
-    return page.get_by_label(name, exact=True)
-
-
-def fill(page, **texts):
-    for name, text in texts.items():
-        control(page, name).fill(text)
-
-
-def save(page, label="Save"):
-    """Press the button, and give the method and body of the write that it made."""
-    with page.expect_request(lambda request: request.method != "GET") as sent:
-        page.get_by_role("button", name=label, exact=True).click()
-    return sent.value.method, json.loads(sent.value.post_data or "null", parse_float=Decimal)
-
-
 def edit(page, url, **texts):
-    page.goto(url)
+    if page.url != page.base + url:
+        page.goto(url)
     page.get_by_role("link", name="Edit").click()
     fill(page, **texts)
     write = save(page)
@@ -60,7 +45,7 @@ def test_creating_with_every_type_of_field(make_library, browse):
     expect(control(page, "title")).to_be_focused()
 
     fill(page, author="le")
-    expect(page.locator("[data-field=author] option[value=al]")).to_have_text("Ann Lee")
+    expect(page.get_by_role("listbox").get_by_role("option").first).to_have_text("Ann Lee al")
     fill(page, title="Tides", pages="12", sold=str(2**63 - 1), price=LONG_PRICE, author="al")
     fill(page, blurb="One\ntwo", published="2024-03-01", scanned="2024-03-01T08:30", opens="09:15")
     fill(page, loan="1.5", tags="b\n-a\nb", scores="-9007199254740993")
@@ -168,6 +153,8 @@ def test_a_whole_write_is_not_made_at_a_hidden_cost(make_library, browse):
         page.get_by_role("button", name="Save").click()
         expect(page.locator(".editor")).to_contain_text(message)
         assert api.get("/books/1").json["tags"] == ["a", "b"]
+        if url == "copies/1":
+            fill(page, tags="a\nb")  # or leaving would ask
     save(page, "Save anyway")
     expect(page.locator("[data-field=tags] .tag")).to_have_text(["b", "a"])
 
@@ -244,7 +231,10 @@ def test_nested_singular_and_hand_written_resources(make_library, browse):
     save(page, "Create")
     expect(page.locator("[data-field=caption] dd")).to_have_text("Smiling")
     assert edit(page, "authors/ann/portrait", caption="Stern") == ("PATCH", {"caption": "Stern"})
-    assert edit(page, "authors/ann", books="") == ("PATCH", {"books": []})
+    page.goto("authors/ann#edit")
+    press(page, "Remove Hers")
+    assert save(page) == ("PATCH", {"books": []})
+    expect(page.locator(".toast")).to_have_text("Saved")
 
     edit(page, "latest", title="Revised")
     assert api.get("/books/1").json["title"] == "Revised"

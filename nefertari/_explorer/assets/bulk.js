@@ -8,7 +8,7 @@ import { controlFor } from "./controls.js";
 import { button, fill, h, notice, openDialog, toast } from "./dom.js";
 import { FormField, arePlaced, placeProblems, readFields } from "./field.js";
 import { record, same } from "./json.js";
-import { keyOf, nameOf } from "./names.js";
+import { isDocument, keyOf, nameOf } from "./names.js";
 import { page, servedModels } from "./page.js";
 import { watchDialog, watchEdits } from "./unsaved.js";
 import { counted, showValue } from "./values.js";
@@ -39,7 +39,7 @@ export function deleteRows(rows, onDone) {
     verb: "Delete",
     past: "deleted",
     details: h("p", "This cannot be undone."),
-    send: (row) => write(urlOf(row), "DELETE"),
+    send: (url, current) => write(url, "DELETE", undefined, { etag: current.etag }),
   });
 }
 
@@ -77,7 +77,7 @@ export function changeRows(rows, onDone) {
       verb: "Change",
       past: "changed",
       details: h("ul.plan", plan.map(describe)),
-      send: (row) => change(row, plan),
+      send: (url, current) => change(url, current, plan),
       // A bad value is refused for every row alike, so it goes back to the form.
       isFormError: (answer) => answer.status === 400 && arePlaced(model, inputs(), problemsOf(answer)),
       showFormError: (answer) => complain(problemsOf(answer)),
@@ -143,9 +143,7 @@ function describe({ field, mode, value }) {
 }
 
 /** As a merge patch, in which a list is the whole new list and no item is a command. */
-async function change(row, plan) {
-  const current = plan.some(({ mode }) => mode !== "set") ? await call(urlOf(row)) : null;
-  if (current && !current.ok) return current;
+function change(url, current, plan) {
   const entries = plan.map(({ field, mode, value }) => {
     if (mode === "set") return [field.name, value];
     const held = current.data?.[field.name];
@@ -157,7 +155,16 @@ async function change(row, plan) {
     return [field.name, field.target ? list.map(keyOf) : list];
   });
   if (entries.includes(null)) return { data: { message: "Its list cannot be read." } };
-  return write(urlOf(row), "PATCH", record(entries), { etag: current?.etag, isMergePatch: true });
+  return write(url, "PATCH", record(entries), { etag: current.etag, isMergePatch: true });
+}
+
+/** The row is read first, because an app may have other things than keys in its URLs. */
+async function writeRow(row, send) {
+  const current = await call(urlOf(row));
+  if (!current.ok && ![403, 405].includes(current.status)) return current;
+  if (isDocument(current.data) && current.data._pk !== row._pk)
+    return { data: { message: "Its URL leads to another item." } };
+  return send(urlOf(row), current);
 }
 
 function confirmAndRun(rows, onDone, { verb, past, details, send, isFormError, showFormError }) {
@@ -172,7 +179,7 @@ function confirmAndRun(rows, onDone, { verb, past, details, send, isFormError, s
     watchEdits(progress, () => true);
     showStep(body, progress, button("Stop", dialog.dismiss));
     for (const row of rows) {
-      const answer = await send(row);
+      const answer = await writeRow(row, send);
       if (answer.ok) done.push(row);
       else failures.push({ row, answer });
       progress.value++;

@@ -2,7 +2,7 @@
 
 import { call, failureNotice, withQuery } from "./api.js";
 import { curlBox } from "./curl.js";
-import { button, fill, h, newId, openDialog } from "./dom.js";
+import { askToConfirm, fill, h, newId } from "./dom.js";
 import { stringify } from "./json.js";
 import { page } from "./page.js";
 import { prose } from "./schemas.js";
@@ -158,22 +158,13 @@ function formInput(schemas, type, schema) {
   return { element: inputs.map((input) => labelled(input.name, "form", input)), read };
 }
 
-function confirmBulk(method, url, send) {
-  const proceed = () => {
-    dialog.close();
-    send();
-  };
-  const cancel = button("Cancel", () => dialog.close());
+function confirmBulk(method, url, proceed) {
   const scope = url.includes("?") ? "every row that matches" : "every row of the collection";
-  const dialog = openDialog(
+  askToConfirm(
     method === "DELETE" ? "Delete many rows?" : "Change many rows?",
-    h(
-      "div.stack",
-      h("p.text", h("code", `${method} ${url}`), ` acts on ${scope}.`),
-      h("div.buttons", button("Send", proceed, "destroy"), cancel),
-    ),
+    [h("code", `${method} ${url}`), ` acts on ${scope}.`],
+    { confirm: "Send", proceed },
   );
-  cancel.focus();
 }
 
 function answerView(answer) {
