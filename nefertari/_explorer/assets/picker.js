@@ -18,7 +18,7 @@ export function relationshipControl(field, given) {
   const control = field.many ? toMany(field, keys) : toOne(field, keys[0] ?? null);
   const { name, list_url: isListed } = modelNamed(field.target);
   const hints = [
-    !isListed && `a ${name} that is not offered needs its key`,
+    !isListed && `type the key of any ${name} that is not offered`,
     given !== undefined && field.may_hide && field.many && "links that you cannot see are kept",
   ];
   return { ...control, hint: hints.filter(Boolean).join(" · ") };
@@ -119,7 +119,7 @@ function toMany(field, held) {
   draw();
   return {
     element: box.input,
-    frame: h("div", box.element, chips, footer),
+    frame: h("div", chips, box.element, footer),
     read,
     state: () => JSON.stringify([[...keys].sort(), typed()]),
   };
@@ -127,6 +127,11 @@ function toMany(field, held) {
 
 const crossButton = (label, onclick) =>
   h("button.cross", { type: "button", "aria-label": label, title: label, onclick });
+
+// In a dialog, a list that closed at the press would move the button away before the click.
+addEventListener("mousedown", (event) => {
+  if (event.target.closest?.("dialog:has([aria-expanded=true]) button")) event.preventDefault();
+});
 
 /** An input with a list of matches, after the WAI-ARIA pattern: the focus stays in the input. */
 class Combobox {
@@ -154,7 +159,7 @@ class Combobox {
       type: "text",
       role: "combobox",
       dir: "auto",
-      placeholder: `Search for ${field.many ? "one to add" : `a ${field.target}`}`,
+      placeholder: field.many ? "Search to add" : "Search",
       autocomplete: "off",
       autocapitalize: "none",
       spellcheck: "false",

@@ -24,12 +24,12 @@ class Selection {
   #last = null;
 
   constructor(mayChange, mayDelete) {
-    const act = (action) => () =>
-      action([...this.#chosen.values()], (done) => this.#set(done, false));
-    const clear = () => {
-      this.#set([...this.#chosen.values()], false);
-      this.#all?.focus({ preventScroll: true });
+    const deselect = (rows) => {
+      this.#set(rows, false);
+      if (!this.#chosen.size) this.#all.focus({ preventScroll: true }); // the buttons have gone
     };
+    const act = (action) => () => action([...this.#chosen.values()], deselect);
+    const clear = act((rows) => deselect(rows));
     this.summary = h("strong", { role: "status" });
     this.actions = h(
       "div.buttons",
