@@ -5,10 +5,12 @@ from typing import Any
 from nefertari._core import json_codec
 from nefertari._explorer._navigation import Navigation
 from nefertari._openapi._model_schemas import takes_old_password
+from nefertari.acl._visible_counts import is_lowered
 from nefertari.acl._write_checks import is_exclusive
 from nefertari.fields import (
     EmailField,
     Field,
+    FileField,
     ForeignKeyField,
     Kind,
     Reference,
@@ -45,7 +47,7 @@ CONTROLS = {
     Kind.FILE: "upload",
     Kind.PICKLE: "json",
     Kind.DICT: "json",
-    Kind.GEO_POINT: "json",
+    Kind.GEO_POINT: "point",
 }
 #: No field of the model, but a key of the body beside `password`.
 _OLD_PASSWORD = {
@@ -108,6 +110,7 @@ def _fields(nav: Navigation, schema: Schema, actions: set[str]) -> list[dict[str
     readable = access.readable(schema) if "view" in actions else nothing
     on_create = access.writable(schema, is_new=True) if "create" in actions else nothing
     on_update = access.writable(schema) if {"update", "replace"} & actions else nothing
+    on_create, on_update = on_create.difference(schema.counts), on_update.difference(schema.counts)
     cleared = schema.model.get_null_values()
     fields = [
         {
@@ -117,7 +120,7 @@ def _fields(nav: Navigation, schema: Schema, actions: set[str]) -> list[dict[str
             "on_update": name in on_update and not field.primary_key,
             "cleared_by_put": name in on_update and name in cleared,
         }
-        for name, field in sorted(schema.fields.items(), key=lambda pair: _display_order(pair[1]))
+        for name, field in sorted(schema.all_fields.items(), key=lambda it: _display_order(it[1]))
         if name in readable or name in on_create or name in on_update
     ]
     if "password" in on_update and takes_old_password(access.app, schema):
@@ -158,6 +161,7 @@ def _field(nav: Navigation, field: Field) -> dict[str, Any]:
         "is_hidden": field.name in field.schema.hidden,
         "is_queryable": field.is_queryable,
         "is_sortable": field.is_queryable and not field.many,
+        "has_facet": not is_lowered(nav.access, field),
         "is_rounded": field.is_rounded(iso),
         "merges": field.merges,
         "scale": options.get("scale"),
@@ -168,6 +172,8 @@ def _field(nav: Navigation, field: Field) -> dict[str, Any]:
     }
     if isinstance(field, Reference):
         described.update(_reference(nav, field))
+    if isinstance(field, FileField):
+        described.update(content_types=field.content_types, max_size=field.max_size)
     return described
 
 

@@ -18,6 +18,7 @@ def edit(page, url, **texts):
     page.get_by_role("link", name="Edit").click()
     fill(page, **texts)
     write = save(page)
+    expect(page.locator("dl.fields")).to_be_visible()
     expect(page.locator(".toast")).to_have_text("Saved")
     return write
 

@@ -8,7 +8,10 @@ from playwright.sync_api import expect
 from nefertari._explorer import _assets
 from nefertari._explorer._models import CONTROLS
 from nefertari.fields import Invalid, Kind, StringField
-from tests.explorer.library import EXPLORER
+from tests.explorer.library import EXPLORER, column, control, fill, press, save
+
+#: One pixel.
+GIF = b"GIF89a\1\0\1\0\x80\0\0\0\0\0\xff\xff\xff,\0\0\0\0\1\0\1\0\0\2\2D\1\0;"
 
 
 class PlateField(StringField):
@@ -55,3 +58,64 @@ def test_an_apps_own_field_type(eng, make_api, browse):
     page.get_by_label("plate").fill("ab-12")
     page.keyboard.press("Enter")
     expect(page.locator("[data-field=plate] dd")).to_have_text("AB-12")
+
+
+@pytest.mark.local
+def test_files_points_and_counts(eng, make_api, browse):
+    class Stall(eng.ESBaseDocument):
+        id = eng.UUIDField(primary_key=True)
+        name = eng.StringField()
+        photo = eng.FileField(content_types=["image/*"], max_size=1000)
+        menu = eng.FileField()
+        place = eng.GeoPointField()
+        tags = eng.ListField(item_type=eng.StringField)
+        dishes = eng.Relationship(document="Dish")
+        dish_count = eng.CountField("dishes")
+
+    class Dish(eng.BaseDocument):
+        id = eng.IdField(primary_key=True)
+
+    def upload(name, filename, content_type, content):
+        file = {"name": filename, "mimeType": content_type, "buffer": content}
+        control(page, name).set_input_files(file)
+
+    def expect_photo():
+        expect(page.locator("main img")).to_have_js_property("naturalWidth", 1)
+
+    api = make_api({"stall/stalls": Stall, "dish/dishes": Dish}, **EXPLORER)
+    page = browse(api)
+    page.goto("stalls#new")
+    fill(page, name="Pies", place="48.85, 2.35", tags="a\nb")
+    expect(control(page, "dish_count")).to_have_count(0)
+    for content_type, content, reason in [
+        ("image/gif", GIF * 100, "the limit is 1 kB"),
+        ("text/plain", b"Pie", "image/"),
+    ]:
+        upload("photo", "pie", content_type, content)
+        press(page, "Create")
+        expect(page.locator("[data-field=photo] .field-error")).to_contain_text(reason)
+    upload("photo", "pie.gif", "image/gif", GIF)
+    upload("menu", "<b>menu.svg", "image/svg+xml", b"<svg onload='alert(1)'/>")
+    expect_photo()
+    press(page, "Create")
+    expect(page.locator("[data-field=place] dd")).to_have_text("48.85, 2.35")
+    expect(page.locator("[data-field=dish_count] dd")).to_have_text("0")
+    expect(page.locator("[data-field=menu] a")).to_contain_text("menu.svg 24 bytes")
+    expect_photo()
+
+    page.get_by_role("link", name="Edit").click()
+    page.locator("[data-field=menu]").get_by_role("button", name="Remove").click()
+    fill(page, tags="b\na")
+    assert save(page)[0] == "PUT"
+    expect(page.locator("[data-field=menu] dd")).to_have_text("null")
+    (stall,) = api.get("/stalls").json["data"]
+    assert (stall["place"], api.get(stall["photo"]["url"]).body) == (
+        {"lat": 48.85, "lon": 2.35},
+        GIF,
+    )
+
+    page.goto("stalls?place__near=48.86,2.35&_sort=_distance")
+    expect(column(page, "_distance")).to_have_text("1.1 km")
+    expect_photo()
+    page.get_by_role("link", name="Remove filter: place is near").click()
+    expect(page).to_have_url("stalls")

@@ -42,12 +42,13 @@ export function columnsOf(rows) {
     titles.includes(name) &&
     servedModels.every((model) => !fieldOf(model, name) || model.title_fields.includes(name));
   const repeats = fields.filter((field) => held.has(field.column_of)).map(({ name }) => name);
-  const others = among([...fields.map(({ name }) => name), ...held]).filter(
+  const others = among(["_distance", ...fields.map(({ name }) => name), ...held]).filter(
     (name) => ![...NOT_COLUMNS, ...repeats, ...keys].includes(name) && !isOnlyTitle(name),
   );
   const column = (names, more) => {
     const field = fields.find(({ name }) => name === names[0]);
-    return { names, label: names.join(" "), field, isNumeric: isNumeric(field), ...more };
+    const label = names.join(" ");
+    return { names, label, field, isNumeric: isNumeric(field) || label === "_distance", ...more };
   };
   const columns = [
     ...leading.map((names, at) =>
@@ -66,7 +67,7 @@ export function columnsOf(rows) {
 function usualColumns(columns, rows) {
   const sorted = (param("_sort") ?? "").split(",").map((key) => key.replace(/^[-+ ]/, ""));
   const matched = rows.flatMap((row) => Object.keys(row._highlight ?? {}));
-  const asked = new Set([...sorted, ...matched].map((path) => path.split(".")[0]));
+  const asked = new Set(["_distance", ...sorted, ...matched].map((path) => path.split(".")[0]));
   const best = columns.toSorted((one, other) => rank(one) - rank(other)).slice(0, SHOWN_AT_FIRST);
   return new Set([...best, ...columns.filter(({ label }) => asked.has(label))]);
 }

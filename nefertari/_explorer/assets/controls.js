@@ -5,7 +5,7 @@ import { Unreadable } from "./field.js";
 import { uploadControl } from "./files.js";
 import { Exact, isNumberText, parse, same, stringify } from "./json.js";
 import { relationshipControl } from "./picker.js";
-import { atScale } from "./values.js";
+import { atScale, pointText } from "./values.js";
 
 const PICKERS = {
   date: { type: "date", fits: /^(\d{4}-\d\d-\d\d)(T00:00:00Z)?$/ },
@@ -19,6 +19,7 @@ const CONTROLS = {
   picker: pickerControl,
   file: binaryControl,
   upload: uploadControl,
+  point: pointControl,
 };
 
 export function controlFor(field, given) {
@@ -57,6 +58,10 @@ function textControl(field, value) {
   element.dir = "auto";
   const read = () => (element.value === "" ? null : fromText(field, element.value));
   return { ...holding(element, text), read, hint: UNITS[field.kind] };
+}
+
+function pointControl(field, value) {
+  return { ...textControl(field, value && pointText(value)), hint: "latitude, longitude" };
 }
 
 function selectControl(choices, value) {

@@ -27,6 +27,7 @@ const hasList = (field) =>
 export function facetPanel(fields, refresh) {
   const shared = fields.filter(
     (field) =>
+      field.has_facet &&
       field.name !== page.parent_field &&
       servedModels.every((model) => fieldOf(model, field.name)?.kind === field.kind),
   );

@@ -16,14 +16,18 @@ const SUFFIXES = {
   gt: ">",
   lte: "≤",
   lt: "<",
+  near: "is near",
+  within: "is within",
 };
+/** The only conditions on a point, with the form of their values. */
+const PLACES = { near: "latitude,longitude,25km", within: "south,west,north,east" };
 const PRESENCE = { _exists_: "has a value", _missing_: "has no value" };
 
 /** `inSearchBox` names the parameter that needs no chip. */
 export function filterChips(fields, inSearchBox) {
   const pairs = selection().filter(([name]) => name !== inSearchBox);
   const chips = pairs.map(([name, value]) => {
-    const href = urlChanging((other, held) => other === name && held === value);
+    const href = urlWithout([[name, value]]);
     return stateLink(
       "a.chip",
       { href, title: "Remove this filter" },
@@ -31,8 +35,18 @@ export function filterChips(fields, inSearchBox) {
       h("span", wording(fields, name, value)),
     );
   });
-  const all = urlChanging((name) => pairs.some(([other]) => other === name));
+  const all = urlWithout(pairs);
   return [chips, chips.length > 1 && stateLink("a.clear", { href: all }, "Clear all")];
+}
+
+/** An order by distance goes with the filter that gives the distance. */
+function urlWithout(pairs) {
+  const endsDistance = pairs.some(([name]) => name.endsWith("__near"));
+  return urlChanging(
+    (name, value) =>
+      pairs.some(([other, held]) => other === name && held === value) ||
+      (endsDistance && name === "_sort" && value.includes("_distance")),
+  );
 }
 
 function wording(fields, name, value) {
@@ -46,12 +60,14 @@ function wording(fields, name, value) {
 }
 
 export function addFilterButton(fields) {
-  const usable = fields.filter((field) => field.is_queryable);
+  const usable = fields.filter((field) => field.is_queryable || field.control === "point");
   return usable.length > 0 && button("Add filter", () => askForFilter(usable));
 }
 
 function testsFor(field) {
+  if (field.control === "point") return Object.keys(PLACES).map((name) => [name, SUFFIXES[name]]);
   const unfit = [
+    ...Object.keys(PLACES),
     ...(field.is_text && !field.target ? [] : ["contains", "startswith"]),
     ...(field.kind === "boolean" || field.target ? ["gte", "gt", "lte", "lt"] : []),
   ];
@@ -68,7 +84,10 @@ function askForFilter(fields) {
   const suggestions = h("datalist", { id: "filter-values" });
   const place = h("div");
   let picker = null;
-  test.onchange = () => ((picker?.element ?? value).disabled = test.value in PRESENCE);
+  test.onchange = () => {
+    (picker?.element ?? value).disabled = test.value in PRESENCE;
+    value.placeholder = PLACES[test.value] ?? "";
+  };
   chosen.onchange = () => {
     const field = fields[chosen.selectedIndex];
     const choices = field.choices ?? (field.kind === "boolean" ? [true, false] : []);

@@ -3,10 +3,11 @@
 import { localUrl } from "./api.js";
 import { columnsOf } from "./columns.js";
 import { h } from "./dom.js";
+import { Exact } from "./json.js";
 import { nameOf } from "./names.js";
 import { fieldOf, modelNamed, page, servedModels } from "./page.js";
 import { go, param, stateLink, urlWith } from "./query.js";
-import { bare, counted, highlighted, plainText, relatedUrl, showValue } from "./values.js";
+import { bare, counted, highlighted, plainText, relatedUrl, showDistance, showValue } from "./values.js";
 
 const DEFAULT_PAGE_SIZE = 20;
 const PAGE_SIZES = [10, DEFAULT_PAGE_SIZE, 50, 100];
@@ -41,8 +42,8 @@ function headerCell(column) {
   const first = (param("_sort") ?? "").split(",")[0].replace(/^[+ ]/, "");
   const orderOf = (name) => (first === name ? "ascending" : first === `-${name}` && "descending");
   const label = (name) => {
-    if (!servedModels.length || !servedModels.every((model) => fieldOf(model, name)?.is_sortable))
-      return name;
+    const isSortable = (model) => fieldOf(model, name)?.is_sortable ?? name === "_distance";
+    if (!servedModels.length || !servedModels.every(isSortable)) return name;
     const order = orderOf(name);
     const next = order === "ascending" ? `-${name}` : order ? null : name;
     const attributes = { href: urlWith({ _sort: next }), "data-focus": `sort ${name}` };
@@ -58,11 +59,11 @@ function headerCell(column) {
 function cell(row, column) {
   const [name] = column.names;
   const field = fieldOf(modelNamed(row._type), name);
-  return h(
-    `td${styleOf(column)}`,
-    { "data-label": name },
-    matches(row, name, field) ?? showValue(field, row[name], true),
-  );
+  const content =
+    name === "_distance" && row[name] instanceof Exact
+      ? showDistance(Number(row[name]))
+      : (matches(row, name, field) ?? showValue(field, row[name], true));
+  return h(`td${styleOf(column)}`, { "data-label": name }, content);
 }
 
 /** The key or the title. It is one link, so its text holds no others. */

@@ -38,6 +38,7 @@ export function showValue(field, value, brief = false) {
   }
   if (field?.target) return relatedLink(field, value);
   if (field?.control === "upload") return showFile(value, brief);
+  if (field?.control === "point" && isObject(value)) return h("span.number", pointText(value));
   if (value instanceof Exact) return showNumber(field, atScale(field, value.text));
   if (typeof value === "boolean") return h(`span.truth.is-${value}`, String(value));
   if (typeof value === "string") return showText(field, value, brief);
@@ -54,6 +55,14 @@ function showList(field, items, most, brief) {
       .map((item) => h("span.tag", showValue({ ...field, many: false }, item, brief))),
     items.length > most && h("span.muted", `and ${counted(items.length - most)} more`),
   );
+}
+
+export const pointText = ({ lat, lon }) => `${lat}, ${lon}`;
+
+export function showDistance(metres) {
+  const [amount, unit] = metres < 1000 ? [Math.round(metres), "m"] : [metres / 1000, "km"];
+  const text = amount.toLocaleString("en-US", { maximumFractionDigits: 1 });
+  return h("span.number", { title: `${metres} m` }, `${text} ${unit}`);
 }
 
 /** A decimal with as many places as its field has. Digits are added, and never rounded away. */
@@ -96,7 +105,7 @@ export const bare = (text) => h("bdi.text", shortened(text));
 
 function webLink(text, brief) {
   const label = brief ? shortened(text) : text;
-  // In https://bank.example@other.example, what reads as the host is a user name.
+  // In bank.example@other.example, what reads as the host is a user name.
   if (!URL.canParse(text) || new URL(text).username) return label;
   return h("a", { href: text, target: "_blank", rel: "noopener noreferrer nofollow" }, label);
 }
