@@ -109,10 +109,8 @@ def test_files_points_and_counts(eng, make_api, browse):
     assert save(page)[0] == "PUT"
     expect(page.locator("[data-field=menu] dd")).to_have_text("null")
     (stall,) = api.get("/stalls").json["data"]
-    assert (stall["place"], api.get(stall["photo"]["url"]).body) == (
-        {"lat": 48.85, "lon": 2.35},
-        GIF,
-    )
+    assert stall["place"] == {"lat": 48.85, "lon": 2.35}
+    assert api.get(stall["photo"]["url"]).body == GIF
 
     page.goto("stalls?place__near=48.86,2.35&_sort=_distance")
     expect(column(page, "_distance")).to_have_text("1.1 km")
