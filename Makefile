@@ -9,6 +9,8 @@ FAST := tests/api tests/query tests/services tests/contract tests/test_errors.py
 NO_SERVERS := CI= NEFERTARI_TEST_POSTGRES= NEFERTARI_TEST_MONGODB= NEFERTARI_TEST_ELASTICSEARCH= NEFERTARI_TEST_S3=
 # The tests only read their API definitions. They cannot be in `dev`: their dependencies conflict.
 ELASTIC := elasticsearch8==8.19.3 elasticsearch9==9.5.1
+# Written for 0.7, which they would bring along. What else they need is in `dev`.
+DEPENDANTS := ramses==0.5.3 nefertari-guards==0.2.0
 
 .PHONY: test test-fast lint run servers servers-stop chaos bench
 
@@ -48,4 +50,5 @@ $(READY): pyproject.toml Makefile
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]' --config-settings editable_mode=compat
 	$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/elastic-clients $(ELASTIC)
+	$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/dependants $(DEPENDANTS)
 	touch $@

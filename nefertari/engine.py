@@ -11,10 +11,12 @@ from nefertari.backend import _engine_loader
 def includeme(config: Any) -> None:
     """Choose the engine and set up the app's database. `config.include("nefertari")` does it."""
     from nefertari._config.excepthook import report_briefly
+    from nefertari._config.guards import refuse_guards
     from nefertari._config.hooks import HOOKS
     from nefertari.backend._app import App
 
     report_briefly()
+    refuse_guards()
     config.include("nefertari._config.environment")
     settings = config.get_settings()
     engines = _engine_loader.activate(settings)

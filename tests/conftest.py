@@ -18,7 +18,7 @@ from webtest import TestApp
 from nefertari import engine
 from nefertari.backend import _engine_loader
 from nefertari.backend._app import App
-from tests.support import backends, elastic_api
+from tests.support import backends, dependants, elastic_api
 
 PAIRS = (("sqlite", "embedded"), ("postgres", "embedded"), ("mongodb", "elasticsearch"))
 
@@ -31,6 +31,8 @@ def pytest_configure(config):
         raise pytest.UsageError(f"CI needs every server, and lacks: {', '.join(missing)}")
     if os.environ.get("CI") and not elastic_api.are_installed():
         raise pytest.UsageError(f"CI needs Elastic's clients in {elastic_api.CLIENTS}: run make")
+    if os.environ.get("CI") and not dependants.are_installed():
+        raise pytest.UsageError(f"CI needs Ramses in {dependants.FOLDER}: run make")
 
 
 def pytest_terminal_summary(terminalreporter):

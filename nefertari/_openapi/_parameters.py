@@ -125,11 +125,12 @@ class Parameters:
         """Those of a collection's GET. Several models are read together."""
         paths = self._paths(schemas)
         sortable = [path.name for path in paths if path.field.is_queryable and not path.many]
+        computed = [n for s in schemas for n in sorted(self.access.readable(s)) if s.may_compute(n)]
         own = [
             *_names("_sort", _signed(sortable), "Sort keys. `-` descends."),
             *_names(
                 "_fields",
-                _signed([path.name for path in paths if not path.through]),
+                _signed([path.name for path in paths if not path.through] + computed),
                 "Only these fields, or with `-` all but these.",
             ),
         ]

@@ -7,6 +7,7 @@ from pyramid.response import Response
 
 from nefertari._core import json_codec
 from nefertari._http.representations import JSON, Representation, Row, negotiate
+from nefertari._rendering.app_encoder import with_encoded_values
 from nefertari._rendering.presenter import Envelope
 
 #: In the environ of an export's inner request: a list that takes the data in place of a body.
@@ -22,7 +23,10 @@ def data_response(request: Any, data: Any, encoder: Any = None) -> Response:
         return response
     representation = negotiate(request)
     if representation is None:
-        _set_json(response, json_codec.dumps(data, encoder, request.registry.nefertari.iso_dates))
+        app = request.registry.nefertari
+        if encoder is not None and encoder is not json_codec.JSONEncoder:
+            data = with_encoded_values(app, data, encoder)
+        _set_json(response, json_codec.dumps(data, encoder, app.iso_dates))
     elif representation.render_rows:
         rows = rows_of(data)
         body = representation.render_rows(columns_of(rows), [rows], request)

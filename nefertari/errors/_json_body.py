@@ -100,7 +100,7 @@ class JsonStatus(HTTPException, Exception):  # type: ignore[misc]
         detail = extra.get("detail") if message is None else message
         HTTPException.__init__(self, detail, headers=headers)
         if location is not None:
-            self.location = location
+            self.location = extra["location"] = location
         if explanation is not None:
             self.explanation = explanation
         extra, body = apply_privacy(extra, request), apply_privacy(body, request)

@@ -1,7 +1,6 @@
 """Choices, lists, dicts and pickles."""
 
 import datetime as dt
-import io
 import math
 import pickle
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ from pyramid.exceptions import ConfigurationError
 from typing_extensions import Self, TypeVar, Unpack
 
 from nefertari._core import json_codec
+from nefertari.fields import _unpickling
 from nefertari.fields._base import Field, Invalid, NonNullField, T, TypedField, shown
 from nefertari.fields._kinds import Kind
 from nefertari.fields._numbers import BigIntegerField, DecimalField, FloatField
@@ -186,26 +186,11 @@ class DictField(NonNullField[dict[str, Any]]):
         return data
 
 
-class _PlainDataUnpickler(pickle.Unpickler):
-    _ALLOWED = {
-        "builtins": {"set", "frozenset", "complex"},
-        "__builtin__": {"set", "frozenset", "complex"},
-        "collections": {"OrderedDict"},
-        "datetime": {"date", "datetime", "time", "timedelta", "timezone"},
-        "decimal": {"Decimal"},
-        "_codecs": {"encode"},  # how protocol 2 spells bytes
-    }
-
-    def find_class(self, module: str, name: str) -> Any:
-        if name not in self._ALLOWED.get(module, ()):
-            raise pickle.UnpicklingError(f"{module}.{name} is not plain data")
-        return super().find_class(module, name)
-
-
 class PickleField(NonNullField[Any]):
-    """Plain data, stored as a pickle. A request's value is JSON and is never unpickled.
+    """Plain data or instances of the app's own classes, stored as a pickle.
 
-    `pickler` (an object with `dumps` and `loads`) lifts the limit to plain data.
+    A request's value is JSON and is never unpickled. `pickler` (an object with `dumps` and `loads`)
+    allows any other value.
     """
 
     _kind = Kind.PICKLE
@@ -220,7 +205,7 @@ class PickleField(NonNullField[Any]):
             return _json_data(value)
         if not self.options.get("pickler"):
             try:
-                _PlainDataUnpickler(io.BytesIO(self.dumps(value))).load()
+                self._load(self.dumps(value))
             except (pickle.PickleError, TypeError, AttributeError) as error:
                 raise Invalid(f"{error}; give the field a pickler= to store it") from None
         return value
@@ -238,9 +223,13 @@ class PickleField(NonNullField[Any]):
         if pickler := self.options.get("pickler"):
             return pickler.loads(stored)
         try:
-            return _PlainDataUnpickler(io.BytesIO(stored), encoding="utf-8").load()
+            return self._load(stored)
         except Exception:  # a damaged pickle can raise nearly anything
             return UnreadPickle(stored)
+
+    def _load(self, stored: bytes) -> Any:
+        model = getattr(getattr(self, "schema", None), "model", None)
+        return _unpickling.load(stored, getattr(model, "__module__", ""))
 
     def to_json(self, value: Any, iso: bool) -> Any:
         try:

@@ -387,7 +387,8 @@ class ParamParser:
         without: set[str] = set()
         for item in items:
             names, name = without if item.startswith("-") else only, unsigned(item)
-            if name in METADATA or (name == DISTANCE and self.distance):
+            is_added = (name == DISTANCE and self.distance) or self.schema.may_compute(name)
+            if name in METADATA or is_added:
                 names.add(name)
             elif path := self._path("_fields", name):
                 if path.through:

@@ -73,7 +73,8 @@ class Resource:
         self.ancestor_id_name = id_name or f"{member_name}_id"
         #: The placeholder in this resource's own item URL.
         self.item_id_name = id_name or "id"
-        self.view: Any = None
+        if parent is not None:  # Ramses tells the root by its lack of a view
+            self.view: Any = None
         self.view_args: dict[str, Any] = {}
         self.factory: Any = None
         self.default_factory: Any = None
@@ -119,7 +120,13 @@ class Resource:
     @property
     def model(self) -> Any:
         """The model that the view serves, or None."""
-        return self.view_args.get("Model") or getattr(self.view, "Model", None)
+        return self.view_args.get("Model") or (self.parent and getattr(self.view, "Model", None))
+
+    @property
+    def resource_map(self) -> dict[str, "Resource"]:
+        """The app's resources, by uid and by route name."""
+        resources: dict[str, Resource] = self.config.registry._resources_map
+        return resources
 
     @cached_property
     def quoted_path(self) -> str:
@@ -204,6 +211,8 @@ class Resource:
         above.children.append(child)
         resources[uid] = child
         child._register_collection()
+        if model is not None or not child.view.__module__.startswith("nefertari."):
+            child.view._resource = child  # not on our own classes, which apps share
         return child
 
     def add_from_child(self, resource: "Resource", **kw: Any) -> "Resource":

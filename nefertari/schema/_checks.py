@@ -102,7 +102,7 @@ def _problems(field: Field) -> Iterator[str]:
 def _known_options(field: Field) -> set[str]:
     known = set(field._options_type.__optional_keys__)
     if isinstance(field, Relationship):
-        known.add("uselist")
+        known.update(("uselist", "_internal"))
         known.update([f"backref_{option}" for option in known if "backref_" not in option])
     elif not field.facts.is_text:
         known.difference_update(SEARCH_OPTIONS)

@@ -243,6 +243,11 @@ class Schema:
         """Whether the model has its own `to_dict` or `__json__`, usually to add computed values."""
         return hasattr(self.model, "__json__") or overrides(self.model, "to_dict")
 
+    def may_compute(self, name: str) -> bool:
+        """Whether the model's own `to_dict` or `__json__` could add a value of this name."""
+        is_taken = name in self.fields or name in self.aliases or "." in name
+        return self.has_custom_serializer and not is_taken
+
     def key_text(self, key: Key) -> str:
         """A key as `_pk`, URLs and the outbox spell it. `pk.convert` reads it back."""
         return str(key if self.pk.is_json_native else self.pk.to_json(key, True))

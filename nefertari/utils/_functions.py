@@ -72,6 +72,11 @@ def json_dumps(body: Any, encoder: Any = None) -> str:
     return json_codec.dumps(body, encoder).decode()
 
 
+def get_json_encoder() -> Any:
+    """The `json.JSONEncoder` class that knows dates, decimals and documents."""
+    return json_codec.JSONEncoder
+
+
 def is_document(data: Any) -> bool:
     """Whether this is a serialised row: a dict with `_type`."""
     return isinstance(data, dict) and "_type" in data

@@ -58,11 +58,10 @@ class DataProxy:
     def to_dict(
         self, _keys: Iterable[str] | None = None, _depth: int | None = None, **ignored: Any
     ) -> dictset:
-        """A copy of the data. Documents embedded deeper than `_depth` become their keys."""
+        """A copy, with `_type`. Documents embedded deeper than `_depth` become their keys."""
         data = dictset(self._data).subset(_keys) if _keys else self._data
         result = dictset({key: _plain(value, _depth) for key, value in data.items()})
-        if "_type" in self._data:
-            result["_type"] = self._data["_type"]
+        result["_type"] = self._data.get("_type", type(self).__name__)
         return result
 
 
@@ -110,7 +109,10 @@ def to_dicts(items: Any, key: Callable[[Any], Any] | None = None, **kw: Any) -> 
     def convert(item: Any) -> Any:
         if not hasattr(item, "to_dict"):
             return item
-        return key(item.to_dict(**kw)) if key else item.to_dict(**kw)
+        data = item.to_dict(**kw)
+        if type(item) is DataProxy and "_type" not in item._data:
+            del data["_type"]  # so that this undoes `to_objs`
+        return key(data) if key else data
 
     return [convert(item) for item in items]
 
@@ -118,7 +120,7 @@ def to_dicts(items: Any, key: Callable[[Any], Any] | None = None, **kw: Any) -> 
 def obj2dict(obj: Any, classkey: str | None = None) -> Any:
     """Plain dicts and lists from objects' public attributes; `classkey` holds each class name."""
     if isinstance(obj, DataProxy):
-        return obj.to_dict()
+        return dictset(_plain(obj, None))
     if isinstance(obj, Mapping):
         return {key: obj2dict(value, classkey) for key, value in obj.items()}
     if isinstance(obj, list | tuple | set | frozenset):

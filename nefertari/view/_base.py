@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, ClassVar, cast
 from urllib.parse import urlencode
 
@@ -24,7 +25,8 @@ from nefertari.backend._collections import CollectionReader
 from nefertari.backend._links import not_found
 from nefertari.backend._validation import own_values, unknown_field, validation_error
 from nefertari.errors import Problem, bad_request
-from nefertari.query._param_syntax import has_filters
+from nefertari.fields import Invalid
+from nefertari.query._param_syntax import has_filters, whole_number
 from nefertari.schema import Schema, schema_of
 from nefertari.utils import dictset
 from nefertari.view import _privacy
@@ -48,6 +50,14 @@ class _OptionalAction:
         if inherited is None and view is None:
             raise AttributeError(f"{owner.__name__} has no action {self.name!r}")
         return inherited or view.not_allowed_action
+
+
+class _FactoryOfResource:
+    """The ACL factory of a view's resource, on the class as well as on its instances."""
+
+    def __get__(self, view: Any, owner: Any) -> Any:
+        resource = (owner if view is None else view)._resource
+        return resource and resource.factory
 
 
 class BaseView(OptionsViewMixin):
@@ -83,7 +93,9 @@ class BaseView(OptionsViewMixin):
     #: Under another resource: whether the parent must exist, and only its children are served.
     _check_parent = False
 
+    #: The resource being served. On the class, the last one that was added with it.
     _resource: Any = None
+    _factory: Any = _FactoryOfResource()
     #: The response's data, which After events may replace.
     _response: Any = None
     _is_polymorphic = False
@@ -118,6 +130,16 @@ class BaseView(OptionsViewMixin):
     @classmethod
     def _defines(cls, action: str) -> bool:
         method = getattr(cls, action, None)
+        if isinstance(method, property):
+            unbuilt = cls.__new__(cls)
+            try:
+                method = getattr(unbuilt, action)
+            except AttributeError as error:
+                # Ramses switches an action off so. Any other failure only shows that the
+                # property needs a request.
+                return error.obj is unbuilt and error.name != action
+            except Exception:
+                return True
         return method is not None and method is not cls.not_allowed_action
 
     def not_allowed_action(self, *args: Any, **kwargs: Any) -> Any:
@@ -134,10 +156,6 @@ class BaseView(OptionsViewMixin):
         return self._access.app.auth
 
     @cached_property
-    def _factory(self) -> Any:
-        return self._resource and self._resource.factory
-
-    @cached_property
     def _params(self) -> dictset:
         """The query's parameters and the body's; the body wins."""
         return dictset({**self._query_params, **self._json_params})
@@ -147,7 +165,8 @@ class BaseView(OptionsViewMixin):
         if not hasattr(self.Model, "__schema__"):
             return None
         schema = schema_of(self.Model)
-        return ViewPolicy(self._access, schema, self._resource, self._action, self._check_parent)
+        resource = vars(self).get("_resource")  # a view built by hand is not at its resource's URL
+        return ViewPolicy(self._access, schema, resource, self._action, self._check_parent)
 
     def _instance(self) -> Any:
         """The document that an item request is about, where the view knows it."""
@@ -176,6 +195,9 @@ class BaseView(OptionsViewMixin):
         if "_facets" in query:
             query = {name: _privacy.as_sent(value) for name, value in query.items()}
         sent = dict(query)
+        if "_limit" in query:
+            with suppress(Invalid):  # the parser reports it
+                query["_limit"] = whole_number(query["_limit"])
         if request.method in WITH_BODY and not is_bulk:
             query.update(body if isinstance(body, FormFields) else ())
             query = query and self.convert_dotted(query)
@@ -378,13 +400,24 @@ class BaseView(OptionsViewMixin):
         self, action: str, call: Callable[..., Any], pos: int | None = None
     ) -> None:
         """Run `call(request=)` before `action`: last among such calls, or at index `pos`."""
-        calls = self._before_calls[action]
-        calls.insert(len(calls) if pos is None else pos, call)
+        self.add_before_or_after_call(action, call, pos, before=True)
 
     def add_after_call(self, action: str, call: Callable[..., Any], pos: int | None = None) -> None:
         """Replace the result of `action` with `call(request=, result=)`: last, or at `pos`."""
-        calls = self._after_calls[action]
-        calls.insert(len(calls) if pos is None else pos, call)
+        self.add_before_or_after_call(action, call, pos, before=False)
+
+    def add_before_or_after_call(
+        self,
+        action: str,
+        _callable: Callable[..., Any],
+        pos: int | None = None,
+        before: bool = True,
+    ) -> None:
+        """`add_before_call`, or `add_after_call` if `before` is false."""
+        if not callable(_callable):
+            raise ValueError(f"{_callable!r} is not callable")
+        calls = (self._before_calls if before else self._after_calls)[action]
+        calls.insert(len(calls) if pos is None else pos, _callable)
 
     def subrequest(self, url: str, params: Any = None, method: str = "GET") -> Any:
         """Call another route as the same caller, in the same transaction. Returns its response.

@@ -105,7 +105,8 @@ class ModelView(BaseView):
     @_action
     def replace(self, **kwargs: Any) -> Any:
         """PUT on an item: `update`, with null for the fields that the body leaves out."""
-        return ModelView.update(self, **kwargs) if self.update is None else self.update(**kwargs)
+        update = getattr(self, "update", None)
+        return ModelView.update(self, **kwargs) if update is None else update(**kwargs)
 
     @_action
     def delete(self, **kwargs: Any) -> None:

@@ -86,7 +86,8 @@ class Pipeline:
                 self._check_preconditions()
             set_row_policy(request, view._policy)
             try:
-                result = getattr(view, request.action)(**(request.matchdict or {}))
+                action = getattr(view, request.action, None) or view.not_allowed_action
+                result = action(**(request.matchdict or {}))
             finally:
                 set_row_policy(request, None)
         except Exception as error:

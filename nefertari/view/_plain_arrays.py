@@ -26,7 +26,7 @@ from nefertari.view._upsert import Upsert, has_item_acls, has_own_lookup
 #: What a view may set or override without a say in a POST or a PATCH of an item.
 _UNRELATED = frozenset(
     {"__module__", "__doc__", "__annotations__", "__firstlineno__", "__static_attributes__"}
-    | {"Model", "index", "show", "replace", "delete", "update_many", "delete_many"}
+    | {"Model", "_resource", "index", "show", "replace", "delete", "update_many", "delete_many"}
     | {"get_collection", "get_collection_es", "get_bulk_keys", "perform_delete"}
 )
 _UPDATE_STEPS = frozenset({"update", "perform_update", "get_item", "get_key"})
