@@ -20,6 +20,8 @@ log = logging.getLogger("nefertari.mail")
 
 _PREFIX = "mail:1:"
 _MUTEX = "mail"
+#: Seconds for the response to get away, or the work on a known address would slow it.
+_HEAD_START = 0.1
 _FIRST_DELAY = 1.0
 _LONGEST_DELAY = 300.0
 _GIVE_UP_AFTER = 24 * 60 * 60
@@ -42,7 +44,7 @@ class QueuedMail(NamedTuple):
     path: str
     #: This and `due` are in Unix time.
     queued: float
-    due: float = 0
+    due: float
     attempts: int = 0
 
 
@@ -67,7 +69,8 @@ class MailQueue:
 
     def add(self, purpose: str, address: str, path: str) -> None:
         """Queue a mail in the current transaction."""
-        mail = QueuedMail(purpose, address, path, time.time())
+        now = time.time()
+        mail = QueuedMail(purpose, address, path, queued=now, due=now + _HEAD_START)
         name = f"{_PREFIX}{time.time_ns()}-{secrets.token_hex(8)}"
         self._app.store.transaction_notes.put(name, json.dumps(mail._asdict()))
         current_transaction_manager().get().addAfterCommitHook(self._after_commit)

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import transaction
 import trustme
+from pyramid.authentication import AuthTktAuthenticationPolicy
 from pyramid.exceptions import ConfigurationError
 from pyramid.response import Response
 
@@ -27,6 +28,7 @@ from tests.auth.support import (
     who,
     write_natively,
 )
+from tests.auth.test_own_policies import set_legacy
 from tests.openapi.reading import document_of
 from tests.support.mail import PUBLIC_URL, MailServer, eventually, queued, token_in
 
@@ -44,6 +46,7 @@ def smtp():
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
     monkeypatch.setattr(_mail_queue, "_FIRST_DELAY", 0.02)
+    monkeypatch.setattr(_mail_queue, "_HEAD_START", 0.01)
 
 
 def forgot(api, address="ann@example.org", route="forgot_password", status=200, **options):
@@ -359,6 +362,23 @@ def test_without_a_server_mail_goes_to_the_log_and_the_apps_hooks_run(eng, secur
         assert document.allows(document.answer(name, 200), api.post_json(path, body).json)
     assert document.allows(document.body("POST /new_password"), {"token": "t", "password": NEW})
     assert not document.allows(document.body("POST /auth/verify_email"), {})
+
+
+@local
+def test_a_reset_ends_the_tickets_of_an_apps_own_policy(eng, secured, smtp):
+    user = declare_user(eng)
+
+    def configure(config, root):
+        policy = AuthTktAuthenticationPolicy("secret", callback=user.get_groups_by_userid)
+        set_legacy(config, policy)
+
+    routes = {"auth.routes": "login self forgot_password reset_password"}
+    api = secured(configure, **smtp.settings, **routes)
+    ann = member(api, "ann")
+    assert who(ann) == "ann"
+    forgot(api)
+    reset(api, smtp.token(api))
+    assert (who(ann), who(log_in(api, "ann", NEW))) == (None, "ann")
 
 
 @local
