@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import transaction
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.context import client_request
 from nefertari._core.settings import Setting, count
 from nefertari._core.state import state_of
 from nefertari.authentication import _mail_tokens, _passwords
@@ -30,6 +31,7 @@ from nefertari.authentication._mail_tokens import PURPOSES, RESET_PASSWORD, VERI
 from nefertari.authentication._normalization import normalize_login
 from nefertari.authentication._users import find_by_login
 from nefertari.backend._app import App, current_app, current_transaction_manager
+from nefertari.schema import Record
 
 if TYPE_CHECKING:
     from nefertari.authentication._mail_templates import Content, Templates
@@ -163,17 +165,34 @@ def address_set(request: Any, user: Any, is_new: bool) -> None:
     is_required = REQUIRE_VERIFIED_EMAIL(app.settings)
     if is_new and not is_required:
         return
-    key = getattr(user, user.pk_field())
-    stored = [] if key is None else app.store.fetch_columns(user.__schema__, [key])
-    if stored and (is_new or stored[0]["email"] == address):  # a 409 to come, or no change
+    stored = _stored_row(user)
+    if stored and (is_new or stored["email"] == address):  # a 409 to come, or no change
         return
+    is_recorded = False
 
-    def record() -> None:  # later, when a new user has a key
+    def record() -> None:
+        nonlocal is_recorded
         state = load_state(user)
         state.verified, state.must_verify = None, is_required
         state.address_changes += 1
         save_state(user, state)
+        is_recorded = True
+
+    def on_success() -> None:  # later, when a new user has a key
+        record()
         if is_required and isinstance(address, str):
             mailer_of(app.registry).enqueue(request, VERIFY_EMAIL, address)
 
-    before_commit(record)
+    def on_finish(request: Any) -> None:
+        if not is_recorded and (kept := _stored_row(user)) and kept["email"] == address:
+            record()
+
+    before_commit(on_success)
+    if not app.store.rolls_back:  # the address may outlast a request that fails
+        client_request(request).add_finished_callback(on_finish)
+
+
+def _stored_row(user: Any) -> Record | None:
+    key = getattr(user, user.pk_field())
+    rows = [] if key is None else current_app().store.fetch_columns(user.__schema__, [key])
+    return next(iter(rows), None)

@@ -8,7 +8,9 @@ import transaction
 from pyramid.exceptions import ConfigurationError
 from webtest import TestApp
 
+from nefertari.events import AfterRegister
 from nefertari.json_httpexceptions import JHTTPServiceUnavailable
+from tests.auth.support import PASSWORD, SETTINGS
 from tests.mongodb.support import ON_MONGODB, at_once, column, database_on, in_forks, recorded
 from tools.servers import MongoDB
 
@@ -142,3 +144,17 @@ def test_a_writer_that_lost_its_lease_writes_no_more(library, store, raw, monkey
             write()
     transaction.abort()
     assert raw.book.distinct("pages") == [3]
+
+
+def test_an_account_that_a_failed_request_leaves_must_still_verify(make_api):
+    def refuse(event):
+        raise ValueError("no")
+
+    api = make_api(
+        lambda config, root: config.add_subscriber(refuse, AfterRegister),
+        **SETTINGS,
+        **{"auth.require_verified_email": "true"},
+    )
+    account = {"username": "ann", "email": "ann@example.org", "password": PASSWORD}
+    api.post_json("/auth/register", account, status=400)
+    api.post_json("/auth/login", {"login": "ann", "password": PASSWORD}, status=403)
