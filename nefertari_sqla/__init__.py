@@ -1,7 +1,7 @@
 """Nefertari's engine for SQLite and PostgreSQL, on SQLAlchemy."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -48,7 +48,12 @@ def open_store(settings: Mapping[str, Any]) -> Store:
 
 
 def migrate(
-    app: Any, folder: Path, allow_data_loss: bool = False, dry_run: bool = False
+    app: Any,
+    folder: Path,
+    allow_data_loss: bool = False,
+    dry_run: bool = False,
+    *,
+    _announce: Callable[[str], None] | None = None,
 ) -> list[str]:
     """Bring the tables in line with the models, as `nefertari migrate` does.
 
@@ -56,7 +61,7 @@ def migrate(
     dropping and narrowing columns, and `dry_run` rolls everything back. Returns a line for each
     step. Raises ConfigurationError, having changed nothing, if a step fails or would damage data.
     """
-    return list(_load_migrations().migrate(app, Path(folder), allow_data_loss, dry_run))
+    return list(_load_migrations().migrate(app, Path(folder), allow_data_loss, dry_run, _announce))
 
 
 def draft_migration(app: Any, folder: Path) -> list[str]:

@@ -19,7 +19,15 @@ from nefertari_sqla import _internals
 from nefertari_sqla._columns import column_type
 from nefertari_sqla._group_indexes import add_group_indexes
 from nefertari_sqla._mutable import TrackedDict, TrackedList
-from nefertari_sqla._tables import KeyColumn, LinkColumns, column_of, ensure_info, table_of
+from nefertari_sqla._tables import (
+    KeyColumn,
+    LinkColumns,
+    column_of,
+    ensure_info,
+    is_managed,
+    table_of,
+)
+from nefertari_sqla._unmanaged import always_quoted
 
 _KEY_OPTIONS = ("name", "use_alter", "deferrable", "initially", "match")
 _JOIN_OPTIONS = ("primaryjoin", "secondaryjoin")
@@ -58,9 +66,15 @@ class SQLCatalog(Catalog):
         self.metadata = self.registry.metadata
         self.links: dict[Relationship, LinkColumns] = {}
 
+    @property
+    def managed_tables(self) -> dict[str, sa.Table]:
+        """The tables that start-up creates and migrations change, by full name."""
+        return {name: table for name, table in self.metadata.tables.items() if is_managed(table)}
+
     def map(self, schemas: list[Schema], relationships: list[Relationship]) -> None:
         for schema in schemas:
-            ensure_info(table_of(schema)).schema = schema
+            info = ensure_info(table_of(schema))
+            info.schema, info.is_managed = schema, schema.is_managed
             _track_containers(schema)
             for key in schema.foreign_keys.values():
                 _declare_key(key)
@@ -102,6 +116,9 @@ class SQLCatalog(Catalog):
         first = min(sides, key=_naming_rank)
         secondary = first.options.get("secondary")
         table = secondary() if callable(secondary) else secondary
+        if names := first.options.get("secondary_columns"):
+            owner, member = self._existing_junction(first, str(table), names)
+            return (owner, member) if first is field else (member, owner)
         if not isinstance(table, sa.Table):
             name = table or f"{table_of(first.schema).name}_{first.name}"
             table = self.metadata.tables.get(name)
@@ -111,6 +128,26 @@ class SQLCatalog(Catalog):
         for column, schema in ((owner, first.schema), (member, first.target)):
             ensure_info(table).key_columns.setdefault(column.key, KeyColumn(column, schema.pk))
         return (owner, member) if first is field else (member, owner)
+
+    def _existing_junction(
+        self, field: Relationship, name: str, names: tuple[str, str]
+    ) -> list[sa.Column[Any]]:
+        """The two columns of another program's junction table, which may have a model too."""
+        schema = table_of(field.schema).schema
+        table = self.metadata.tables.get(f"{schema}.{name}" if schema else name)
+        if table is None:
+            table = sa.Table(always_quoted(name), self.metadata, schema=schema)
+            ensure_info(table).is_managed = False
+            ensure_info(table).is_read_only = bool(field.options.get("viewonly"))
+        columns = []
+        for stored, end in zip(names, (field.schema, field.target), strict=True):
+            column = next((column for column in table.c if column.name == stored), None)
+            if column is None:
+                column = _make_key_column(always_quoted(stored), end, None, key=f"_{len(table.c)}")
+                table.append_column(column)
+            ensure_info(table).key_columns.setdefault(column.key, KeyColumn(column, end.pk))
+            columns.append(column)
+        return columns
 
     def _make_junction(self, name: str, field: Relationship) -> sa.Table:
         owner_name, member_name = f"{table_of(field.schema).name}_id", f"{field.name}_id"
@@ -143,7 +180,7 @@ class SQLCatalog(Catalog):
                 remote_side=[referred if field.storage is Storage.OWN else column],
                 post_update=column.nullable and _is_in_cycle(column),
             )
-        if field.storage is not Storage.OWN:
+        if field.storage is not Storage.OWN and not field.options.get("viewonly"):
             options["passive_deletes"] = True  # the tracker applies delete rules to every DELETE
         if field.inverse is not None:
             options["back_populates"] = field.inverse.name
@@ -189,7 +226,7 @@ def _track_containers(schema: Schema) -> None:
 
 def _declare_key(key: ForeignKeyField) -> None:
     column, referred = column_of(key), key.target_field
-    _internals.set_type(column, column_type(_root_of(referred)))
+    _internals.set_type(column, _key_type(referred))
     options: dict[str, Any] = {name: key.options.get(f"ref_{name}") for name in _KEY_OPTIONS}
     for name in ("ondelete", "onupdate"):
         if rule := DeleteRule.named(key.options.get(f"ref_{name}")):
@@ -200,16 +237,18 @@ def _declare_key(key: ForeignKeyField) -> None:
     ensure_info(column.table).key_columns[column.key] = KeyColumn(column, referred, key.name)
 
 
-def _root_of(field: Field) -> Field:
-    """The field that gives a reference its type, following keys that are references too."""
-    return _root_of(field.target_field) if isinstance(field, ForeignKeyField) else field
+def _key_type(field: Field) -> Any:
+    """The type of a reference to this field, following keys that are references too."""
+    if isinstance(field, ForeignKeyField):
+        return _key_type(field.target_field)
+    return column_type(field) if field.schema.is_managed else column_of(field).type
 
 
 def _make_key_column(
     name: str, target: Schema, ondelete: str | None, **options: Any
 ) -> sa.Column[Any]:
     key = sa.ForeignKey(column_of(target.pk), ondelete=ondelete, onupdate="CASCADE")
-    return sa.Column(name, column_type(_root_of(target.pk)), key, autoincrement=False, **options)
+    return sa.Column(name, _key_type(target.pk), key, autoincrement=False, **options)
 
 
 def _key_column_of(field: Relationship) -> KeyColumn:

@@ -1,5 +1,6 @@
 """Compiles a `Query` to SQL text. Values are always parameters, never part of the text."""
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, get_args
 
@@ -153,6 +154,7 @@ class ClauseCompiler(SQLCompiler):
         return f":{name}"
 
     def clause(self, sql: str) -> sa.TextClause:
+        sql = re.sub(r":(?!nefertari_\d)", r"\\:", sql)  # a quoted name may have a colon
         # SQLAlchemy doubles percent signs again.
         return sa.text(sql if self.sqlite else sql.replace("%%", "%")).bindparams(*self._bound)
 

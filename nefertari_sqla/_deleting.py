@@ -67,7 +67,8 @@ def _track_linked_rows(session: StoreSession, schema: Schema, keys: set[Key]) ->
 
 def _key_columns_to(schema: Schema) -> list[KeyColumn]:
     infos = map(info_of, table_of(schema).metadata.tables.values())
-    return [p for info in infos if info for p in info.key_columns.values() if p.target is schema]
+    written = (info for info in infos if info and not info.is_read_only)
+    return [p for info in written for p in info.key_columns.values() if p.target is schema]
 
 
 def _unlink(session: StoreSession, key_column: KeyColumn, keys: set[Key]) -> None:

@@ -26,6 +26,9 @@ _SQLITE_STATES = (
     ("NOT NULL constraint failed", "23502"),
     ("FOREIGN KEY constraint failed", "23503"),
     ("CHECK constraint failed", "23514"),
+    ("cannot INSERT into generated column", "428C9"),
+    ("cannot UPDATE generated column", "428C9"),
+    ("malformed JSON", "22000"),
     ("datatype mismatch", "22000"),
     ("string or blob too big", "22001"),
     ("too many SQL variables", "54000"),
@@ -58,7 +61,9 @@ def translate(error: BaseException) -> Exception | None:
     if state == "23502":
         names = _columns(error)[1]
         return bad_request([Problem("body", name, "is required") for name in names or [""]])
-    if state.startswith("23"):
+    if state == "428C9":
+        return bad_request([], "A column that the database generates cannot be written.")
+    if state.startswith("23") or state == "P0001":  # the latter is a trigger's RAISE
         return bad_request([], "The values break a rule of the database.")
     if state == "54000" and _source_file(error).startswith(("nbtutils", "indextuple")):
         return bad_request([], TOO_LONG_TO_INDEX)
@@ -93,7 +98,8 @@ def _state(error: BaseException) -> str:
         is_lost = type(error).__name__ in ("OperationalError", "InterfaceError", "DatabaseError")
         return getattr(error, "pgcode", None) or ("08006" if is_lost else "")
     if driver.startswith("sqlite3"):
-        return next((state for text, state in _SQLITE_STATES if str(error).startswith(text)), "")
+        states = (state for text, state in _SQLITE_STATES if str(error).startswith(text))
+        return next(states, "23000" if type(error).__name__ == "IntegrityError" else "")
     return ""
 
 

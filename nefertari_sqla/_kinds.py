@@ -17,7 +17,7 @@ from sqlalchemy.dialects import postgresql
 from sqlalchemy.types import TypeEngine
 
 from nefertari._core.json_codec import format_decimal
-from nefertari.fields import Field, File, Kind, PickleField, TextField
+from nefertari.fields import Field, File, Kind, PickleField, Reference, TextField
 from nefertari_sqla._places import GeoPointType
 
 Convert = Callable[[Any], Any]
@@ -61,6 +61,8 @@ class SQLKind(NamedTuple):
 
 def value_codec(field: Field, sqlite: bool) -> SQLCodec:
     """The codec of a whole column value, which may be a list."""
+    if own := getattr(field, "sql_codecs", None):  # an unmanaged column's
+        return own[sqlite]  # type: ignore[no-any-return]
     if not field.many:
         return scalar_codec(field, sqlite)
     write, read = item_codec(field, sqlite)
@@ -75,6 +77,10 @@ def value_codec(field: Field, sqlite: bool) -> SQLCodec:
 
 def scalar_codec(field: Field, sqlite: bool) -> SQLCodec:
     """The codec of one value in a column of its own."""
+    while isinstance(field, Reference):
+        field = field.target_field
+    if not field.many and (own := getattr(field, "sql_codecs", None)):
+        return own[sqlite]  # type: ignore[no-any-return]
     kind = KINDS[field.kind]
     return (kind.sqlite if sqlite else kind.postgres)(field.scalar)
 

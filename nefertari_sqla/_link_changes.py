@@ -10,7 +10,7 @@ from nefertari_sqla._catalog import catalog
 from nefertari_sqla._differences import StoredTable
 from nefertari_sqla._manifest import Link, LinkPlace, Manifest, model_links
 from nefertari_sqla._names import has_table, stored_name
-from nefertari_sqla._tables import column_of, link_of, table_of
+from nefertari_sqla._tables import column_of, is_managed, link_of, table_of
 
 
 class LinkMove(NamedTuple):
@@ -134,6 +134,8 @@ class LinkChanges:
 
     def likely_renames(self, moves: list[LinkMove]) -> Iterator[LinkMove]:
         """Empty links, each with an unused place that has links between the same models."""
+        if not self._links:
+            return
         settled = {_unordered(move.link.place) for move in moves}
         taken = self._in_use | {_unordered(move.source) for move in moves}
         unused = [place for place in self._undeclared_places() if _unordered(place) not in taken]
@@ -149,7 +151,8 @@ class LinkChanges:
         dialect = self._connection.dialect
         declared = {stored_name(dialect, t.name): t for t in catalog.metadata.tables.values()}
         for name in sa.inspect(self._connection).get_table_names():
-            model = declared.get(name)
+            if not is_managed(model := declared.get(name)):
+                continue
             if (table := self.stored(str(model.name) if model is not None else name)) is None:
                 continue
             columns = [key["constrained_columns"][0] for key in table.references]

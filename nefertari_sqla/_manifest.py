@@ -14,7 +14,7 @@ from nefertari.backend._conversion import type_name
 from nefertari.fields import Reference, Relationship
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._names import has_table
-from nefertari_sqla._tables import column_of, link_of, own_metadata, table_of
+from nefertari_sqla._tables import column_of, is_managed, link_of, own_metadata, table_of
 
 _NOTE = "nefertari.manifest"
 
@@ -60,7 +60,7 @@ def _columns(field: Reference) -> tuple[sa.Column[Any], sa.Column[Any]]:
 
 
 def model_links() -> list[Link]:
-    """The models' links in the default schema, with each backref after its relationship."""
+    """The models' links in the default schema's managed tables, each backref after its source."""
     links = []
     for schema in catalog.schemas.values():
         stems: dict[str, Reference] = {
@@ -70,7 +70,7 @@ def model_links() -> list[Link]:
         }
         for stem, field in {**stems, **schema.relationships}.items():
             owner, member = _columns(field)
-            if owner.table.schema is None:
+            if owner.table.schema is None and is_managed(owner.table):
                 place = LinkPlace(str(owner.table.name), str(owner.name), str(member.name))
                 links.append(Link(field, stem, place))
     return sorted(links, key=lambda link: (getattr(link.field, "is_backref", False), link.name))
@@ -110,7 +110,7 @@ class Manifest:
 
         So do those of links that have yet to move to the `pending` places.
         """
-        for schema in catalog.schemas.values():
+        for schema in (schema for schema in catalog.schemas.values() if schema.is_managed):
             self.types.setdefault(table_of(schema).name, {}).update(
                 (column_of(field).name, type_name(field)) for field in schema.columns.values()
             )

@@ -89,9 +89,11 @@ class SQLReader(Reader):
         found: dict[Key, list[Key]] = {}
         sql = f"{members.head} WHERE {where}{members.order}"
         for owner, member in self.rows(sql, compiler.params):
-            if member is not None:
-                owner = read_owner(owner) if read_owner else owner
-                found.setdefault(owner, []).append(read(member) if read else member)
+            if read and member is not None:
+                member = read(member)
+            owner = read_owner(owner) if read_owner else owner
+            if member is not None and owner in by_key:  # a collation may match other spellings
+                found.setdefault(owner, []).append(member)
         field = members.field
         for owner, keys in found.items():
             keys = list(dict.fromkeys(keys)) if members.order else sorted(set(keys))

@@ -42,7 +42,7 @@ def renamed_tables(connection: sa.Connection, links: LinkChanges) -> Iterator[st
     known = {stored_name(connection.dialect, t.name) for t in catalog.metadata.tables.values()}
     names = sa.inspect(connection).get_table_names()
     others = [name for name in names if name not in known and not name.startswith("nefertari_")]
-    models = {schema.model.__table__.name: schema for schema in catalog.schemas.values()}
+    models = {s.model.__table__.name: s for s in catalog.schemas.values() if s.is_managed}
 
     def is_alike(old: str, new: str) -> bool:
         before, after = links.stored(old), links.stored(new)

@@ -10,7 +10,7 @@ from urllib.parse import quote
 import sqlalchemy as sa
 from pyramid.exceptions import ConfigurationError
 
-from nefertari._core.settings import Setting, seconds
+from nefertari._core.settings import Setting, boolean, seconds
 
 _PREFIX = "sqlalchemy."
 _DRIVERS = {
@@ -54,6 +54,7 @@ def _url(raw: Any) -> sa.URL:
 
 URL: Setting[sa.URL | None] = Setting("sqlalchemy.url", None, _url)
 BUSY_TIMEOUT = Setting("sqlite.busy_timeout", 5.0, seconds)
+FOREIGN_KEYS = Setting("sqlite.foreign_keys", True, boolean)
 
 
 def database_url(settings: Mapping[str, Any]) -> sa.URL:

@@ -15,6 +15,7 @@ from pyramid.httpexceptions import HTTPException
 from sqlalchemy.dialects.postgresql import HSTORE
 
 from nefertari._core.file_lock import retry_until
+from nefertari.backend._store import TRIGGERS
 from nefertari.errors import TransientError
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._columns import CodecType
@@ -26,7 +27,7 @@ from nefertari_sqla._manifest import Manifest, read_value, write_value
 from nefertari_sqla._names import has_table
 from nefertari_sqla._renames import renamed_columns, renamed_relationships, renamed_tables
 from nefertari_sqla._settings import URL
-from nefertari_sqla._tables import own_metadata, table_of
+from nefertari_sqla._tables import is_managed, own_metadata, table_of
 
 log = logging.getLogger("nefertari")
 
@@ -57,10 +58,12 @@ def prepare(database: Database, settings: Mapping[str, Any]) -> None:
     with schema_lock(database), database.engine.connect() as connection:
         check_format(connection)
         missing, manifest = missing_tables(connection), Manifest(connection)
+        if catalog.has_unmanaged:
+            _prepare_unmanaged(database, connection, missing, settings)
         links = LinkChanges(connection, manifest)
         problems = [
             problem
-            for table in catalog.metadata.tables.values()
+            for table in catalog.managed_tables.values()
             if table not in missing and (problem := _check_table(connection, table, manifest))
         ]
         moves = links.moves()
@@ -91,7 +94,7 @@ def prepare(database: Database, settings: Mapping[str, Any]) -> None:
 
 
 def missing_tables(connection: sa.Connection) -> list[sa.Table]:
-    tables = [*own_metadata.tables.values(), *catalog.metadata.tables.values()]
+    tables = [*own_metadata.tables.values(), *catalog.managed_tables.values()]
     return [table for table in tables if not has_table(connection, table.name, table.schema)]
 
 
@@ -124,6 +127,52 @@ def check_format(connection: sa.Connection) -> None:
             )
 
 
+def _prepare_unmanaged(
+    database: Database,
+    connection: sa.Connection,
+    missing: list[sa.Table],
+    settings: Mapping[str, Any],
+) -> None:
+    check_unmanaged(connection)
+    if TRIGGERS(settings) and any(table.metadata is own_metadata for table in missing):
+        raise ConfigurationError(
+            "The database lacks Nefertari's own tables and triggers. "
+            f"Run: nefertari migrate -c {_ini_file(settings)}"
+        )
+    if database.sqlite:
+        _use_wal(database)
+    # That form of INSERT casts values to the field's type, and the column may have another.
+    connection.dialect.use_insertmanyvalues = False
+
+
+def check_unmanaged(connection: sa.Connection) -> None:
+    """Refuse unmanaged models that have a table or a column which the database lacks."""
+    is_sqlite = connection.dialect.name == "sqlite"
+    fold = str.lower if is_sqlite else str
+    problems = []
+    for name, table in catalog.metadata.tables.items():
+        if is_managed(table):
+            continue
+        if not has_table(connection, table.name, table.schema):
+            problems.append(f"there is no table {name}")
+            continue
+        quoted = connection.dialect.identifier_preparer.format_table(table)
+        with connection.exec_driver_sql(f"SELECT * FROM {quoted} LIMIT 0", ()) as stored:
+            found = {*map(fold, stored.keys()), *["rowid"] * is_sqlite}
+        problems += [
+            f"table {name} has no column {column.name}"
+            for column in table.c
+            if fold(column.name) not in found
+        ]
+    if problems:
+        more = f"; and {len(problems) - 5} more" if len(problems) > 5 else ""
+        raise ConfigurationError(
+            f"The database of {URL.name} does not match the models: {'; '.join(problems[:5])}"
+            f"{more}. Nefertari never alters the table of a model with __managed__ = False: "
+            "change the model, or change the table yourself"
+        )
+
+
 def _check_table(connection: sa.Connection, table: sa.Table, manifest: Manifest) -> str | None:
     """What keeps a stored table from serving its model."""
     stored = StoredTable(connection, table.name, table.schema, manifest.types.get(table.name))
@@ -147,8 +196,15 @@ def _ini_file(settings: Mapping[str, Any]) -> str:
 
 def _open_file(database: Database) -> None:
     assert database.file is not None
+    if catalog.has_unmanaged:
+        if not database.file.is_file():
+            raise FileNotFoundError("there is no such file")
+        return  # its journal mode changes only once the tables have been checked
     database.file.parent.mkdir(parents=True, exist_ok=True)
+    _use_wal(database)
 
+
+def _use_wal(database: Database) -> None:
     def switch_to_wal() -> bool:  # SQLite does not wait for a lock here
         try:
             database.read("PRAGMA journal_mode = WAL")
@@ -167,7 +223,7 @@ def _open_server(database: Database) -> None:
         return
     except database.driver_error as error:
         # The message is in the server's language, but it always quotes the name.
-        if f"{url.database}" not in str(error) or "password" in str(error):
+        if f"{url.database}" not in str(error) or "password" in str(error) or catalog.has_unmanaged:
             raise
         refusal = error
     try:

@@ -10,6 +10,7 @@ from nefertari.fields import Field, Relationship, Storage
 from nefertari.schema import Record, Schema, per_schema
 from nefertari_sqla._kinds import KINDS, Convert, scalar_codec, value_codec
 from nefertari_sqla._tables import column_of, link_of, table_of
+from nefertari_sqla._unmanaged import read_expression
 
 
 class ValueSource(NamedTuple):
@@ -82,7 +83,8 @@ class SQLFragments:
 
     def column(self, column: sa.Column[Any], alias: str | None = None) -> str:
         preparer = self._dialect.identifier_preparer
-        return f"{alias or preparer.format_table(column.table)}.{preparer.quote(column.name)}"
+        name = f"{alias or preparer.format_table(column.table)}.{preparer.quote(column.name)}"
+        return read_expression(column.type, name, self.sqlite)
 
     def ordered(self, field: Field, value: str) -> str:
         """The value in a form that the database orders as Python does."""

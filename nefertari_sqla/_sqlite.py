@@ -20,7 +20,8 @@ from nefertari_sqla._dicts import sqlite_values
 from nefertari_sqla._errors import translate
 from nefertari_sqla._kinds import number_key, number_keys
 from nefertari_sqla._places import add_functions
-from nefertari_sqla._settings import BUSY_TIMEOUT, engine_options
+from nefertari_sqla._settings import BUSY_TIMEOUT, FOREIGN_KEYS, engine_options
+from nefertari_sqla._unmanaged import set_up_sqlite
 from nefertari_sqla._write_lock import WriteLock, set_busy_timeout
 
 _DRAIN_SECONDS = 2.0
@@ -35,6 +36,7 @@ class SQLiteDatabase(Database):
 
     def __init__(self, settings: Mapping[str, Any], url: sa.URL) -> None:
         self.file = self._file_of(url)
+        self._checks_foreign_keys = FOREIGN_KEYS(settings)
         options = {"pool_size": 10, "max_overflow": -1, **engine_options(settings)}
         options["connect_args"].setdefault("timeout", BUSY_TIMEOUT(settings))
         options["connect_args"].update(check_same_thread=False, isolation_level="IMMEDIATE")
@@ -55,12 +57,13 @@ class SQLiteDatabase(Database):
         return Path(folder, "memory.sqlite")
 
     def _set_up(self, connection: Any, record: Any) -> None:
-        connection.execute("PRAGMA foreign_keys = ON")
+        connection.execute(f"PRAGMA foreign_keys = {self._checks_foreign_keys:d}")
         connection.execute("PRAGMA synchronous = FULL")
         connection.create_function("nefertari_number", 1, number_key, deterministic=True)
         connection.create_function("nefertari_numbers", 1, number_keys, deterministic=True)
         add_functions(connection)
         connection.create_function("nefertari_at_key", 3, sqlite_values, deterministic=True)
+        set_up_sqlite(connection)
 
     def read(self, sql: str, params: Sequence[Any] = ()) -> Rows:
         connection = self._acquire()

@@ -58,6 +58,10 @@ class TableInfo:
     #: None for a junction table.
     schema: Schema | None = None
     key_columns: dict[str, KeyColumn] = field(default_factory=dict)
+    #: False for a table of another program's, which is neither created nor migrated.
+    is_managed: bool = True
+    #: Whether it is a junction whose rows hold more than links, so that they are only read.
+    is_read_only: bool = False
 
 
 class LinkColumns(NamedTuple):
@@ -76,6 +80,11 @@ def info_of(table: Any) -> TableInfo | None:
 def ensure_info(table: sa.Table) -> TableInfo:
     info: TableInfo = table.info.setdefault(_INFO, TableInfo(table))
     return info
+
+
+def is_managed(table: Any) -> bool:
+    info = info_of(table)
+    return info is None or info.is_managed
 
 
 def table_of(schema: Schema) -> sa.Table:

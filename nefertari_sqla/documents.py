@@ -1,8 +1,9 @@
 """The base classes of SQL models."""
 
 import re
+import warnings
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from sqlalchemy import event, orm
@@ -18,6 +19,7 @@ from nefertari_sqla._columns import is_autoincrement, make_column
 from nefertari_sqla._detached import allow_detached_reads, attach_to_session, is_detached
 from nefertari_sqla._flushing import changed_fields
 from nefertari_sqla._scoped import current_session
+from nefertari_sqla._unmanaged import always_quoted, unmanaged_column
 
 __all__ = ["TYPES_MAP", "BaseDocument", "BaseMixin", "ESBaseDocument", "ESMetaClass", "ESMetaclass"]
 
@@ -43,7 +45,7 @@ class ESMetaclass(orm.DeclarativeMeta):
         schema = catalog.register(cls, declared)
         try:
             cls._declare_table(schema)
-            with _without_type_hints(cls, schema):
+            with _without_type_hints(cls, schema), _allowing_metadata(schema):
                 super().__init__(name, bases, dict(vars(cls)))
         except BaseException:
             del catalog.schemas[name]
@@ -64,11 +66,14 @@ class ESMetaclass(orm.DeclarativeMeta):
         if is_derived:  # every model has a whole table of its own
             arguments = {**vars(cls).get("__mapper_args__", {}), "concrete": True}
             type.__setattr__(cls, "__mapper_args__", arguments)
+        if not schema.is_managed:
+            type.__setattr__(cls, "__tablename__", always_quoted(cls.__tablename__))
+        make = make_column if schema.is_managed else unmanaged_column
         for name, field in schema.fields.items():
             if name in vars(cls):
                 type.__delattr__(cls, name)
             if not isinstance(field, Relationship):
-                type.__setattr__(cls, name, make_column(name, field))
+                type.__setattr__(cls, name, make(name, field))
 
     def __getattr__(cls, name: str) -> Any:
         """Relationships are added once all models are known, at the latest when one is used."""
@@ -92,6 +97,15 @@ def _without_type_hints(model: type, schema: Schema) -> Iterator[None]:
         yield
     finally:
         annotations.update(declared)
+
+
+@contextmanager
+def _allowing_metadata(schema: Schema) -> Iterator[None]:
+    """SQLAlchemy warns of a field named `metadata`, which does no harm here."""
+    with warnings.catch_warnings() if "metadata" in schema.fields else nullcontext():
+        if "metadata" in schema.fields:
+            warnings.filterwarnings("ignore", "Attribute name 'metadata'")
+        yield
 
 
 def _is_pending_relationship(model: type, name: str) -> bool:
@@ -150,6 +164,9 @@ class BaseMixin(DocumentMixin):
 
     def _set_link(self, field: Relationship, value: Any) -> None:
         members = value if field.many else [] if value is None else [value]
+        is_read_only = not field.schema.is_managed and field.options.get("viewonly")
+        if is_read_only and (members or not self._is_created()):
+            raise bad_request([Problem("body", field.name, "is read-only")])
         if not all(isinstance(member, field.target.model) for member in members):
             value = initial_values(type(self), {field.name: value})[field.name]
             members = value if field.many else [value]
@@ -204,7 +221,7 @@ class BaseDocument(BaseMixin, _Base, metaclass=ESMetaclass):
 
     Declare fields as class attributes, exactly one of them with `primary_key=True`. `__tablename__`
     defaults to the class name in snake case, and `__abstract__ = True` makes a base class without a
-    table.
+    table. With `__managed__ = False` the table is another program's, and is never altered.
 
     The constructor takes field values by name, with documents or keys for relationships, and raises
     a 400 for an unknown name or a bad value. `save()` stores the row.

@@ -305,16 +305,19 @@ def _user_model(settings: Mapping[str, Any]) -> Any:
         )
     if found:
         return next(iter(found.values()))
-    if "User" in engine.catalog.schemas:
+    name, table = ("User", "users")
+    if engine.catalog.has_unmanaged:  # another program's database is likely to have users too
+        name, table = ("NefertariUser", "nefertari_users")
+    elif "User" in engine.catalog.schemas:
         raise ConfigurationError("auth = true needs a user model: add AuthUserMixin to User")
     namespace = {
         "__module__": __name__,
-        "__tablename__": "users",
+        "__tablename__": table,
         "_auth_fields": ["username", "email", "groups"],
         # That list is for /users/self. Only by serving users does an app show them to one another.
         "_is_closed_unless_served": True,
     }
-    return type(engine.BaseDocument)("User", (AuthUserMixin, engine.BaseDocument), namespace)
+    return type(engine.BaseDocument)(name, (AuthUserMixin, engine.BaseDocument), namespace)
 
 
 def __getattr__(name: str) -> Any:

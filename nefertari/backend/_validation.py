@@ -155,6 +155,8 @@ def prepare_write(document: Any, changed: Collection[str], *, is_new: bool) -> N
     for name, value in parsed.items():
         if value is (given := values[name]) or name not in schema.columns:
             continue
+        if is_new and given is None and schema.columns[name].is_generated:
+            continue  # a list or a dict that the database has a default for
         if not _is_same(schema.columns[name], value, given):
             setattr(document, name, value)
     if rules := current_rules(schema, for_write=True):

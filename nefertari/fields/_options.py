@@ -40,6 +40,8 @@ class _CommonOptions(TypedDict, total=False):
     """False stops an integer or UUID key from being generated."""
     server_default: Any
     """The column's default in the database."""
+    stored_as: str | tuple[str, str] | None
+    """The form of the values in an unmanaged table, such as "unix" for a datetime."""
     # SQLAlchemy's, for the column.
     server_onupdate: Any
     comment: str | None
@@ -190,6 +192,8 @@ class LinkOptions(_CommonOptions, total=False):
     """The order of the list, as "Model.field" or "Model.field.desc()". By key if left out."""
     cascade: str | None
     """With "all" or "delete", deleting this row deletes the targets."""
+    secondary_columns: tuple[str, str]
+    """The columns of an existing `secondary` table: for this model's key, and the target's."""
     # SQLAlchemy's.
     secondary: Any
     primaryjoin: Any

@@ -233,7 +233,7 @@ class Resource:
             raise ConfigurationError(f"The view of {self.uid!r} must be a subclass of BaseView")
         if model is None or view.Model is model:
             return view
-        name = f"{model.__name__}View" if view is ModelView else view.__name__
+        name = f"{getattr(model, '__name__', 'Model')}View" if view is ModelView else view.__name__
         return type(name, (view,), {"Model": model, "__module__": view.__module__})
 
     def _default_view(self) -> Any:
@@ -259,6 +259,12 @@ class Resource:
     def _check_engine(self) -> None:
         schema = getattr(self.model, "__schema__", None)
         if schema is None and issubclass(self.view, ModelView):
+            if hasattr(self.model, "__mapper__") or hasattr(self.model, "foreign_key_constraints"):
+                raise ConfigurationError(
+                    f"Resource {self.uid!r} was given a plain SQLAlchemy class or table, and needs "
+                    "a Nefertari model. To have models written for the tables that you have, run: "
+                    "pcreate my_project --from-database URL"
+                )
             raise ConfigurationError(f"{self.view.__name__} needs a Model: set it, or pass model=")
         if schema is not None and schema.catalog is not self.config.registry.nefertari.catalog:
             raise ConfigurationError(

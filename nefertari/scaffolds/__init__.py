@@ -1,3 +1,3 @@
-"""Project templates for `pcreate`: each folder here is one scaffold."""
+"""Project templates for `pcreate`: each public folder here is one scaffold."""
 
 __all__: list[str] = []

@@ -16,6 +16,9 @@ _NAME = re.compile(r"[A-Za-z]([A-Za-z0-9._-]{0,61}[A-Za-z0-9])?")
 _RESERVED = {"nefertari", "nefertari_sqla", "nefertari_mongodb", "test", "tests"}
 #: Templates have no dot, because packaging tools skip hidden files.
 _HIDDEN_FILES = {"gitignore": ".gitignore", "env": ".env"}
+#: Templates that take the place of the scaffold's, with `--from-database`.
+_FOR_EXISTING_DATABASE = "_from_database"
+_TESTS_OF_ITEMS = "tests/test_items.py.jinja"
 
 
 class ScaffoldError(Exception):
@@ -48,8 +51,9 @@ def _is_installed(package: str) -> bool:
 
 def render(scaffold: str, values: Mapping[str, Any]) -> dict[Path, str]:
     """Each file's text, by its path in the project."""
+    folders = [_FOR_EXISTING_DATABASE, scaffold] if values["reflection"] else [scaffold]
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name(scaffold)),
+        loader=jinja2.FileSystemLoader([Path(__file__).with_name(name) for name in folders]),
         undefined=jinja2.StrictUndefined,
         keep_trailing_newline=True,
         trim_blocks=True,
@@ -58,6 +62,8 @@ def render(scaffold: str, values: Mapping[str, Any]) -> dict[Path, str]:
     renamed = {**_HIDDEN_FILES, "package": values["package"]}
     files = {}
     for template in environment.list_templates(extensions=["jinja"]):
+        if values["reflection"] and template == _TESTS_OF_ITEMS:
+            continue
         parts = template.removesuffix(".jinja").split("/")
         path = Path(*(renamed.get(part, part) for part in parts))
         files[path] = environment.get_template(template).render(values)

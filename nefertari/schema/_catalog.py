@@ -30,6 +30,11 @@ class Catalog(ABC):
         self._lock = threading.RLock()
         self._configuring = False
 
+    @property
+    def has_unmanaged(self) -> bool:
+        """Whether some model has `__managed__ = False`, so that the database is not ours alone."""
+        return not all(schema.is_managed for schema in self.schemas.values())
+
     @staticmethod
     def declared_fields(bases: tuple[type, ...], namespace: dict[str, Any]) -> dict[str, Field]:
         """The fields of a class being made: its own, and those of its bases and plain mixins.

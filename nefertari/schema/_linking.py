@@ -197,7 +197,8 @@ def _mentions(hints: list[Any], key: ForeignKeyField) -> bool:
                     return True
                 continue
             text = str(item() if callable(item) else item)
-            owners = f"{key.schema.name}|{getattr(key.schema.model, '__tablename__', '?')}"
+            table = getattr(key.schema.model, "__tablename__", "?")
+            owners = f"{key.schema.name}|{re.escape(table)}"
             if re.search(rf"(?:\b(?:{owners})\.(?:c\.)?|(?<![\w.])){key.name}\b", text):
                 return True
     return False

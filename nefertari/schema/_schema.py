@@ -80,6 +80,8 @@ class Schema:
         self.model = model
         self.name: str = model.__name__
         self.is_indexed = bool(getattr(model, "_index_enabled", False))
+        #: False for a table of another program's, which is neither created nor migrated.
+        self.is_managed = bool(getattr(model, "__managed__", True))
         for name, field in declared.items():
             check_name(self, name, field)
         bound = {name: field.bind(self, name) for name, field in declared.items()}

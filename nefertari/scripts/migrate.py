@@ -1,5 +1,7 @@
 """`nefertari migrate`: bring the database in line with the models."""
 
+import functools
+import inspect
 from pathlib import Path
 
 import click
@@ -50,6 +52,8 @@ def command(
         if action is None:
             lacking = "scripts" if draft else "migrations"
             raise click.ClickException(f"The engine {app.engine.__name__} has no {lacking}")
+        if not draft and "_announce" in inspect.signature(action).parameters:
+            action = functools.partial(action, _announce=click.echo)
         lines = action(app, folder) if draft else action(app, folder, allow_data_loss, dry_run)
     for line in lines:
         click.echo(line)

@@ -4,10 +4,12 @@ import importlib.util
 import os
 import secrets
 import shlex
+import textwrap
 from pathlib import Path
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import click
+from pyramid.exceptions import ConfigurationError
 
 from nefertari import __version__
 from nefertari.scaffolds import _project
@@ -59,6 +61,13 @@ def _one_line(_: click.Context, __: click.Parameter, value: str | None) -> str |
     help="Where it is.  [default: a file in the project, or a server on localhost]",
 )
 @click.option(
+    "--from-database",
+    "existing",
+    metavar="URL",
+    callback=_one_line,
+    help="Serve this SQLite or PostgreSQL database, with a model for each of its tables.",
+)
+@click.option(
     "--elasticsearch",
     "hosts",
     metavar="HOSTS",
@@ -76,14 +85,25 @@ def _one_line(_: click.Context, __: click.Parameter, value: str | None) -> str |
 )
 @click.version_option(__version__)
 def command(
-    folder: str, scaffold: str, engine: str | None, database_url: str | None, hosts: str | None
+    folder: str,
+    scaffold: str,
+    engine: str | None,
+    database_url: str | None,
+    hosts: str | None,
+    existing: str | None = None,
 ) -> None:
     """Create a project in FOLDER, named after it."""
     target = Path(os.path.abspath(folder))
-    database = _database(engine, database_url)
+    if existing is not None and database_url is not None:
+        raise click.UsageError("--from-database names the database: leave out --database-url")
+    if existing is not None and "://" not in existing and os.path.isfile(existing):
+        existing = f"sqlite:///{existing}"
+    database = _existing_database(engine, existing) if existing else _database(engine, database_url)
     extras = [name for name in (database, hosts and "elasticsearch") if name in _DRIVERS]
     try:
         package = _project.package_name(target.name)
+        reflection = _reflect(existing) if existing else None
+        database_url = reflection.url if reflection else database_url
         if database_url is None and database in _LOCAL_SERVERS:
             database_url = _LOCAL_SERVERS[database] + package
         variables: dict[str, str] = {}
@@ -101,16 +121,44 @@ def command(
             "extras": extras,
             "secret": secret,
             "variables": variables,
+            "reflection": reflection,
         }
         _project.write(target, _project.render(scaffold, values))
     except _project.ScaffoldError as error:
         raise click.ClickException(str(error)) from None
     except OSError as error:
         raise click.ClickException(f"Cannot write {error.filename}: {error.strerror}") from None
-    click.echo(f"Created {target}. To serve http://127.0.0.1:6543/api/items:\n")
+    if reflection:
+        _report(reflection, target)
+    else:
+        click.echo(f"Created {target}. To serve http://127.0.0.1:6543/api/items:\n")
     if missing := [name for name in extras if not importlib.util.find_spec(_DRIVERS[name])]:
         click.echo(f"    pip install '.[{','.join(missing)}]'  # in Nefertari's source folder")
-    click.echo(f"    cd {shlex.quote(folder)}\n    pserve local.ini")
+    steps = [f"cd {shlex.quote(folder)}", *["nefertari migrate"] * bool(reflection)]
+    click.echo("".join(f"    {step}\n" for step in steps) + "    pserve local.ini")
+
+
+def _reflect(url: str) -> Any:
+    # By name, as an engine is: core imports no database driver.
+    try:
+        return importlib.import_module("nefertari_sqla._reflection").reflect(url)
+    except ConfigurationError as error:
+        raise click.ClickException(str(error)) from None
+
+
+def _report(reflection: Any, target: Path) -> None:
+    count = len(reflection.collections)
+    served = textwrap.fill(" ".join(f"/{name}" for name in reflection.collections), 96)
+    click.echo(f"Created {target}, with {count} read-only collection{'s' * (count > 1)}:")
+    click.echo(textwrap.indent(served, "  "))
+    for heading, lines in reflection.notes.items():
+        click.echo("\n  ".join([f"\n{heading}:", *lines]))
+    click.echo(
+        "\nThe database was only read. `nefertari migrate` adds Nefertari's own tables, and\n"
+        "triggers that tell search of changes; --dry-run only lists them. It never alters your\n"
+        "columns. The API is read-only until you set allow_writes = true in local.ini.\n\n"
+        "To serve http://127.0.0.1:6543/api/:\n"
+    )
 
 
 def _has_credentials(url: str | None) -> TypeGuard[str]:
@@ -124,15 +172,23 @@ def _from_environment(name: str, value: str, variables: dict[str, str]) -> str:
     return f"${{{name.upper()}}}"
 
 
-def _database(engine: str | None, url: str | None) -> str:
+def _existing_database(engine: str | None, url: str) -> str:
+    if not url.startswith(("sqlite", "postgres")) or "://" not in url:
+        raise click.ClickException(
+            "--from-database must start with sqlite:// or postgresql://, or name a file that exists"
+        )
+    return _database(engine, url, "--from-database")
+
+
+def _database(engine: str | None, url: str | None, option: str = "--database-url") -> str:
     if url is None:
         return engine or "sqlite"
     scheme = url.partition("://")[0].partition("+")[0] if "://" in url else None
     named = next((name for name, schemes in _SCHEMES.items() if scheme in schemes), None)
     if named is None:
         raise click.ClickException(
-            "--database-url must start with sqlite://, postgresql:// or mongodb://"
+            f"{option} must start with sqlite://, postgresql:// or mongodb://"
         )
     if engine not in (None, named):
-        raise click.ClickException(f"--database-url is for {named}, but --engine is {engine}")
+        raise click.ClickException(f"{option} is for {named}, but --engine is {engine}")
     return named

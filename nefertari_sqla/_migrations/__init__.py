@@ -29,9 +29,16 @@ from nefertari_sqla._triggers import Triggers
 _VERSION_TABLE = "nefertari_migrations"
 
 
-def migrate(app: Any, folder: Path, allow_data_loss: bool, dry_run: bool) -> list[str]:
+def migrate(
+    app: Any,
+    folder: Path,
+    allow_data_loss: bool,
+    dry_run: bool,
+    announce: Callable[[str], None] | None,
+) -> list[str]:
     with _migration(app, folder, allow_data_loss) as migration:
         migration.apply_pending_scripts()
+        _setup.check_unmanaged(migration.connection)
         plan = migration.plan()
         script = migration.scripts.compose(plan) if plan.operations else None
         migration.lines += plan.lines
@@ -40,6 +47,8 @@ def migrate(app: Any, folder: Path, allow_data_loss: bool, dry_run: bool) -> lis
             migration.lines.append(f"Write {script.path}")
         migration.finish()
         migration.install_triggers(TRIGGERS(app.settings))
+        if catalog.has_unmanaged and announce:
+            migration.announce(announce)
         if not dry_run:
             with migration.scripts.adding(script):
                 migration.commit()
@@ -123,7 +132,9 @@ class _Migration:
     def _create(self, tables: list[sa.Table]) -> None:
         _setup.create_tables(self.connection, tables)
         self._impl.new_tables.update(table.name for table in tables)
-        self.lines += [f"Create table {t.name}" for t in tables if t.metadata is catalog.metadata]
+        # In a database that is not ours alone, our own tables are news too.
+        named = [t for t in tables if t.metadata is catalog.metadata or catalog.has_unmanaged]
+        self.lines += [f"Create table {table.name}" for table in named]
 
     def run(self, name: str, upgrade: Callable[[], None], hints: Sequence[str] = ()) -> None:
         with (
@@ -159,6 +170,18 @@ class _Migration:
             self.lines.append(
                 f"Kept the triggers, though {TRIGGERS.name} is off: --remove-triggers removes them"
             )
+
+    def announce(self, say: Callable[[str], None]) -> None:
+        """Say the steps now, while the database's other programs can see none of them."""
+        if (
+            self._database.sqlite
+            and self.connection.scalar(sa.text("PRAGMA journal_mode")) != "wal"
+        ):
+            self.lines.append("Switch the file to write-ahead logging (WAL), when the app starts")
+        if self.lines:
+            say("This is what will be done:")
+        while self.lines:
+            say(f"  {self.lines.pop(0)}")
 
     def commit(self) -> None:
         with _as_configuration_error("The change"):

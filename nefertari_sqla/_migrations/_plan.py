@@ -82,7 +82,7 @@ class MigrationPlan:
     def _differences(self, checks: CheckedOperations) -> list[tuple[sa.Table, TableDifference]]:
         stored = {
             table: existing
-            for _, table in sorted(catalog.metadata.tables.items())
+            for _, table in sorted(catalog.managed_tables.items())
             if (existing := checks.stored(table.name, table.schema))
         }
         found = {table: stored[table].differences(table) for table in stored}

@@ -126,7 +126,7 @@ class Scripts:
         imports += ["from sqlalchemy.dialects import postgresql"] * ("postgresql." in body)
         for name in ("FileType", "GeoPointType"):
             imports += [f"from nefertari_sqla.fields import {name}"] * (f"{name}(" in body)
-        tables = {str(name): fingerprint(table) for name, table in catalog.metadata.tables.items()}
+        tables = {str(name): fingerprint(table) for name, table in catalog.managed_tables.items()}
         text = _TEMPLATE.format(
             comments="".join(f"# {line}\n" for line in plan.lines),
             imports="\n".join(imports),

@@ -1,6 +1,7 @@
 """Migration operations on SQLite, most of which rebuild the table."""
 
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import sqlalchemy as sa
@@ -81,8 +82,13 @@ class SQLiteOperations(CheckedOperations, _RebuildingOperations):
             raise dangling_keys(table, parent)
 
     def _dangling(self) -> Counter[tuple[str, str]]:
-        rows = self.connection.exec_driver_sql("PRAGMA foreign_key_check")
-        return Counter((table, parent) for table, _, parent, _ in rows)
+        found: Counter[tuple[str, str]] = Counter()
+        sql = "SELECT parent FROM pragma_foreign_key_check(?)"
+        for table in sa.inspect(self.connection).get_table_names():
+            with suppress(sa.exc.OperationalError):  # SQLite cannot check every key that it takes
+                parents = self.connection.exec_driver_sql(sql, (table,)).scalars()
+                found.update((table, parent) for parent in parents)
+        return found
 
     def conversion_options(self, values: Any, type_: Any, conversion: Conversion) -> dict[str, Any]:
         return {"convert": conversion.stored_form}
