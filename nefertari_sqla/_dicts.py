@@ -36,6 +36,4 @@ def key_source(column: str, leaf: AtKey, sqlite: bool, bind: Callable[[Any], str
 def sqlite_values(stored: Any, key: str, type: str) -> str:
     """`nefertari_at_key`. SQLite's own JSON paths round some numbers, and cannot name every key."""
     found = values_at(_read(stored), key, type)
-    if type == "any":
-        return dump_json([True] * len(found))
     return dump_json([*map(number_key, found)] if type == "number" else found)

@@ -221,11 +221,8 @@ class Access(RowFilters):
                 return False
         return True if hasattr(schema.model, "_row_condition") else None
 
-    def embeds(self, link: Reference) -> bool:
-        schema = link.schema
-        is_nested = schema.nesting_depth > 0 and link.name in schema.nested
-        is_shown = is_nested and link.name in self.readable(schema)
-        return is_shown and self.acl_shows(schema) is not False
+    def shows_keys(self, link: Reference) -> bool:
+        return link.name in self.readable(link.schema)
 
     def item_allows(self, item: Any, permission: str) -> bool:
         """Whether the ACL of the item, then of its collection, grants what its own URL would."""

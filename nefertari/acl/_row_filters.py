@@ -57,9 +57,9 @@ class RowFilters(ABC):
         """Whether ACLs let the caller view a model's rows. None if `item_allows` has to decide."""
         return True
 
-    def embeds(self, link: Reference) -> bool:
-        """Whether the caller gets the link's rows inside those that they read at their own URL."""
-        return False
+    def shows_keys(self, link: Reference) -> bool:
+        """Whether field privacy lets the caller read the link itself."""
+        return True
 
     def items_shown(self, schema: Schema, keys: Iterable[Key]) -> list[Key]:
         """Those of the keys whose rows `item_allows` the caller to view."""

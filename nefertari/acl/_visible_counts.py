@@ -23,8 +23,8 @@ def is_lowered(rules: RowFilters, field: Field) -> bool:
 
 
 def acl_shows(rules: RowFilters, field: CountField) -> bool | None:
-    """`RowFilters.acl_shows` for the counted rows. Those that are embedded need no permission."""
-    return rules.embeds(field.relationship) or rules.acl_shows(field.relationship.target)
+    """`RowFilters.acl_shows` for the counted rows. Whoever gets the list can count it anyway."""
+    return rules.shows_keys(field.relationship) or rules.acl_shows(field.relationship.target)
 
 
 def tally(field: CountField, records: Iterable[Record], visible: Collection[Key]) -> dict[Key, int]:

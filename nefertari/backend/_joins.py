@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 #: The most steps in one query. Each is a round trip, or may read every row's dict.
 MAX_STEPS = 100
+#: A key counts as one more row for so many bytes, since the limit is there to bound a query's size.
+_KEY_SIZE = 40
 
 
 def has_paths(where: Condition) -> bool:
@@ -96,7 +98,9 @@ class Joiner:
         """Count one step and its rows. Raises OverLimit."""
         self._steps += 1
         self._rows += len(keys)
+        if keys and isinstance(keys[0], str):
+            self._rows += sum(len(key.encode()) // _KEY_SIZE for key in keys)
         if self._steps > MAX_STEPS:
-            raise OverLimit(f"a query may step into relationships and dicts {MAX_STEPS} times")
+            raise OverLimit(f"a query may enter relationships and dicts at most {MAX_STEPS} times")
         self._limit.check(self._rows)
         return keys

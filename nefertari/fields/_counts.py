@@ -9,6 +9,8 @@ from nefertari.fields._base import Field, NonNullField
 from nefertari.fields._numbers import BigIntegerField
 from nefertari.fields._references import Relationship
 
+_NUMBER = BigIntegerField(min_value=0)
+
 
 class CountOptions(TypedDict, total=False):
     hidden: bool
@@ -30,7 +32,6 @@ class CountField(NonNullField[int]):
     is_json_native = True
     _options_type = CountOptions
     _other_options = frozenset()
-    _number = BigIntegerField(min_value=0)
 
     def __init__(self, relationship: str, **options: Unpack[CountOptions]) -> None:
         Field.__init__(self, **options)
@@ -40,7 +41,7 @@ class CountField(NonNullField[int]):
 
     @property
     def scalar(self) -> Field:
-        return self._number
+        return _NUMBER
 
     @property
     def is_generated(self) -> bool:

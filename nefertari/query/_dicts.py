@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 from nefertari.fields import StringField
@@ -68,6 +69,7 @@ def _number(text: str) -> Decimal | None:
     return Decimal(int(exact) if is_integer else repr(nearest))
 
 
+@lru_cache(maxsize=256)
 def spellings(key: str) -> list[list[str]]:
     """Each chain of keys that `key` may stand for: `a.b` is `b` within `a`, or one key."""
     first, dot, rest = key.partition(".")
@@ -80,34 +82,41 @@ def spellings(key: str) -> list[list[str]]:
     ]
 
 
-def entries(
-    data: Any, prefix: str = "", sought: str | None = None
-) -> Iterator[tuple[str, str, Any]]:
-    """Every key that a filter can name, with the type and the value of each thing that it holds.
+def _items(held: Any) -> list[Any]:
+    """A list's items, or any other value alone. Null is left out."""
+    if isinstance(held, list):
+        return [item for item in held if item is not None]
+    return [] if held is None else [held]
 
-    With `sought`, it leaves out what does not lead to that key.
-    """
+
+def _typed(item: Any) -> tuple[str, Any]:
+    if isinstance(item, str):
+        return "text", item
+    if isinstance(item, bool):
+        return "boolean", item
+    return ("number", Decimal(str(item))) if isinstance(item, int | float) else ("any", True)
+
+
+def entries(data: Any, prefix: str = "") -> Iterator[tuple[str, str, Any]]:
+    """Every key that a filter can name, with the type and the value of each thing that it holds."""
     for name, held in data.items() if isinstance(data, dict) else ():
-        key = prefix + name
-        is_aside = sought is not None and not f"{sought}.".startswith(f"{key}.")
-        if is_aside or key.count(".") >= MAX_KEY_PARTS:
-            continue
-        for item in held if isinstance(held, list) else (held,):
-            if isinstance(item, str):
-                yield key, "text", item
-            elif isinstance(item, bool):
-                yield key, "boolean", item
-            elif isinstance(item, int | float):
-                yield key, "number", Decimal(str(item))
-            elif item is not None:
-                yield key, "any", True
-                yield from entries(item, f"{key}.", sought)
+        if (key := prefix + name).count(".") < MAX_KEY_PARTS:
+            for item in _items(held):
+                yield key, *_typed(item)
+                yield from entries(item, f"{key}.")
 
 
 def values_at(data: Any, key: str, wanted: str) -> list[Any]:
-    """The values that a dict has at a key, of one of `AtKey`'s types."""
-    found = entries(data, sought=key)
-    return [value for at, type, value in found if at == key and wanted in (type, "any")]
+    """The values that a dict has at a key, of one of `AtKey`'s types. For "any", each is True."""
+    values = []
+    for chain in spellings(key):
+        found = [data]
+        for name in chain:
+            found = [item for at in found if isinstance(at, dict) for item in _items(at.get(name))]
+        for type, value in map(_typed, found):
+            if wanted in (type, "any"):
+                values.append(wanted == "any" or value)
+    return values
 
 
 def is_looked_up(leaf: AtKey) -> bool:

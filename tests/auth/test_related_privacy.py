@@ -37,7 +37,7 @@ def api(eng, secured):
         _rank_by = "comment_count"
         _public_fields = _auth_fields = [
             *("id", "title", "comments", "votes", "notes"),
-            *("comment_count", "vote_count", "note_count"),
+            *("comment_count", "vote_count", "note_count", "listed_vote_count"),
         ]
         id = eng.IntegerField(primary_key=True)
         title = eng.StringField()
@@ -45,8 +45,12 @@ def api(eng, secured):
         votes = eng.Relationship("Vote", backref_name="post")
         notes = eng.Relationship("Note", backref_name="post")
         comment_count = eng.CountField("comments")
-        vote_count = eng.CountField("votes")
-        note_count = eng.CountField("notes")
+        listed_vote_count = eng.CountField("votes")
+        # The same rows, in lists that only admins read
+        vote_count = eng.CountField("private_votes")
+        note_count = eng.CountField("private_notes")
+        private_votes = eng.Relationship("Vote")
+        private_notes = eng.Relationship("Note")
 
     def if_approved(acl, item):
         return [ADMINS, (Allow if item.approved else Deny, Everyone, "view")]
@@ -76,6 +80,8 @@ def api(eng, secured):
         for name in ("Comment", "Note"):
             model(api, name)._create_many(rows)
         Vote(id=1, post=3, text="c").save()
+        for post in Post.get_collection():
+            post.update({"private_votes": list(post.votes), "private_notes": list(post.notes)})
     return api
 
 
@@ -117,6 +123,7 @@ def test_only_rows_that_the_caller_may_read_count(api):
 
     # A model whose ACL keeps the caller out
     assert column(guest.get("/posts"), "vote_count") == [0] * 5
+    assert ids(guest, "listed_vote_count=1") == ids(guest, "_exists_=votes") == [3]
     assert (ids(guest, "vote_count=1"), ids(ann, "vote_count=1")) == ([], [3])
     assert ids(ann, "votes.text=c") == [3]
     for query in ("votes.text=c", "votes.text=none", "q=votes.text:c", "comments.post.votes.id=1"):

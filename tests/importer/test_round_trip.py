@@ -48,6 +48,8 @@ def test_an_export_imports_back(eng, make_api, serve, post2api):
         words = eng.ListField(item_type=eng.StringField)
         extra = eng.DictField()
         anything = eng.PickleField()
+        parts = eng.Relationship(document="Thing")
+        part_count = eng.CountField("parts")
 
     api = make_api({"shelf/shelves": Shelf, "thing/things": Thing}, **{"nefertari.dates": "iso"})
     url = f"{serve(api.app).url}/things"
