@@ -63,6 +63,7 @@ class Town(Stamped, eng.ESBaseDocument):
     )
     rival = eng.Relationship(document=Country, uselist=False)
     partners = eng.Relationship(Country)
+    partner_count = eng.CountField("partners")
     twins: eng.Relationship[list["Town"]] = eng.Relationship(document="Town")
     streets = eng.Relationship(document="Street")
 
@@ -81,6 +82,7 @@ class User(AuthUserMixin, DocumentACLMixin, eng.BaseDocument):
 def fields(town: Town) -> None:
     assert_type(town.id, int)
     assert_type(town.token, UUID)
+    assert_type(town.partner_count, int)
     assert_type(town.mayor, str | None)
     assert_type(town.name, str)
     assert_type(town.motto, str | None)
