@@ -60,6 +60,13 @@ def _tally(faults):
     return ", ".join(f"{name}: {number}" for name, number in faults.most_common())
 
 
+def _reported(name, report):
+    """Its problems, which are shown at once since the next run may take long."""
+    for problem in report.problems[:_SHOWN]:
+        print(f"{name}: {problem}", file=sys.stderr, flush=True)
+    return report.problems
+
+
 def _run_pairs(folder, options):
     _heading(_COLUMNS)
     faults, problems = Counter(), []
@@ -80,7 +87,7 @@ def _run_pairs(folder, options):
         )
         _line([title, pair[1], *(f"{figure:,}" for figure in figures)])
         faults += report.faults
-        problems += [f"{name}: {problem}" for problem in report.problems[:_SHOWN]]
+        problems += _reported(name, report)
     print(f"\n{sum(faults[name] for name in harness.KILLS)} kills.", _tally(faults))
     return problems
 
@@ -104,7 +111,7 @@ def _run_clusters(folder, options):
         times = (f"{pick(recoveries):.1f} s" for pick in (statistics.median, max))
         _line([name, *(f"{figure:,}" for figure in figures), *times])
         tallies.append(f"{name}: {_tally(report.faults)}")
-        problems += [f"{name}: {problem}" for problem in report.problems[:_SHOWN]]
+        problems += _reported(name, report)
     print("", *tallies, sep="\n")
     return problems
 
@@ -131,7 +138,7 @@ def main():
     if options.clusters or not names_pairs:
         problems += _run_clusters(folder, options)
     if problems:
-        sys.exit("\n".join(problems))
+        sys.exit(f"Problems: {len(problems)}")
     shutil.rmtree(folder)
     print("No write wrongly lost or kept, no drift, no stale read.")
 
