@@ -8,6 +8,7 @@ from pyramid.events import ApplicationCreated
 
 from nefertari._config.request_factory import share_request_class
 from nefertari._core.settings import Setting
+from nefertari._plugins.files import serve_files
 from nefertari.resource._checks import check_item_filters
 
 log = logging.getLogger("nefertari")
@@ -40,12 +41,12 @@ def includeme(config: Any) -> None:
 
         add_metrics(config, token)
     config.include("nefertari._plugins.idempotency")
-    config.include("nefertari._plugins.files")
     config.include("nefertari._openapi")
     if config.registry.nefertari.auth:
         config.include("nefertari.authentication")
     config.include("nefertari._explorer")
     config.include("nefertari._plugins.batch")
+    config.include("nefertari._plugins.files")
     config.add_subscriber(_start, ApplicationCreated)
 
 
@@ -58,6 +59,7 @@ def _start(event: Any) -> None:
     try:
         check_item_filters(registry)  # here, where the built-in user model exists too
         registry.nefertari.start()
+        serve_files(event.app)
     except BaseException:
         registry.nefertari.close()  # or it would count as a second app after the next attempt
         raise

@@ -1,23 +1,25 @@
 """The `url` of each file: its row's URL, and the field's name."""
 
+import itertools
 from typing import Any
 from urllib.parse import quote
 
 from nefertari._rendering.self_links import _SAFE_IN_PATHS
 from nefertari.acl._permissions import Access
 from nefertari.backend._serialization import SerializedRow, members
+from nefertari.fields import File
 from nefertari.query import In, Query
 from nefertari.schema import Key, Schema, schema_of
 
 
 def add_file_urls(access: Access, schema: Schema, rows: list[SerializedRow]) -> None:
     """Complete each `url`. It is null where no resource shows the row to the caller."""
-    holders = [
-        (row, name)
-        for row in rows
-        for name in schema.files
-        if isinstance(row.get(name), dict) and str(row[name].get("url")).startswith("?")
-    ]
+    holders = []
+    for row, name in itertools.product(rows, schema.files):
+        if isinstance(file := row.get(name), File):  # of a document with unsaved changes
+            file = row[name] = file.to_dict()
+        if isinstance(file, dict) and str(file.get("url")).startswith("?"):
+            holders.append((row, name))
     urls = _item_urls(access, schema, {row.get("_pk") for row, _ in holders} - {None})
     for row, name in holders:
         file, item = row[name], urls.get(row.get("_pk"))

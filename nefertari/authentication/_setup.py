@@ -54,7 +54,9 @@ def configure(config: Any) -> None:
     config.add_subscriber(
         lambda event: _finish(event.app.registry, route_prefix), ApplicationCreated
     )
-    config.add_view_deriver(_secured_later, under="secured_view", over="csrf_view")
+    config.add_view_deriver(
+        _secured_later, "nefertari_secured", under="secured_view", over="csrf_view"
+    )
     config.get_routes_mapper()  # the router takes note of it before our routes are added
     if not hasattr(config.registry, "_resources_map"):
         config.include("nefertari")

@@ -33,6 +33,9 @@ def state_tag(app: App, item: dict[str, Any]) -> str:
     for name, field in schema.relationships.items() if schema else ():
         if linked := members(field, values.get(name)):  # embedded or not, only the links count
             values[name] = [m["_pk"] if isinstance(m, dict) else str(m) for m in linked]
+    for name in schema.files if schema else ():
+        if isinstance(file := values.get(name), dict):  # without the host and the path
+            values[name] = str(file.get("url")).rpartition("?")[2]
     return _digest(json_codec.dumps(values, iso=app.iso_dates))
 
 

@@ -4,7 +4,11 @@ import pytest
 from pyramid.exceptions import ConfigurationError
 from pyramid.response import Response
 
+from nefertari import events
 from nefertari.acl import authenticated_userid
+from nefertari.services import endpoint
+from nefertari.shapes import Value
+from nefertari.view import ModelView
 from tests.auth.support import SETTINGS, OpenACL, admin, caller, declare_user, member
 from tests.files.support import JPEG, PDF, PNG, SVG, form, send, send_counted, stored
 
@@ -237,3 +241,46 @@ def test_declarations_that_cannot_work(eng):
             eng.FileField(**options)
     with pytest.raises(ConfigurationError, match="cannot hold files"):
         eng.ListField(item_type=eng.FileField)
+
+
+def test_singular_resources_shapes_and_events(eng, make_files_api):
+    class Person(eng.BaseDocument):
+        __tablename__ = "people"
+        _nested_relationships = ["profile"]
+        id = eng.StringField(primary_key=True)
+        photo = eng.FileField()
+        scan = eng.FileField()
+        profile = eng.Relationship(document="Profile", uselist=False, backref_name="person")
+
+    class Profile(eng.BaseDocument):
+        __tablename__ = "profiles"
+        id = eng.IdField(primary_key=True)
+        banner = eng.FileField()
+        draft = eng.FileField()
+
+        def to_dict(self, **options):
+            return {**super().to_dict(**options), "has_banner": self.banner is not None}
+
+    @endpoint("show", shape={"picture": Value(source="photo.url")})
+    class Cards(ModelView):
+        Model = Person
+
+    def configure(config, root):
+        root.add("person", "people", model=Person).add("profile", model=Profile)
+        root.add("card", "cards", view=Cards)
+        config.subscribe_to_events(
+            lambda event: event.response.pop("draft"), [events.AfterShow], model=Profile
+        )
+
+    api, file = make_files_api(configure), ("a.png", PNG)
+    send(api, "POST", "/people", 201, id="zoë b", photo=file, scan=file)
+    send(api, "POST", "/people/zo%C3%AB%20b/profile", 201, banner=file, draft=file)
+    person = api.get("/people").json["data"][0]
+    url = person["profile"]["banner"]["url"]
+    assert url.startswith("http://localhost/people/zo%C3%AB%20b/profile/banner?")
+    assert api.get(url).body == PNG
+    api.get(person["profile"]["draft"]["url"], status=404)
+    assert api.get(api.get("/cards/zo%C3%AB%20b").json["picture"]).body == PNG
+    api.get("/cards/zo%C3%AB%20b/scan", status=404)
+    tag = api.get(person["_self"], headers={"Host": "other.example"}).headers["ETag"]
+    api.patch_json(person["_self"], {"scan": None}, headers={"If-Match": tag}, status=200)

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from pyramid.events import ApplicationCreated
-
 _WRITES = ("create", "update", "replace", "update_many")
 
 
 def includeme(config: Any) -> None:
-    # Before anything else reads the body, and before an idempotency key locks the database.
+    # After the permission check, and before anything reads the body or locks the database.
     config.add_view_deriver(
-        _receiving, "nefertari_files", under="secured_view", over=("csrf_view", "nefertari_once")
+        _receiving,
+        "nefertari_files",
+        under=("secured_view", "nefertari_secured"),
+        over=("csrf_view", "nefertari_once"),
     )
-    config.add_subscriber(_start, ApplicationCreated)
 
 
 def _receiving(view: Any, info: Any) -> Any:
@@ -26,10 +26,11 @@ def _receiving(view: Any, info: Any) -> Any:
     return receiving(view, info, resource, action)
 
 
-def _start(event: Any) -> None:
-    if any(schema.files for schema in event.app.registry.nefertari.catalog.schemas.values()):
+def serve_files(router: Any) -> None:
+    """Call it once the app has started."""
+    if any(schema.files for schema in router.registry.nefertari.catalog.schemas.values()):
         from nefertari._plugins.files._downloads import add_routes
         from nefertari._plugins.files._uploads import hold_back_uploads
 
-        add_routes(event.app.registry)
-        hold_back_uploads(event.app)
+        add_routes(router.registry)
+        hold_back_uploads(router)

@@ -13,10 +13,12 @@ from pyramid.interfaces import IRoutesMapper
 from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
+from nefertari._core import json_codec
 from nefertari._core.context import OUTER_REQUEST
 from nefertari._http import subrequests
 from nefertari._http.routes import allowed_methods, options_response
 from nefertari._rendering.responses import DATA_SINK
+from nefertari.acl._permissions import access_of
 from nefertari.backend._files._storage import log
 from nefertari.errors import Problem, TransientError, bad_request
 from nefertari.errors._http_exceptions import JHTTPNotFound, exception_response
@@ -79,19 +81,24 @@ class _Download:
         return response
 
     def _readable_key(self, request: Any) -> Key:
+        """Raises the item's own error, or a 404 unless its response has the file's URL."""
+        schema, name = self.field.schema, self.field.name
         sink: list[Any] = []
+        shown: list[dict[str, Any]] = []
         path = request.environ["PATH_INFO"].rpartition("/")[0]
         query = urlencode([p for p in request.GET.items() if p[0] != "v" and p[0][:1] != "_"])
         inner = subrequests.make_subrequest(request, "GET", path, query, b"", {DATA_SINK: sink})
+        access_of(inner).on_presented = lambda of, rows: shown.extend(rows if of is schema else ())
         response = request.invoke_subrequest(inner, use_tweens=True)
         if response.status_code >= 400:
             error = inner.exception
             raise error if isinstance(error, Response) else subrequests.error_of(response)
-        item, schema = sink[0] if sink else {}, self.field.schema
-        is_item = isinstance(item, dict) and item.get("_type") == schema.name and "_pk" in item
-        if not is_item or not item.get(self.field.name):
+        # A shape or an After event may have left the file out, or have put it elsewhere.
+        body = json_codec.dumps(sink) if sink else response.body
+        file = shown[0].get(name) if shown else None
+        if not (isinstance(file, dict) and _version_of(file) in body and shown[0].get("_pk")):
             raise self._missing()
-        return schema.pk.convert(item["_pk"])
+        return schema.pk.convert(shown[0]["_pk"])
 
     def _file_of(self, reader: Any, key: Key) -> File | None:
         rows = reader.fetch_columns(self.field.schema, [key])
@@ -100,6 +107,10 @@ class _Download:
     def _missing(self) -> Exception:
         """The same for a field that is empty and one that is private."""
         return JHTTPNotFound(f"This {self.field.schema.name} has no {self.field.name}")
+
+
+def _version_of(file: dict[str, Any]) -> bytes:
+    return str(file.get("url")).rpartition("=")[2].encode()
 
 
 def _answer(request: Any, file: File) -> tuple[Response, int, int]:

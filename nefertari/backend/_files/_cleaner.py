@@ -1,5 +1,6 @@
 """The thread that removes files which no row has."""
 
+import atexit
 import os
 import queue
 import threading
@@ -39,6 +40,7 @@ class Cleaner:
         with self._lock:
             if self._process == os.getpid():
                 self._process = self._next_sweep = None
+                atexit.unregister(self.close)
                 self._jobs.put(None)
                 self._thread.join(_CLOSE_WITHIN)
 
@@ -52,6 +54,7 @@ class Cleaner:
                 )
                 self._thread.start()
                 self._process = os.getpid()
+                atexit.register(self.close)  # a script may end right after its commit
 
     def _run(self) -> None:
         jobs = self._jobs
