@@ -21,6 +21,7 @@ from benchmarks import (
     cities,
     files,
     large_requests,
+    places,
     report,
     scaling,
     searching,
@@ -43,6 +44,7 @@ PARTS = [
     "scaling",
     "typeahead",
     "typeahead-10x",
+    "places",
     "large-requests",
     "files",
     "triggers",
@@ -139,6 +141,8 @@ class _Run:
                 rows = cities.multiplied(self.cities, 10)
                 results = searching.on_cities(folder, rows, with_peer, self.misses)
                 text = searching.results_table(results, has_quality_targets=False)
+            case "places":
+                text = places.measure(folder, self.cities)
             case "cranfield":
                 text = searching.results_table(
                     searching.on_cranfield(folder, self.cranfield, with_peer)

@@ -33,6 +33,8 @@ def main(global_config, **settings):
             latitude = eng.FloatField()
             longitude = eng.FloatField()
             timezone = eng.StringField()
+            if "bench.points" in settings:
+                location = eng.GeoPointField()
 
         root.add("city", "cities", model=City)
     return config.make_wsgi_app()

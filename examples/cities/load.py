@@ -36,6 +36,7 @@ def city_rows(min_population):
             "name": city["name"],
             "country": city["countrycode"],
             "population": city["population"],
+            "location": {"lat": city["latitude"], "lon": city["longitude"]},
             "latitude": city["latitude"],
             "longitude": city["longitude"],
         }
@@ -53,6 +54,18 @@ def add_missing(model, rows, key):
         with transaction.manager:
             model._create_many(missing[start : start + ROWS_PER_COMMIT])
     return len(missing)
+
+
+def add_locations(model):
+    """MongoDB runs no migration scripts, so cities that it had before get their points here."""
+    lacking = {"_missing_": "location", "latitude__gte": -90, "longitude__gte": -180}
+    while True:
+        with transaction.manager:
+            cities = list(model.get_collection(**lacking, _limit=ROWS_PER_COMMIT))
+            for city in cities:
+                city.update({"location": {"lat": city.latitude, "lon": city.longitude}})
+        if not cities:
+            return
 
 
 def wait_until_searchable(model):
@@ -90,6 +103,7 @@ def command(config, min_population, limit):
     country, city = map(engine.get_document_cls, ("Country", "City"))
     add_missing(country, country_rows(), "code")
     added = add_missing(city, city_rows(int(min_population))[:limit], "geonameid")
+    add_locations(city)
     countries, cities = map(wait_until_searchable, (country, city))
     click.echo(
         f"Added {added:,} cities in {time.monotonic() - started:.1f} s: "

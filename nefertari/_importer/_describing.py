@@ -50,6 +50,7 @@ class FieldType:
     choices: tuple[str, ...] = ()
     #: Whether it is known to be no relationship.
     is_plain: bool = False
+    is_point: bool = False
 
 
 @dataclass
@@ -165,7 +166,10 @@ class _OpenApi:
 
     def _field(self, node: Any) -> FieldType:
         is_link = any("x-nefertari-target" in schema for schema in self._branches(node))
-        return replace(self._type(node), is_plain=not is_link)
+        kinds = {schema.get("x-nefertari-kind") for schema in self._branches(node)}
+        type = self._type(node)
+        is_point = Kind.GEO_POINT.value in kinds and type.kind != "list"
+        return replace(type, is_plain=not is_link, is_point=is_point)
 
     def _type(self, node: Any, is_item: bool = False) -> FieldType:
         """The type of the first alternative, which is the field's own JSON form.

@@ -18,6 +18,7 @@ from nefertari._importer._encodings import find_encoding
 from nefertari._importer._json_files import JsonFile
 from nefertari._importer._json_scanner import first_character
 from nefertari._importer._json_wrappers import find_wrapper
+from nefertari._importer._points import PointParts
 from nefertari._importer._records import (
     ITEM_KEYS,
     REASON,
@@ -52,6 +53,7 @@ class RecordReader:
         self, path: Path, api: Description, options: FileOptions, notify: Reporter
     ) -> None:
         self._api, self._options, self._notify = api, options, notify
+        self._parts = PointParts(api)
         self._renamed = {folded(name): field for name, field in options.columns.items()}
         self._types = {folded(name): kind for name, kind in options.types.items()}
         self._ignored = set(map(folded, options.ignore))
@@ -93,7 +95,10 @@ class RecordReader:
         return JsonFile(path, encoding, format, wrapper)
 
     def _is_field(self, name: str) -> bool:
-        return folded(name) in self._renamed or self._api.match(name) is not None
+        return self._field_of(name) is not None
+
+    def _field_of(self, name: str) -> str | None:
+        return self._renamed.get(folded(name)) or self._api.match(name) or self._parts.match(name)
 
     def _column(self, name: str) -> ColumnConverter | None:
         if name in self._columns:
@@ -107,7 +112,7 @@ class RecordReader:
     def _new_column(self, name: str) -> ColumnConverter | None:
         if name == REASON or name in ITEM_KEYS or folded(name) in self._ignored:
             return None
-        field = self._renamed.get(folded(name)) or self._api.match(name)
+        field = self._field_of(name)
         if field in self._api.files:
             return None
         if field is None:
@@ -115,6 +120,8 @@ class RecordReader:
                 return None
             field = _as_identifier(name) if self.file.is_text else name
         type = self._api.fields.get(field, FieldType())
+        if field in self._parts.names:
+            type = FieldType("number", is_plain=True)
         if kind := self._types.get(folded(name)):
             type = replace(type, kind=kind)
         elif not self.file.is_text and type.kind not in _READ_IN_JSON:
@@ -137,6 +144,10 @@ class RecordReader:
     def _check_names(self, names: list[str], noun: str) -> None:
         """Say what is left out, and stop if that looks like a mistake."""
         taken = {column.field for column in map(self._column, names) if column}
+        for point in self._parts.check(taken):
+            halves = (quoted(self.names_for(f"{point}.{part}")[0]) for part in ("lat", "lon"))
+            self._notify(f"Filling {point} from the {noun}s {' and '.join(halves)}")
+            taken.add(point)
         free = [field for field in self._api.fields if field not in {*taken, *self._api.files}]
         files = [name for name in names if self._api.match(name) in self._api.files]
         for name in (name for name in files if not self._column(name)):
@@ -265,6 +276,8 @@ class RecordReader:
             if self.file.is_text and not any(record.problem for record in records):
                 with contextlib.suppress(ValueError):  # then each row is looked at alone
                     bodies = self._table_bodies(records)
+            if self._parts.points:
+                bodies = (b if isinstance(b, ValueError) else self._parts.join(b) for b in bodies)
             yield from zip(records, bodies, strict=True)
 
     def _table_bodies(self, records: list[Record]) -> list[Body]:

@@ -15,8 +15,8 @@ def input_schema(field: Field, iso: bool) -> Json:
 
 def type_schema(field: Field, iso: bool) -> Json:
     """The same without the limits, which neither filters nor older rows are held to."""
-    if field.kind is Kind.FILE:
-        return field.json_schema(iso)
+    if field.kind in (Kind.FILE, Kind.GEO_POINT):
+        return input_schema(field, iso) if field.many else field.json_schema(iso)
     kept = _OF_THE_TYPE if field.facts.is_text else (*_OF_THE_TYPE, "pattern")
     return {key: value for key, value in input_schema(field, iso).items() if key in kept}
 

@@ -9,6 +9,7 @@ from nefertari._openapi._components import Components, Json
 from nefertari._openapi._visibility import Visibility
 from nefertari.backend._app import App
 from nefertari.fields import Field, ForeignKeyField, ListField, Reference, Relationship
+from nefertari.query._places import DISTANCE, shows_distance
 from nefertari.schema import Schema
 
 _LIST_MERGE = 'Each entry is added to the list, and "-x" removes x. Null empties it.'
@@ -25,6 +26,7 @@ _METADATA = {
     "_pk": {"type": "string", "description": "The primary key, as text."},
     "_self": {"type": "string", "description": "The item's URL."},
 }
+_DISTANCE = {"type": "number", "description": "With `__near`: metres from that point."}
 _OF_HITS = {
     "_score": {"type": ["number", "null"], "description": "The relevance, in a search."},
     "_highlight": {
@@ -62,6 +64,8 @@ class ModelSchemas:
         fields = {n: self._output(field) for n, field in schema.shown.items() if n in readable}
         computed = sorted(readable - schema.all_fields.keys() - schema.foreign_keys.keys())
         metadata = {**_METADATA, **(_OF_HITS if schema.is_indexed else {})}
+        if shows_distance(schema, readable):
+            metadata[DISTANCE] = _DISTANCE
         described = {"description": text} if (text := docstring(schema.model)) else {}
         return {
             "type": "object",

@@ -14,6 +14,7 @@ from nefertari.query._names import filter_path
 from nefertari.query._operators import OPERATORS
 from nefertari.query._param_parser import SEARCH_MODES
 from nefertari.query._search_text import semantic_fields
+from nefertari.query._places import DISTANCE, PATTERNS
 from nefertari.schema import Path, Schema
 from nefertari.view._helpers import AGGREGATIONS
 from nefertari.view._mapper import REFRESH
@@ -126,6 +127,7 @@ class Parameters:
         paths = self._paths(schemas)
         sortable = [path.name for path in paths if path.field.is_queryable and not path.many]
         computed = [n for s in schemas for n in sorted(self.access.readable(s)) if s.may_compute(n)]
+        sortable += [DISTANCE] * any(path.field.is_point and not path.through for path in paths)
         own = [
             *_names("_sort", _signed(sortable), "Sort keys. `-` descends."),
             *_names(
@@ -190,7 +192,7 @@ class Parameters:
         ]
 
     def filters(self, schemas: Sequence[Schema], is_bulk: bool = False) -> list[Json]:
-        paths = [path for path in self._paths(schemas) if path.field.is_queryable]
+        paths = [p for p in self._paths(schemas) if p.field.is_queryable or p.field.is_point]
         names = [path.name for path in paths]
         found = [
             *_names("_exists_", names, "One of these fields has a value."),
@@ -227,11 +229,17 @@ class Parameters:
             is_open = link.name in schema.nested or self.visibility.may_embed(link.target)
             for name, field in link.target.shown.items() if is_open else ():
                 path = filter_path(schema, f"{link.name}.{name}")
-                if path and path.is_joined and field.is_queryable and self.access.may_read(path):
+                is_filtered = field.is_queryable or field.is_point
+                if path and path.is_joined and is_filtered and self.access.may_read(path):
                     yield path
 
     def _of_field(self, path: Path, is_indexed: bool, is_bulk: bool) -> Iterator[Json]:
         field = path.field
+        if field.is_point:
+            for suffix, pattern in PATTERNS.items():
+                text = OPERATORS[suffix].description.capitalize()
+                yield query(f"{path.name}__{suffix}", {**_TEXT, "pattern": pattern}, f"{text}.")
+            return
         value = _field_schemas.type_schema(field, self.app.iso_dates)
         searches = is_indexed and path.matches_words
         description = "Has these words, in the search syntax." if searches else "Is this value."

@@ -163,7 +163,7 @@ OPERATORS: Mapping[str, Operator] = {
         suits=_is_free_text,
     ),
     "near": Operator(
-        "is near `lat,lon`, or within a radius of it: `48.85,2.35,25km`; adds `_distance`",
+        "is near `lat,lon[,radius]`, as in `48.85,2.35,25km`, which adds `_distance`",
         near,
         accepts=_is_point,
         suits=_is_point,

@@ -21,6 +21,11 @@ if TYPE_CHECKING:
 
 DISTANCE = "_distance"
 NEEDS_ORIGIN = f"{DISTANCE} needs a filter such as field__near=lat,lon"
+#: The usual forms of the filters' values, by suffix, for an API's description.
+PATTERNS = {
+    "near": r"^-?[0-9.]+,-?[0-9.]+(,[0-9.]+(m|km|mi)?)?$",
+    "within": r"^-?[0-9.]+(,-?[0-9.]+){3}$",
+}
 
 _METRES = {"": 1, "m": 1, "km": 1000, "mi": 1609.344}
 _RADIUS = re.compile(rf"\s*({NUMBER.pattern})\s*(m|km|mi|)\s*", re.IGNORECASE | re.ASCII)

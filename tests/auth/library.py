@@ -43,9 +43,10 @@ def declare(eng, is_full=False):
         cost = eng.IntegerField()
         pin = eng.StringField()
         if is_full:
-            _auth_fields += ["labels"]
+            _auth_fields += ["labels", "spot"]
             labels = eng.DictField(index=True)
             audit = eng.DictField(index=True)
+            spot, home = eng.GeoPointField(), eng.GeoPointField()
 
     class Note(Text, eng.ESBaseDocument):
         __tablename__ = "notes"

@@ -47,9 +47,10 @@ RELATED = {
 word = st.sampled_from(("gold", *WORDS, "gold"))
 number = st.integers(0, 3)
 text = st.none() | st.lists(word, min_size=1, max_size=2).map(" ".join)
+point = st.sampled_from(("0,0", "0,1", "1,1"))
 keyed = st.fixed_dictionaries({"a": text})
 private_values = st.fixed_dictionaries(
-    {"remark": text, "pin": text, "cost": st.none() | number, "audit": keyed}
+    {"remark": text, "pin": text, "cost": st.none() | number, "audit": keyed, "home": point}
 )
 unseen_row = st.fixed_dictionaries(
     {
@@ -57,6 +58,7 @@ unseen_row = st.fixed_dictionaries(
         "body": text,
         "labels": keyed,
         "stars": number,
+        "spot": point,
         "shelf": st.sampled_from(["top", "low", None]),
     }
 )
@@ -87,6 +89,11 @@ PROBES = [
     "/notes?_aggs.a.terms.field=title&_aggs.a.terms.min_doc_count=0",
     "/shelves?_aggs.a.terms.field=notes&_aggs.a.terms.min_doc_count=0",
     "/shelves?_format=csv",
+    "/notes,deeds?spot__near=0,0&_sort=_distance&_limit=1",
+    "/cards?spot__near=0,0,1km&_sort=_distance&_cursor=",
+    "/notes?home__near=0,0,1km&_sort=_distance",
+    "/shelves?notes.spot__near=0,0,1km",
+    "/marks?note.home__within=0,0,0,0",
     "/shelves?cards.title=gold",
     "/shelves?_missing_=cards.title",
     "/shelves?cards.remark=gold",
@@ -103,8 +110,8 @@ PROBES = [
     "/shelves?_aggs.a.sum.field=note_count",
 ]
 WORST = {
-    "fields": [{"remark": "gold", "pin": "gold", "audit": {"a": "gold"}}] * 3,
-    "rows": {"3": {"title": "gold", "body": "gold", "labels": {"a": "gold"}, "shelf": "low"}},
+    "fields": [{"remark": "gold", "pin": "gold", "home": "0,0", "audit": {"a": "gold"}}] * 3,
+    "rows": {"3": {"title": "gold", "body": "gold", "labels": {"a": "gold"}, "spot": "0,0", "shelf": "low"}},
     "shelf": "gold",
     "marked": "3",
 }
@@ -120,6 +127,7 @@ def urls(draw):
     # Readable fields come twice, so that most queries are answered rather than refused.
     texts = st.tuples(prefix, st.sampled_from(("title", "body", *TEXT_FIELDS))).map("".join)
     numbers = st.tuples(prefix, st.sampled_from(("stars", *NUMBER_FIELDS))).map("".join)
+    points = st.tuples(prefix, st.sampled_from(("spot", "spot", "home"))).map("".join)
     fields = texts | numbers | links
     term = st.one_of(
         word,
@@ -145,6 +153,8 @@ def urls(draw):
         st.tuples(st.just("_aggs.a.terms.field"), fields),
         st.tuples(st.sampled_from(["_aggs.b.sum.field", "_aggs.b.max.field"]), numbers),
         st.tuples(st.sampled_from(["_aggs.c.cardinality.field", "_aggs.c.missing.field"]), fields),
+        st.tuples(points.map("{}__near".format), point | point.map("{},1km".format)),
+        st.tuples(points.map("{}__within".format), point.map("0,0,{}".format)),
         st.tuples(st.just("_expand"), links),
         st.tuples(st.just("_search_fields"), texts),
         st.sampled_from([("_cursor", ""), ("_highlight", "true")]),
@@ -152,6 +162,8 @@ def urls(draw):
     )
     # An explicit order, since relevance may depend on every row.
     params = {"_sort": "id", **dict(draw(st.lists(parameter, min_size=1, max_size=2)))}
+    if "spot__near" in params:
+        params["_sort"] = "_distance"
     if params.keys() & {"_search_fields", "_highlight"}:
         params.setdefault("q", draw(search))
     return f"/{collection}?{urlencode(params)}"
@@ -198,6 +210,7 @@ def test_answers_do_not_depend_on_what_the_caller_cannot_read(eng, secured):
             for key, colour in enumerate(WORDS):
                 row = model(api, name).get_item(id=str(key))
                 row.update({"title": colour, "body": f"{WORDS[key - 1]} {colour}" if key else None})
+                row.update({"spot": f"1,{key}"})
     clients, root = [member(api, "ann"), caller(api)], admin(api)
     statuses, seen_by_admin = [], []
 

@@ -1,4 +1,4 @@
-"""Migrations of `_unique_together`, `_indexes` and UUID columns."""
+"""Migrations of `_unique_together`, `_indexes`, UUIDs and points."""
 
 import pytest
 import sqlalchemy as sa
@@ -73,3 +73,23 @@ def test_existing_uuid_columns_are_served_as_they_are(project):
     assert api.get(f"/thing?a={KNOWN}").json["data"][0]["b"] == KNOWN
     assert len(api.post_json("/thing", {}).json["id"]) == 36
     assert project.migrate() == [DONE]
+
+
+def test_text_and_dicts_become_points(project):
+    paris = {"lat": 48.85, "lon": 2.35}
+    project.item("a = eng.StringField()", "b = eng.DictField()")
+    api = project.serve()
+    api.post_json("/items", {"a": "48.85, 2.35", "b": paris})
+    bad = api.post_json("/items", {"b": {"lat": 91, "lon": 0}}).json["id"]
+    points = [f"{name} = eng.GeoPointField()" for name in "ab"]
+    points += ["c = eng.GeoPointField(default='48.85,2.35')"]
+    project.item(*points)
+    assert "lat must be from -90 to 90" in project.harmless_refusal()
+    project.item("a = eng.StringField()", "b = eng.DictField()")
+    project.serve().delete(f"/items/{bad}")
+    project.item(*points, "d = eng.ListField(item_type=eng.GeoPointField)")
+    project.migrate()
+    assert project.migrate() == [DONE]
+    query = "&".join(f"{name}__near=48.85,2.35,0" for name in "abc")
+    (row,) = project.serve().get(f"/items?{query}").json["data"]
+    assert [row[name] for name in "abcd"] == [paris, paris, paris, []]

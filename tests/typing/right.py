@@ -10,7 +10,7 @@ from typing_extensions import assert_type
 from nefertari import engine as eng
 from nefertari.acl import DocumentACLMixin
 from nefertari.authentication.models import AuthUserMixin
-from nefertari.fields import Invalid, StringField
+from nefertari.fields import GeoPoint, Invalid, StringField
 from nefertari.resource import Resource
 from nefertari.view import ModelView
 
@@ -57,6 +57,7 @@ class Town(Stamped, eng.ESBaseDocument):
     arms = eng.FileField(content_types=["image/*"], max_size=1000)
     charter = eng.FileField(required=True)
     token = eng.UUIDField(required=True)
+    centre = eng.GeoPointField()
     mayor = eng.EmailField(max_length=80)
     country = eng.Relationship(
         Country, uselist=False, required=True, backref_name="towns", backref_uselist=True
@@ -83,6 +84,7 @@ def fields(town: Town) -> None:
     assert_type(town.id, int)
     assert_type(town.token, UUID)
     assert_type(town.partner_count, int)
+    assert_type(town.centre, GeoPoint | None)
     assert_type(town.mayor, str | None)
     assert_type(town.name, str)
     assert_type(town.motto, str | None)

@@ -1,7 +1,13 @@
 """The world's countries and cities as a searchable REST API."""
 
+from pathlib import Path
+
 from pyramid.config import Configurator
 from pyramid.httpexceptions import HTTPFound
+
+from nefertari import engine
+
+MIGRATIONS = Path(__file__).parents[1] / "migrations"
 
 
 def main(global_config, **settings):
@@ -15,6 +21,11 @@ def main(global_config, **settings):
     root.add("city", "cities", model=City)
     country = root.add("country", "countries", model=Country)
     country.add("city", "cities", model=City)
+
+    # So that an older database opens at once. A real project runs `nefertari migrate` to deploy.
+    app = config.registry.nefertari
+    if not app.is_command:
+        engine.migrate(app, MIGRATIONS)
     return config.make_wsgi_app()
 
 

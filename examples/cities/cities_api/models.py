@@ -21,5 +21,7 @@ class City(eng.ESBaseDocument):
     name = eng.StringField(required=True, weight=3)
     country = eng.Relationship(document="Country", uselist=False)
     population = eng.IntegerField(min_value=0)
+    location = eng.GeoPointField()
+    # The same as plain numbers, for histograms.
     latitude = eng.FloatField(min_value=-90, max_value=90)
     longitude = eng.FloatField(min_value=-180, max_value=180)
