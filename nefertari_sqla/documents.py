@@ -45,7 +45,7 @@ class ESMetaclass(orm.DeclarativeMeta):
         schema = catalog.register(cls, declared)
         try:
             cls._declare_table(schema)
-            with _without_type_hints(cls, schema), _allowing_metadata(schema):
+            with _without_type_hints(cls, schema), _allowing_orm_names(schema):
                 super().__init__(name, bases, dict(vars(cls)))
         except BaseException:
             del catalog.schemas[name]
@@ -100,11 +100,12 @@ def _without_type_hints(model: type, schema: Schema) -> Iterator[None]:
 
 
 @contextmanager
-def _allowing_metadata(schema: Schema) -> Iterator[None]:
-    """SQLAlchemy warns of a field named `metadata`, which does no harm here."""
-    with warnings.catch_warnings() if "metadata" in schema.fields else nullcontext():
-        if "metadata" in schema.fields:
-            warnings.filterwarnings("ignore", "Attribute name 'metadata'")
+def _allowing_orm_names(schema: Schema) -> Iterator[None]:
+    """SQLAlchemy warns of a field named `metadata` or `registry`, which does no harm here."""
+    names = {"metadata", "registry"} & schema.fields.keys()
+    with warnings.catch_warnings() if names else nullcontext():
+        for name in names:
+            warnings.filterwarnings("ignore", f"Attribute name '{name}'")
         yield
 
 

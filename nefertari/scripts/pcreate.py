@@ -96,8 +96,6 @@ def command(
     target = Path(os.path.abspath(folder))
     if existing is not None and database_url is not None:
         raise click.UsageError("--from-database names the database: leave out --database-url")
-    if existing is not None and "://" not in existing and os.path.isfile(existing):
-        existing = f"sqlite:///{existing}"
     database = _existing_database(engine, existing) if existing else _database(engine, database_url)
     extras = [name for name in (database, hosts and "elasticsearch") if name in _DRIVERS]
     try:
@@ -173,6 +171,8 @@ def _from_environment(name: str, value: str, variables: dict[str, str]) -> str:
 
 
 def _existing_database(engine: str | None, url: str) -> str:
+    if "://" not in url and os.path.isfile(url):
+        url = "sqlite://"
     if not url.startswith(("sqlite", "postgres")) or "://" not in url:
         raise click.ClickException(
             "--from-database must start with sqlite:// or postgresql://, or name a file that exists"

@@ -34,9 +34,11 @@ class Reflection(NamedTuple):
 
 
 def reflect(url: str) -> Reflection:
-    """Read a database's tables. Raises ConfigurationError, whose text has no password."""
+    """Read the tables at a URL or in a file. Raises ConfigurationError, without the password."""
     try:
-        parsed = database_url({URL.name: url})
+        parsed = database_url(
+            {URL.name: url if "://" in url else sa.URL.create("sqlite", database=url)}
+        )
     except ConfigurationError as error:
         message = str(error).replace(f"Setting {URL.name}", "--from-database")
         raise ConfigurationError(message) from None

@@ -31,6 +31,8 @@ class FieldPlan:
     options: dict[str, Any] = field(default_factory=dict)
     #: Whether some stored value will read as null.
     has_misfits: bool = False
+    #: Whether the column has no values that show their form.
+    is_empty: bool = False
     #: What type checkers are told beyond the call.
     annotation: str | None = None
     comment: str | None = None
@@ -303,7 +305,19 @@ def _moment(column: Column, values: list[Any]) -> FieldPlan:
     moments = filter(None, (_attempt(read, value) for value in values))
     is_day = column.type == "date" or (column.type != "datetime" and form[-2:] in ("%d", "%Y"))
     is_day = is_day and all(moment.time() == dt.time() for moment in moments)
-    return FieldPlan("DateField" if is_day else "DateTimeField", {"stored_as": form})
+    is_empty = not values and column.type == "datetime" and not usual.startswith("unix")
+    return FieldPlan(
+        "DateField" if is_day else "DateTimeField", {"stored_as": form}, is_empty=is_empty
+    )
+
+
+def share_time_form(plans: list[FieldPlan]) -> None:
+    """Give empty datetime columns the others' commonest form: one program writes them all."""
+    moments = [plan for plan in plans if plan.type == "DateTimeField"]
+    forms = Counter(plan.options["stored_as"] for plan in moments if not plan.is_empty)
+    for plan in moments:
+        if plan.is_empty:
+            plan.options["stored_as"] = _commonest(forms, plan.options["stored_as"])
 
 
 def _time_form(value: Any) -> str | None:

@@ -7,7 +7,13 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from nefertari_sqla._reflection._fields import Code, FieldPlan, are_uuids, choose_field
+from nefertari_sqla._reflection._fields import (
+    Code,
+    FieldPlan,
+    are_uuids,
+    choose_field,
+    share_time_form,
+)
 from nefertari_sqla._reflection._naming import (
     claim,
     class_name,
@@ -102,6 +108,8 @@ class ModelPlanner:
         _name_models(models)
         for model in models:
             self._add_columns(model)
+        if self._inspector.sqlite:
+            share_time_form([plan for model in models for plan in model.fields.values()])
         for model in models:
             for link in self._links[model.table].values():
                 self._add_to_one(model, link)
@@ -428,7 +436,9 @@ def _name_models(models: list[Model]) -> None:
 def _link_name(link: _Link) -> str:
     """`ArtistId` is the link `artist`, and a column that says nothing is named for its target."""
     name, member = snake(link.column.name), link.target.member
-    stem = _KEY_SUFFIX.sub("", name.removesuffix(f"_{snake(link.referred.name)}"))
+    stem, referred = _KEY_SUFFIX.sub("", name), snake(link.referred.name)
+    if stem == name and referred != member:  # country_code
+        stem = name.removesuffix(f"_{referred}")
     is_silent = len(stem) == 1 or stem in ("", "id", f"{member.replace('_', '')}id")
     return field_name(member if is_silent else stem)
 

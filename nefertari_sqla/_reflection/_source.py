@@ -4,6 +4,7 @@ import re
 import textwrap
 from typing import Any
 
+from nefertari.backend import DocumentMixin
 from nefertari_sqla._reflection._fields import Code, FieldPlan
 from nefertari_sqla._reflection._models import Model
 
@@ -84,14 +85,17 @@ def _docstring(comment: str) -> str:
 
 def _field(name: str, plan: FieldPlan) -> str:
     target = f"{name}: {plan.annotation}" if plan.annotation else name
+    # A field may have the name of a method that the framework never calls.
+    pragma = "  # type: ignore[assignment]" * (name == "reload" or hasattr(DocumentMixin, name))
     if not plan.type:
-        return _INDENT + target
+        return _INDENT + target + pragma
     arguments = [
         _literal(value) if option == "document" else _argument(option, value)
         for option, value in plan.options.items()
     ]
     comment = f"{_INDENT}# {plan.comment}\n" if plan.comment else ""
-    return comment + _call(f"{target} = eng.{plan.type}", arguments)
+    first, newline, rest = _call(f"{target} = eng.{plan.type}", arguments).partition("\n")
+    return comment + first + pragma + newline + rest
 
 
 def _call(head: str, arguments: list[str]) -> str:

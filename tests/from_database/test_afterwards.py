@@ -1,5 +1,7 @@
 """What can go wrong at `pcreate --from-database`, and what users do to the project later."""
 
+import re
+
 import pytest
 import sqlalchemy as sa
 from pyramid.exceptions import ConfigurationError
@@ -7,6 +9,7 @@ from sqlalchemy import orm
 
 from nefertari_sqla._reflection import _models
 from nefertari_sqla._reflection._naming import field_name, is_secret_name, plural, singular, snake
+from tests.support.backends import ROOT
 
 BOTH = pytest.mark.databases("sqlite", "postgres")
 SMALL = """
@@ -116,6 +119,20 @@ def test_a_password_goes_only_into_the_env_file(shop):
     assert url not in shop.create(url)
     files = [path for path in shop.folder.rglob("*") if path.is_file()]
     assert [path.name for path in files if url in path.read_text()] == [".env"]
+
+
+@pytest.mark.local
+def test_the_manual_shows_what_is_generated(shop):
+    page = (ROOT / "docs" / "existing-database.md").read_text("utf-8")
+    blocks = dict(re.findall(r"```(sql|python)\n(.*?)```", page, re.DOTALL))
+    more = """CREATE TABLE gig (id INTEGER PRIMARY KEY, at DATETIME, ended DATETIME,
+        guest_artist_id REFERENCES Artist); INSERT INTO gig (at) VALUES (1709280000250)"""
+    shop.load(blocks["sql"] + more)
+    shop.create(sa.make_url(shop.url).database)
+    models = (shop.folder / "shop" / "models.py").read_text()
+    assert blocks["python"] in models
+    assert 'ended = eng.DateTimeField(stored_as="unix_ms")' in models
+    assert "guest_artist: eng.Relationship[Artist | None]" in models
 
 
 @pytest.mark.local

@@ -1,7 +1,6 @@
 """From a stranger's database to an API, and back."""
 
 import json
-import os
 from urllib.parse import quote
 
 import pytest
@@ -258,7 +257,5 @@ def test_the_project_is_clean_and_its_tests_pass(shop):
     shop.load()
     shop.create()
     run(shop.folder, "ruff", "check", "--select", "E,F,W,I,B,UP", "--ignore", "E501")
-    run(shop.folder, "ruff", "format", "--diff", "shop/models.py")
+    run(shop.folder, "ruff", "format", "--diff", "shop", "tests")
     assert "1 passed" in run(shop.folder, "pytest", "--disable-plugin-autoload")
-    if os.environ.get("KEEP"):
-        os.system(f"cp -r {shop.folder} /tmp/scratch/reflect/{shop.name}")
