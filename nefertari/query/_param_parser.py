@@ -167,7 +167,8 @@ class ParamParser:
             check_depth(path)
         elif path and (path.is_joined or (path.through and not self.words)):
             if not self.lenient and is_readable(path, self.may_read):
-                unless = "" if path.key else ", unless _nested_relationships puts it in an index"
+                could_nest = self.words and path.key is None and parameter != "_fields"
+                unless = ", unless _nested_relationships embeds it" if could_nest else ""
                 raise Invalid(f"{name} can only be filtered{unless}")
             path = None
         if path is None and not self.lenient:
@@ -181,6 +182,8 @@ class ParamParser:
         if path and path.field.is_point:
             if not is_filter:
                 raise Invalid(f"{name} is a point, which takes __near and __within")
+        elif path and is_filter and path.field.is_filtered_by_key:
+            raise Invalid(f"{name} is filtered by its keys: write {name}.<key>")
         elif path and not path.field.is_queryable:
             raise Invalid(f"{name} is stored as it is, and cannot be searched or sorted")
         return path
