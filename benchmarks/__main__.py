@@ -21,6 +21,7 @@ from benchmarks import (
     cities,
     files,
     large_requests,
+    meaning,
     places,
     report,
     scaling,
@@ -35,7 +36,13 @@ from tests.support.backends import missing_servers, server_url
 from tools.servers._system import ServerError
 
 #: The parts that need an option's folder, and are left out without it.
-_NEEDS = {"cranfield": "cranfield", "baseline": "baseline", "index-size": "baseline"}
+_NEEDS = {
+    "cranfield": "cranfield",
+    "meaning-quality": "cranfield",
+    "baseline": "baseline",
+    "index-size": "baseline",
+}
+_ON_SERVERS = {"postgres", "load-servers", "meaning-quality", "meaning-recall", "triggers"}
 _LOADS = ["load", "load-servers", "load-10x"]
 PARTS = [
     *WORK,
@@ -45,6 +52,8 @@ PARTS = [
     "typeahead",
     "typeahead-10x",
     "places",
+    "meaning-speed",
+    "meaning-recall",
     "large-requests",
     "files",
     "triggers",
@@ -75,7 +84,7 @@ def command(only: tuple[str, ...], write_docs: bool, **options: Any) -> None:
         raise click.UsageError(f"--write-docs needs all rows, peers, and all or none of {[*WORK]}")
     if works and not (server_url("mongodb") and server_url("elasticsearch")):
         raise click.ClickException("MongoDB and OpenSearch are needed: run `make servers`")
-    if {"postgres", "load-servers", "triggers"} & {*parts} and missing_servers():
+    if _ON_SERVERS & {*parts} and missing_servers():
         raise click.ClickException("The database servers are needed: run `make servers`")
     run = _Run(**options)
     click.echo(machine := _machine())
@@ -151,6 +160,12 @@ class _Run:
                 text = triggers.results_table(folder, self.cities, min(self.rounds, 5))
             case "files":
                 text = files.results_table(folder)
+            case "meaning-quality":
+                text = meaning.quality_table(folder, self.cranfield)
+            case "meaning-speed":
+                text = meaning.speed_table(folder, self.cities)
+            case "meaning-recall":
+                text = meaning.recall_table(folder, self.cities)
             case "baseline":
                 text = baseline.rates_table(
                     folder, self.baseline, self.cities, self.rounds, self.seconds

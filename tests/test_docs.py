@@ -3,8 +3,8 @@
 On a page, top to bottom: `ini` blocks before the first `python` block are the app's settings;
 `python` blocks run in one namespace that has `eng`, `config` and `root`; and each `$ curl` in a
 `console` block must give the JSON or text below it. `<!-- not run -->` marks a fragment.
-The app has the 1.1 defaults unless the page sets others. The tutorial is followed in a real
-project instead.
+The app has the 1.1 defaults and a cheap embedding model, unless the page sets others. The tutorial
+is followed in a real project instead.
 """
 
 import configparser
@@ -14,6 +14,7 @@ import shlex
 import sys
 import textwrap
 import types
+from functools import partial
 from typing import NamedTuple
 from urllib.parse import quote
 
@@ -25,8 +26,10 @@ from webtest import TestApp
 
 from nefertari.scripts import main, pcreate
 from tests.files.support import MULTIPART, PNG, form
+from tests.support import embedding
 from tests.support.backends import ROOT
 from tests.support.mail import eventually
+from tests.support.processes import until
 from tests.support.projects import edit_ini, pserve, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -152,6 +155,7 @@ def check_session(client, text, base=HOST):
 def test_the_examples_work(page, eng, database, index, apps, monkeypatch):
     blocks = blocks_of(page)
     settings = {"nefertari.defaults": "1.1", **settings_of(blocks)}
+    settings.setdefault("search.embedding_model", embedding.embed)
     for variable in re.findall(r"\$\{(\w+_SECRET)}", str(settings)):
         monkeypatch.setenv(variable, "s" * 64)
     config = Configurator(settings={**settings, **database.settings, **index.settings})
@@ -167,6 +171,9 @@ def test_the_examples_work(page, eng, database, index, apps, monkeypatch):
             transaction.commit()
         else:
             client = client or TestApp(config.make_wsgi_app())
+            if '"search_mode"' in block.text:
+                config.commit()  # the routes of a model that the page declares late
+                until(partial(embedding.embedded, client), "the rows are embedded")
             check_session(client, block.text)
 
 

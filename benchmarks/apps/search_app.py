@@ -11,10 +11,13 @@ def main(global_config, **settings):
     config = Configurator(settings={"nefertari.defaults": "1.1", **settings})
     config.include("nefertari")
     root = config.get_root_resource()
+    by_meaning = "search.embedding_model" in settings
 
     if settings.get("bench.collection") == "abstracts":
 
         class Abstract(eng.ESBaseDocument):
+            _semantic_fields = ["title", "text"] if by_meaning else []
+
             id = eng.IntegerField(primary_key=True)
             title = eng.TextField(language="english")
             text = eng.TextField(language="english")
@@ -25,6 +28,7 @@ def main(global_config, **settings):
         class City(eng.ESBaseDocument):
             __tablename__ = "cities"
             _rank_by = "population"
+            _semantic_fields = ["name", "timezone"] if by_meaning else []
 
             id = eng.IntegerField(primary_key=True)
             name = eng.StringField(required=True, weight=3)

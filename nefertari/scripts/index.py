@@ -22,7 +22,9 @@ from nefertari.scripts._indexing import (
     progress_bar,
     quiet_option,
 )
-from nefertari.search._admin import IndexAdmin, SideIndex, as_unavailable
+from nefertari.search._admin import IndexAdmin, SideIndex
+from nefertari.search._backoff import describe
+from nefertari.search._contract import IndexUnavailable
 from nefertari.search._service import search_of
 from nefertari.search._settings import INDEX_NAME
 
@@ -88,7 +90,7 @@ def _embed(app: App, schemas: list[Schema], quiet: bool) -> None:
         return
     with contextlib.suppress(JHTTPServiceUnavailable):  # the app embeds what comes later
         app.search.wait(schemas)
-    with as_unavailable():
+    try:
         for schema in schemas:
             started, rows = time.monotonic(), embedder.pending(schema)
             with progress_bar(f"Embedding {schema.name}", rows, quiet) as progress:
@@ -97,6 +99,8 @@ def _embed(app: App, schemas: list[Schema], quiet: bool) -> None:
                 seconds = time.monotonic() - started
                 click.echo(f"{schema.name}: embedded {counted(rows, 'row')} in {seconds:.1f} s")
         embedder.clean_up()
+    except IndexUnavailable as error:
+        raise click.ClickException(describe(error)) from error
 
 
 def _target(app: App, index_name: str | None) -> IndexAdmin:

@@ -12,8 +12,9 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend._app import App
 from nefertari.scripts.main import command
+from nefertari.search._elasticsearch import _knn
 from tests.support import processes
-from tests.support.embedding import Controlled, embedded
+from tests.support.embedding import Controlled, embedded, require_vector_search
 from tests.support.processes import until
 
 CHEAP = "tests.support.embedding.embed"
@@ -39,8 +40,9 @@ def main(global_config, **settings):
 
 
 @pytest.fixture
-def start(eng, make_api, apps):
+def start(eng, make_api, apps, index):
     """`start(model, **settings)` gives the app. Calling it again is a restart."""
+    require_vector_search(index)
 
     def start(model, **settings):
         for app in apps:
@@ -179,17 +181,52 @@ def test_the_command_embeds(start, database, index, tmp_path):
 
 @pytest.mark.databases("sqlite")
 @pytest.mark.indexes("elasticsearch")
-def test_a_server_without_knn_searches_by_keyword(start, proxy):
+@pytest.mark.parametrize(
+    ("refused", "reason"), [(b'"knn":true', "k-NN plugin"), (b'"dimension"', "cannot hold")]
+)
+def test_a_server_that_takes_no_vectors_searches_by_keyword(start, proxy, refused, reason):
     forward = proxy.forward
     error = {"type": "illegal_argument_exception", "reason": "unknown setting [index.knn]"}
     refusal = 400, json.dumps({"error": error}).encode()
-    proxy.forward = lambda *request: refusal if b'"knn"' in request[2] else forward(*request)
-    model = Controlled()
-    api = start(model, **proxy.settings)
+    proxy.forward = lambda *request: refusal if refused in request[2] else forward(*request)
+    api = start(CHEAP, **proxy.settings)
     add(api, "dog")
+    until(lambda: reason in health(api).get("embedding_error", ""), "the reason shows")
+    add(api, "dog", first=2)
     answer = api.get("/notes?_search=dog").json
-    assert (answer["search_mode"], answer["total"], model.rows) == ("keyword", 1, [])
-    assert "k-NN plugin" in health(api)["embedding_error"]
+    assert (answer["search_mode"], answer["total"]) == ("keyword", 2)
+    api.nefertari.close()
+
+
+@pytest.mark.databases("sqlite")
+@pytest.mark.indexes("elasticsearch")
+def test_elasticsearch_gets_its_own_forms(start, proxy):
+    """OpenSearch passes for it here. The fixture checks what is sent against Elastic's clients."""
+    forward, searches = proxy.forward, []
+
+    def translate(method, path, body):
+        if path == "/":
+            return 200, b'{"version": {"number": "9.1.0"}}'
+        sent = json.loads(body) if body and "/_bulk" not in path else {}
+        if "settings" in sent:
+            assert "knn" not in sent["settings"]["index"]
+            sent["settings"]["index"]["knn"] = True
+        elif path.endswith("/_mapping"):
+            field = sent["properties"]["_nefertari"]["properties"]["vector"]
+            assert (field["type"], field["similarity"]) == ("dense_vector", "cosine")
+            sent = _knn.mapping(_knn.KNN_VECTOR, bytes(4 * field["dims"]))
+        elif knn := sent.pop("knn", None):
+            searches.append(knn)
+            own = {"vector": knn["query_vector"], "k": knn["k"], "filter": knn["filter"]}
+            sent["query"] = {"knn": {knn["field"]: own}}
+        return forward(method, path, json.dumps(sent).encode() if sent else body)
+
+    proxy.forward = translate
+    api = start(CHEAP, **proxy.settings, **{"search.semantic_limit": "1"})
+    add(api, "dog", "car", "dog basket")
+    until(lambda: embedded(api), "the rows are embedded")
+    assert [row["id"] for row in api.get("/notes?_search=puppy&id__gt=1").json["data"]] == [3]
+    assert len(searches) == 1
     api.nefertari.close()
 
 

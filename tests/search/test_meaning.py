@@ -22,6 +22,11 @@ STORED = ["car", "dog", "couch", "red", "blue", "old", "fast", "soft", "big", "w
 TYPED = [*STORED, "automobile", "puppy", "sofa"]
 
 
+@pytest.fixture(autouse=True)
+def _vector_search(index):
+    embedding.require_vector_search(index)
+
+
 def declare(eng):
     class Thing(eng.ESBaseDocument):
         __tablename__ = "things"

@@ -2,9 +2,13 @@
 
 import functools
 import math
+import os
 import random
 import re
 import threading
+import urllib.request
+
+import pytest
 
 _DIMENSIONS = 24
 #: Words that mean another word, which no keyword search can know.
@@ -73,3 +77,14 @@ def fused(by_keyword, by_meaning, limit, exact=()):
 def embedded(api):
     """Whether every row can be found by its meaning."""
     return api.get("/_health", expect_errors=True).json.get("embeddings_pending") == 0
+
+
+def require_vector_search(index):
+    """Skip the test on an OpenSearch without the k-NN plugin, as the tests' version 3 is."""
+    if url := index.settings.get("elasticsearch.hosts"):
+        with urllib.request.urlopen(f"{url}/_cat/plugins", timeout=30) as response:
+            plugins = response.read().lower()
+        if b"opensearch" in plugins and b"knn" not in plugins:
+            if os.environ.get("CI") and os.environ.get("NEFERTARI_OPENSEARCH") != "3":
+                pytest.fail("the search server has no k-NN plugin")
+            pytest.skip("the search server has no k-NN plugin")

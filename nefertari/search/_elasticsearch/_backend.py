@@ -70,8 +70,8 @@ class ElasticsearchBackend(Backend):
         self.tombstone_lifetime = TOMBSTONE_LIFETIME(settings)
         #: By model: when to look for old tombstones again.
         self.sweeps_due: dict[str, float] = {}
-        #: The generations that are known to have the mapping for vectors, with their instances.
-        self.vector_mappings: set[tuple[str, str]] = set()
+        #: By generation and instance: "" once it has the mapping for vectors, or why it cannot.
+        self.vector_mappings: dict[tuple[str, str], str] = {}
         self._shards = SHARDS(settings)
         self._replicas = REPLICAS(settings)
         self.sync_token = SyncToken(self)

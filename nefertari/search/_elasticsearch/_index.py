@@ -29,6 +29,7 @@ from nefertari.search._elasticsearch._documents import DELETED_AT, KEY
 from nefertari.search._elasticsearch._failures import ErrorResponse, log, require_complete
 from nefertari.search._elasticsearch._paging import DOCUMENTS, SEARCH, WINDOW, Json, hits_of, page
 from nefertari.search._layout import IndexDocument, IndexLayout
+from nefertari.search._layout_values import UNEMBEDDED
 from nefertari.search._scoring import RankedQuery
 
 _SCAN_BATCH = 1_000
@@ -38,8 +39,8 @@ _SWEEP_INTERVAL = 3600.0
 _SWEEP_PAUSE = 5.0
 _KEYS = {"stored_fields": "_none_", "docvalue_fields": [{"field": KEY}]}
 _NO_KNN = (
-    "The search server cannot search vectors: install OpenSearch's k-NN plugin, "
-    "then run nefertari index --recreate"
+    "The search server cannot search vectors. That needs Elasticsearch 8.4, or OpenSearch 2.4 "
+    "with its k-NN plugin, and then nefertari index --recreate"
 )
 
 
@@ -50,7 +51,7 @@ class _BackendState(Protocol):
     chunk_size: int
     tombstone_lifetime: float
     sweeps_due: dict[str, float]
-    vector_mappings: set[tuple[str, str]]
+    vector_mappings: dict[tuple[str, str], str]
 
     def reclaim_aliases(self, alias: str) -> None: ...
 
@@ -79,8 +80,9 @@ class ElasticsearchIndex(Index):
         #: Its own name in a URL. An alias may also lead to a copy that was restored with it.
         self.path = quote(name)
         self._vector_type = vector_type
-        if layout.semantic and not vector_type:
-            self.vector_problem = _NO_KNN
+        if layout.semantic:
+            refusal = backend.vector_mappings.get((name, instance))
+            self.vector_problem = (refusal or None) if vector_type else _NO_KNN
 
     def write(
         self, documents: Sequence[IndexDocument], deleted: Sequence[str], version: int
@@ -166,22 +168,31 @@ class ElasticsearchIndex(Index):
             field = _documents.field_of(_knn.VECTOR)
             answer = self._request("GET", f"/{self.path}/_mapping/field/{field}")
             if any(index.get("mappings") for index in answer.values()):
-                known.add(generation)
-        return generation in known
+                known[generation] = ""
+        return known.get(generation) == ""
 
     def _with_vectors(self, documents: Sequence[IndexDocument]) -> list[IndexDocument]:
         """The documents with their vectors among their values, for which it adds the mapping."""
         from nefertari.search._elasticsearch import _knn
 
         first = next((document.vector for document in documents if document.vector), None)
-        if first and not self._has_vector_mapping():
-            self._request("PUT", f"/{self.path}/_mapping", _knn.mapping(self._vector_type, first))
-        return [
-            each._replace(values={**each.values, _knn.VECTOR: _knn.as_json(each.vector)})
-            if each.vector
-            else each
-            for each in documents
-        ]
+        if first and not self.vector_problem and not self._has_vector_mapping():
+            try:
+                mapping = _knn.mapping(self._vector_type, first)
+                self._request("PUT", f"/{self.path}/_mapping", mapping)
+            except ErrorResponse as failure:
+                if not failure.is_bad_request:
+                    raise
+                # As for too many dimensions. The rows must still be found by keyword.
+                self.vector_problem = f"The index cannot hold these vectors. {failure}"
+                self._backend.vector_mappings[self.name, self.instance] = self.vector_problem
+
+        def with_vector(document: IndexDocument) -> IndexDocument:
+            vector = _knn.as_json(document.vector)
+            more = {UNEMBEDDED: 1} if self.vector_problem else {_knn.VECTOR: vector}
+            return document._replace(values={**document.values, **more})
+
+        return [with_vector(document) if document.vector else document for document in documents]
 
     @cached_property
     def _encoder(self) -> _documents.SourceEncoder:

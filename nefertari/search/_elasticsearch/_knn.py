@@ -1,5 +1,7 @@
 """Vector search on a server, which Elasticsearch and OpenSearch spell differently."""
 
+import re
+
 import numpy as np
 import orjson
 
@@ -22,10 +24,14 @@ _CANDIDATE_FACTOR, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 4, 400, 10_000
 
 
 def vector_type(connection: Connection) -> str:
+    """The server's field type for vectors, or "" if it is too old to filter a k-NN search."""
     version = connection.request("GET", "/").get("version", {})
-    # Set to pass for Elasticsearch 7.10, OpenSearch leaves out its name. That had no k-NN.
-    is_opensearch = version.get("distribution") == "opensearch" or version.get("number") == "7.10.2"
-    return KNN_VECTOR if is_opensearch else DENSE_VECTOR
+    number = tuple(map(int, re.findall("[0-9]+", version.get("number", ""))[:3]))
+    if version.get("distribution") == "opensearch":
+        return KNN_VECTOR if number >= (2, 4) else ""
+    if number == (7, 10, 2):  # what OpenSearch says when it is set to pass for Elasticsearch
+        return KNN_VECTOR
+    return DENSE_VECTOR if number >= (8, 4) else ""
 
 
 def as_json(vector: bytes) -> orjson.Fragment:

@@ -103,45 +103,56 @@ class Embedder:
         self._failures.succeeded(task)
         return result is not None
 
-    def finish(self, schema: Schema, progress: Progress) -> None:
-        """Embed the marked rows, or wait while another process does. Raises IndexUnavailable."""
-        left = self.pending(schema)
-        for _ in self._steps(schema, waits=True):
-            before, left = left, min(self.pending(schema), left)
-            progress(before - left)
-        if self._refused:
-            reason = self._store.notes.get(_ERROR_KEY) or "the model refuses their text"
-            raise CannotSearchByMeaning(f"Some rows of {schema.name} have no vector. {reason}")
-
-    def _steps(self, schema: Schema, waits: bool = False) -> Iterator[bool]:
-        """Go through the marked rows once, yielding after each step.
-
-        Unless it `waits`, it ends when it finds another process embedding.
-        """
-        layout, is_sound = self._plan.layouts[schema], True
+    def _steps(self, schema: Schema) -> Iterator[bool]:
+        """Go through the marked rows once, unless another process does. Yields after each step."""
         later: Condition = EVERYTHING
+        is_sound = True
         while generation := self._generations.current(schema):
-            if problem := generation.index.vector_problem:
-                raise CannotSearchByMeaning(problem)
-            where = all_of([_MARKED, layout.lower_condition(later)])
-            texts = generation.index.keys(Query(where, (Sort(layout.key_column),), 0, _STEP_ROWS))
-            if not (keys := _rows.keys_of(schema, texts)):
+            if not (keys := self._marked(generation, later, _STEP_ROWS)):
                 return
-            with self._location.lock(self._lock_name, _STEP_SECONDS if waits else 0) as held:
-                tried, ready = self._step(generation, keys) if held else (0, [])
-            if not held:
-                if not waits:
+            with self._location.lock(self._lock_name, 0) as held:
+                if not held:
                     return
-                yield True
-                continue
+                tried, ready = self._step(generation, keys)
             is_sound &= len(ready) == tried
-            is_last = tried == len(keys) and len(texts) < _STEP_ROWS
+            is_last = tried == len(keys) < _STEP_ROWS
             if is_last and is_sound and self._store.notes.get(_ERROR_KEY) is not None:
                 self._store.notes.remove(_ERROR_KEY)
             yield True
             if is_last:
                 return
             later = _rows.after(schema, keys[tried - 1])
+
+    def finish(self, schema: Schema, progress: Progress) -> None:
+        """Embed the rows that are marked now, in turns with any other process that does.
+
+        Raises IndexUnavailable.
+        """
+
+        def current() -> Generation:
+            if (generation := self._generations.current(schema, recheck=True)) is None:
+                raise IndexUnavailable(f"the index of {schema.name} is being rebuilt")
+            return generation
+
+        for keys in batched(self._marked(current(), EVERYTHING, None), _STEP_ROWS):
+            while keys:
+                with self._location.lock(self._lock_name, _STEP_SECONDS) as held:
+                    generation = current()
+                    left = self._marked(generation, In(schema.pk.name, tuple(keys)), _STEP_ROWS)
+                    tried = self._step(generation, left)[0] if held else 0
+                progress(len(keys) - len(left) + tried)
+                keys = left[tried:]
+        if self._refused:
+            reason = self._store.notes.get(_ERROR_KEY) or "The model refuses their text"
+            raise CannotSearchByMeaning(f"Some rows of {schema.name} have no vector. {reason}")
+
+    def _marked(self, generation: Generation, among: Condition, limit: int | None) -> list[Key]:
+        if problem := generation.index.vector_problem:
+            raise CannotSearchByMeaning(problem)
+        layout = self._plan.layouts[generation.schema]
+        where = all_of([_MARKED, layout.lower_condition(among)])
+        texts = generation.index.keys(Query(where, (Sort(layout.key_column),), 0, limit))
+        return _rows.keys_of(generation.schema, texts)
 
     def _step(self, generation: Generation, keys: list[Key]) -> tuple[int, list[str]]:
         """Embed and index the first of these rows. Returns how many it tried, and those it did."""

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from nefertari.search._semantic._models import EmbeddingModel
 
 _POOLED_OUTPUT = "sentence_embedding"
 _INPUT_TYPES = {"tensor(int32)": np.int32}
-_POOLINGS = {
+_POOLINGS: dict[str, Callable[[Any], Any]] = {
     "cls": lambda tokens: tokens[0],
     "mean": lambda tokens: tokens.mean(axis=0),
     "max": lambda tokens: tokens.max(axis=0),
