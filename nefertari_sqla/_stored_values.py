@@ -90,6 +90,11 @@ def read_json(text: Any) -> Any:
         return json.loads(text, parse_constant=lambda name: None)
 
 
+def may_count_time(number: float) -> bool:
+    """False for a number that is more likely a year or a code than a moment before 1973."""
+    return abs(number) >= 1e8 or numeric_time_form(number) == "julian"
+
+
 def numeric_time_form(number: float) -> str:
     """How a number most likely counts time, to judge by its size."""
     if 2e6 < number < 3e6:
@@ -109,7 +114,7 @@ def _read_moment(stored: Any, stored_as: Any) -> Any:
         if not (is_numeric and stored.replace(".", "").lstrip("-").isdecimal()):
             return _AFTER_OFFSET.sub("", stored)
         stored = float(stored)
-    if not isinstance(stored, int | float):
+    if not (isinstance(stored, int | float) and (is_numeric or may_count_time(stored))):
         return stored
     form = numeric_time_form(stored)
     if is_numeric and abs(stored) < 1e11 and (stored_as != "julian" or form == "julian"):

@@ -76,12 +76,13 @@ def always_quoted(name: str) -> str:
 
 def set_up_sqlite(connection: Any) -> None:
     """Prepare a driver's connection for the expressions of unmanaged columns."""
-    (encoding,) = connection.execute("PRAGMA encoding").fetchone()
+    encoding = "UTF-8"
+    if _normalisers:
+        (encoding,) = connection.execute("PRAGMA encoding").fetchone()
+        connection.text_factory = lambda raw: raw.decode(errors="replace")
     connection.create_function(
         "nefertari_read", 2, lambda n, stored: _normalisers[n](stored, encoding), deterministic=True
     )
-    if _normalisers:
-        connection.text_factory = lambda raw: raw.decode(errors="replace")
 
 
 class UnmanagedType(CodecType):

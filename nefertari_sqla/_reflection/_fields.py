@@ -1,5 +1,6 @@
 """Chooses the field for a column, by its declared type and by the values in it."""
 
+import codecs
 import datetime as dt
 import re
 import uuid
@@ -13,6 +14,7 @@ from nefertari_sqla._reflection._naming import is_secret_name, is_secret_text, s
 from nefertari_sqla._reflection._tables import Column, Table
 from nefertari_sqla._stored_values import (
     UUID_FORMS,
+    may_count_time,
     numeric_time_form,
     parser,
     read_json,
@@ -162,6 +164,8 @@ def _sqlite_field(column: Column, values: list[Any]) -> FieldPlan:
     """The declared type holds if most values fit it, since a column may have anything."""
     present = [value for value in values if value != ""]
     kind = column.type or _type_of(present)
+    if kind == "text":  # some drivers store text as a blob
+        present = [_as_text(value) for value in present]
     if kind in ("text", "binary") and present:
         kind = "binary" if _type_of(present) == "binary" else "text"
     if kind == "bigint" and any(isinstance(value, float) and value % 1 for value in present):
@@ -196,6 +200,13 @@ def _declared(column: Column, kind: str, values: list[Any]) -> FieldPlan | None:
     if kind == "decimal":
         return _decimal(column, values)
     return None if kind in ("text", "uuid") else FieldPlan(_PLAIN[kind])
+
+
+def _as_text(value: Any) -> Any:
+    if not isinstance(value, bytes) or not value or b"\0" in value:
+        return value
+    # The sample may end within a character.
+    return _attempt(codecs.getincrementaldecoder("utf-8")().decode, value) or value
 
 
 def _type_of(values: list[Any]) -> str:
@@ -323,7 +334,7 @@ def share_time_form(plans: list[FieldPlan]) -> None:
 def _time_form(value: Any) -> str | None:
     """The `stored_as` that would write a moment as this one is written."""
     if isinstance(value, int | float):
-        return numeric_time_form(value)
+        return numeric_time_form(value) if may_count_time(value) else None
     if not (found := _MOMENT.fullmatch(str(value))):
         return None
     form = found["dash"].join(("%Y", "%m", "%d"))

@@ -30,6 +30,7 @@ _SECRET = re.compile(
     r"|(api|access|private|session|auth|signing|encryption|license|activation|reset|master|app)"
     r"_?keys?|session_data|(credit_?card|card|cc)_?(number|num|no)|credit_card$|security_answer"
     r"|(recovery|backup|reset|verification|confirmation|activation|auth|mfa|2fa|security)_codes?"
+    r"|passwort|kennwort|wachtwoord|mot_de_passe|contrase[nñ]a|senha"
     r"|(remember|activation|reset|key)_(digest|hash)|hashed"
     r")(_?\d*$|_)"
 )

@@ -72,11 +72,14 @@ def test_later_rows_that_do_not_fit_break_nothing(shop, monkeypatch):
     monkeypatch.chdir(shop.folder)
     shop.migrate()
     api = shop.serve()
-    shop.sql("INSERT INTO users VALUES (2, x'626f62', 7, 'old')")
+    shop.sql(
+        "INSERT INTO users VALUES (2, x'626f62', 7, 'old'), (3, 'a' || char(0) || 'b', '', 1e99)"
+    )
     shop.sql("""INSERT INTO "Posts" VALUES (NULL, 1), ('c/d', 'nobody')""")
     for _ in ("as they arrive", "at a restart"):
         (bob,) = api.get("/users?_search=bob").json["data"]
         assert (bob["name"], bob["nick"], bob["age"], "posts" in bob) == ("bob", "7", None, False)
+        assert [row["name"] for row in api.get("/users").json["data"]] == ["ann", "bob", "a\0b"]
         assert [row["code"] for row in api.get("/posts").json["data"]] == ["a", "b", "c/d"]
         api = shop.serve(**{"search.path": str(shop.folder / "another")})
 
@@ -126,12 +129,14 @@ def test_the_manual_shows_what_is_generated(shop):
     page = (ROOT / "docs" / "existing-database.md").read_text("utf-8")
     blocks = dict(re.findall(r"```(sql|python)\n(.*?)```", page, re.DOTALL))
     more = """CREATE TABLE gig (id INTEGER PRIMARY KEY, at DATETIME, ended DATETIME,
-        guest_artist_id REFERENCES Artist); INSERT INTO gig (at) VALUES (1709280000250)"""
+        guest_artist_id REFERENCES Artist, season DATE, hall TEXT);
+        INSERT INTO gig (at, season, hall) VALUES (1709280000250, '2020', x'48616c6c')"""
     shop.load(blocks["sql"] + more)
     shop.create(sa.make_url(shop.url).database)
     models = (shop.folder / "shop" / "models.py").read_text()
     assert blocks["python"] in models
     assert 'ended = eng.DateTimeField(stored_as="unix_ms")' in models
+    assert "season = eng.StringField()\n    hall = eng.StringField()" in models
     assert "guest_artist: eng.Relationship[Artist | None]" in models
 
 
