@@ -11,6 +11,8 @@ NO_SERVERS := CI= NEFERTARI_TEST_POSTGRES= NEFERTARI_TEST_MONGODB= NEFERTARI_TES
 ELASTIC := elasticsearch8==8.19.3 elasticsearch9==9.5.1
 # Written for 0.7, which they would bring along. What else they need is in `dev`.
 DEPENDANTS := ramses==0.5.3 nefertari-guards==0.2.0
+# A test compiles a generated client. Without npm it is skipped.
+TYPESCRIPT := openapi-fetch@0.17.0 openapi-typescript@7.13.0 typescript@5.9.3
 
 .PHONY: test test-fast lint run servers servers-stop chaos bench
 
@@ -51,4 +53,5 @@ $(READY): pyproject.toml Makefile
 	$(BIN)/pip install --quiet --editable '.[dev]' --config-settings editable_mode=compat
 	$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/elastic-clients $(ELASTIC)
 	$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/dependants $(DEPENDANTS)
+	! command -v npm >/dev/null || npm install --silent --no-audit --prefix .venv/typescript $(TYPESCRIPT)
 	touch $@

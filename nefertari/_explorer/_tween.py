@@ -12,6 +12,7 @@ from nefertari._explorer._routes import HOME_ROUTE, routes_of
 from nefertari._explorer._template import page_response, wants_page
 from nefertari._http.middleware import Handler
 from nefertari._http.representations import JSON
+from nefertari._http.wire_format import STANDARD
 from nefertari.errors._json_body import needs_rendering, render_error
 
 #: The JSON's headers that hold for the page too.
@@ -36,6 +37,7 @@ def explorer_tween_factory(handler: Handler, registry: Any) -> Handler:
             request.matchdict = registry.getUtility(IRoutesMapper)(request)["match"]
             return page_response(request, {**Navigation(request).layout(), "kind": kind})
         accept, request.environ["HTTP_ACCEPT"] = request.environ["HTTP_ACCEPT"], JSON
+        request.environ.update(STANDARD)
         try:
             response = handler(request)
         finally:

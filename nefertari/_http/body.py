@@ -82,6 +82,15 @@ def _parse(request: Request) -> Any:
         raise bad_body("The form cannot be read: send it as UTF-8") from None
 
 
+def check_items(body: Any, settings: Mapping[str, Any]) -> None:
+    """Hold an item or a list that came inside a wrapper to the limits on a body's own items."""
+    items, most = body if isinstance(body, list) else [body], MAX_BODY_KEYS(settings)
+    if any(len(item) > most for item in items if type(item) is dict):
+        raise too_large_error(MAX_BODY_KEYS, settings, "keys in one item")
+    if _count_dots(items) > MAX_BODY_VALUES(settings):
+        raise too_large_error(MAX_BODY_VALUES, settings, "values")
+
+
 def parse_json_object(raw: bytes, settings: Mapping[str, Any]) -> dict[str, Any]:
     """JSON from a part of a form, held to the limits on a body."""
     try:

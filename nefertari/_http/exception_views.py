@@ -22,8 +22,9 @@ from webob.exc import WSGIHTTPException
 from zope.interface import implementedBy
 
 from nefertari._http.routes import wrong_method_error
+from nefertari._http.wire_format import wire_format_of
 from nefertari.errors import Problem, TransientError, bad_request
-from nefertari.errors._http_exceptions import JHTTPInternalServerError
+from nefertari.errors._http_exceptions import JHTTPInternalServerError, JHTTPUnauthorized
 from nefertari.errors._json_body import JsonStatus, log, needs_rendering, render_error, request_url
 from nefertari.errors._request_id import request_id
 
@@ -55,12 +56,25 @@ def _http_exception_view(status: HTTPException, request: Request) -> Response:
         return status
     if isinstance(status, PredicateMismatch):
         status = wrong_method_error(request) or status
+    if status.status_code == 403:
+        status = _challenge(request) or status
     if status.status_code >= 500:
         if _is_transient(status, request) and not is_last_attempt(request):
             log.info("%s will be tried again: %r", describe(request), str(status))
         else:
             log.warning("%s: %s %r", describe(request), status.status, str(status))
     return render_error(status, request, raised=True)
+
+
+def _challenge(request: Request) -> HTTPException | None:
+    """The 401 that a resource's wire format gives an anonymous caller in place of a 403."""
+    route, resources = request.matched_route, getattr(request.registry, "_resources_map", {})
+    wire = wire_format_of(resources.get(route.name) if route else None, request)
+    if wire is None or wire.challenge is None:
+        return None
+    if request.is_authenticated or getattr(request, "user", None) is not None:
+        return None
+    return JHTTPUnauthorized("Log in to do this", headers={"WWW-Authenticate": wire.challenge})
 
 
 def _is_for_cornice(status: HTTPException, request: Request) -> bool:

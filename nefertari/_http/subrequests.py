@@ -21,6 +21,8 @@ from nefertari._http.representations import JSON
 from nefertari.errors import Problem, conflict, forbidden
 from nefertari.errors._http_exceptions import STATUS_MAP
 
+#: The headers of a subrequest's error that the client needs too.
+ERROR_HEADERS = ("Retry-After", "WWW-Authenticate")
 #: What the router and WebOb note about one request.
 _OWN_STATE = ("bfg.", "webob.")
 #: Headers that are about the outer request alone.
@@ -97,7 +99,7 @@ def error_of(response: Response) -> Any:
         if isinstance(each, dict)
     ]
     status = STATUS_MAP.get(response.status_code) or STATUS_MAP[response.status_code // 100 * 100]
-    headers = {name: value for name, value in response.headerlist if name == "Retry-After"}
+    headers = {name: value for name, value in response.headerlist if name in ERROR_HEADERS}
     return status(body.get("message") or response.status, problems=problems, headers=headers)
 
 

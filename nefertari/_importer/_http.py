@@ -13,6 +13,7 @@ import orjson
 
 from nefertari import __version__
 from nefertari._core.cached_property import cached_property
+from nefertari._http import wire_format
 from nefertari._importer._records import ImportAborted
 
 UPSERT = "_upsert"
@@ -88,6 +89,7 @@ class ApiClient:
         self.password = parts.password and unquote(parts.password)
         self.tls = ssl.create_default_context() if parts.scheme == "https" else None
         self.headers = {"Accept": "application/json", "User-Agent": f"nefertari/{__version__}"}
+        self.headers[wire_format.HEADER] = "standard"
         self._timeout = timeout
 
     def prefixes(self) -> list[str]:

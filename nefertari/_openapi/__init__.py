@@ -7,8 +7,10 @@ from pyramid.response import Response
 from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._core import json_codec
+from nefertari._core.defaults import V1_1
 from nefertari._core.settings import Setting, boolean
 from nefertari._http.routes import allowed_methods, options_response, refuse_method
+from nefertari.errors import Problem, bad_request
 
 ENABLED = Setting("nefertari.openapi", True, boolean)
 TITLE = Setting("nefertari.openapi.title", "API", str)
@@ -41,8 +43,18 @@ def document_for(request: Any) -> dict[str, Any]:
         "openapi": "3.1.0",
         "info": info,
         "servers": [{"url": request.application_url}],
-        **describe(request),
+        **describe(request, _has_variants(request)),
     }
+
+
+def _has_variants(request: Any) -> bool:
+    """Whether to describe what changes an answer's form, which makes each type a union."""
+    if "variants" not in request.GET:
+        return bool(request.registry.nefertari.defaults < V1_1)
+    try:
+        return boolean(request.GET["variants"] or "true")
+    except ValueError as error:
+        raise bad_request([Problem("querystring", "variants", str(error))]) from None
 
 
 def _serve(request: Any) -> Response:

@@ -15,6 +15,7 @@ from nefertari._openapi._responses import (
     object_of,
     page,
 )
+from nefertari._openapi._wire_format import renamed, under
 from nefertari._rendering import renderers
 from nefertari.schema import Schema
 from nefertari.view._bulk_create import MAX_BATCH
@@ -48,6 +49,8 @@ class _ActionDescriber:
         self.resource = resource = endpoint.resource
         self.schema = model_schema(resource)
         self.shape = endpoint.item_schema(builders.iso)
+        self.wire = builders.wire_format(endpoint)
+        self.item_key = self.wire.item_key if self.wire else None
         one, many = resource.member_name, resource.collection_name
         summary = _SUMMARIES[str(endpoint.action)]
         self.operation = Operation(summary.format(one=one, many=many, new=many or f"the {one}"))
@@ -57,9 +60,9 @@ class _ActionDescriber:
     def index(self) -> None:
         schema, parameters = self.schema, self.builders.parameters
         variants = [self._collection("Page")]
-        self.operation.parameters += parameters.listing([schema]) if schema else []
-        if schema:
-            variants.append(self.responses.count())
+        self.operation.parameters += parameters.listing([schema], self.wire) if schema else []
+        if schema and self.builders.has_variants:
+            variants.append(self.responses.count(self.wire._count_key if self.wire else "data"))
             variants += (
                 [self.responses.aggregations()] if parameters.has_aggregations([schema]) else []
             )
@@ -71,8 +74,10 @@ class _ActionDescriber:
         )
 
     def show(self) -> None:
-        empty = [self.responses.nothing()] if self.resource.is_singular else []
-        self._returns("200", "The item.", [self._item(), *empty, *self._custom_results()], "ETag")
+        empty = (
+            [self.responses.nothing(self.item_key or "data")] if self.resource.is_singular else []
+        )
+        self._returns("200", "The item.", [self._answer(), *empty, *self._custom_results()], "ETag")
         self._add_item_parameters("If-None-Match")
         if self.schema:
             self.operation.responses["304"] = self.responses.response("Unchanged.", None, "ETag")
@@ -81,13 +86,12 @@ class _ActionDescriber:
         link = self.resource.parent_link if self.resource.view._check_parent else None
         parent_field = link.child_field if link else None
         self._accepts(self.builders.models.creation, parent_field=parent_field)
-        variants = [self._item()]
-        if not self.resource.is_singular:
+        variants = [self._answer()]
+        takes_list = self.builders.has_variants and not self.resource.is_singular
+        if takes_list:
             self.operation.max_batch = MAX_BATCH(self.builders.settings)
             variants += [self._collection("List"), self.responses.write_counts()]
-        description = (
-            "Created." if self.resource.is_singular else "The new item, or for a list all."
-        )
+        description = "The new item, or for a list all." if takes_list else "Created."
         variants += self._custom_results()
         self._returns("201", description, variants, "Location", "ETag")
         self._add_item_parameters()
@@ -141,7 +145,7 @@ class _ActionDescriber:
 
     def _add_item_parameters(self, condition: str | None = None) -> None:
         parameters, schema = self.builders.parameters, self.schema
-        self.operation.parameters.append(parameters.format())
+        self.operation.parameters += parameters.format()
         if schema is None:
             return
         self.operation.parameters += [
@@ -149,17 +153,19 @@ class _ActionDescriber:
             *([parameters.header(condition)] if condition else []),
         ]
         if self.endpoint.method != "GET":
-            self.operation.parameters += [*parameters.refresh(schema), parameters.header("Prefer")]
+            self.operation.parameters += parameters.refresh(schema)
+            if self.builders.has_variants:
+                self.operation.parameters.append(parameters.header("Prefer"))
 
     def _returns_changed_item(self) -> None:
         self._returns(
-            "200", "The item as it is now.", [self._item(), *self._custom_results()], "ETag"
+            "200", "The item as it is now.", [self._answer(), *self._custom_results()], "ETag"
         )
         self._add_item_parameters("If-Match")
         self.operation.errors += ["412"] if self.schema else []
 
     def _returns(self, status: str, description: str, variants: list[Json], *headers: str) -> None:
-        body = content(any_of(*variants), self.endpoint.produces)
+        body = content(any_of(*variants), self.builders.produces(self.endpoint))
         self._respond(status, description, body, *headers)
 
     def _returns_status(self, description: str) -> None:
@@ -177,16 +183,33 @@ class _ActionDescriber:
         key = self.endpoint.envelope
         return object_of({key: self.shape}, key) if key else self.shape
 
+    def _answer(self) -> Json:
+        return under(self.item_key, self._item())
+
     def _collection(self, name: str) -> Json:
-        wrap = page if name == "Page" else listing
+        is_exact = not (self.builders.has_variants or has_own_code(self.endpoint))
+        always = ("total", "start") if is_exact and name == "Page" else ()
+        keys = dict(self.wire.page_keys) if self.wire else {}
+
+        def build(item: Json) -> Json:
+            standard = page(item, *always) if name == "Page" else listing(item)
+            return renamed(self.wire, standard) if self.wire else standard
+
         if self.schema is None or self.shape is not None:
-            return wrap((self.shape if name == "Page" else self._item()) or {})
-        return self.builders.components.schema(self.schema.name + name, lambda: wrap(self._item()))
+            return build((self.shape if name == "Page" else self._item()) or {})
+        return self.builders.components.schema(
+            self.schema.name + name, lambda: build(self._item()), (always, *keys.items())
+        )
 
     def _custom_results(self, is_list: bool = False) -> list[Json]:
         """An action that the app wrote may return anything, but a document still has its form."""
         if not has_own_code(self.endpoint):
             return []
+        if self.wire and (self.wire.page_keys if is_list else self.item_key):
+            return [_OBJECT if is_list else under(self.item_key, self._other_result(False)[0])]
+        return self._other_result(is_list)
+
+    def _other_result(self, is_list: bool) -> list[Json]:
         if self.shape is not None:
             key = self.endpoint.envelope
             return [object_of({key: any_of(self.shape, list_of(self.shape))} if key else {})]

@@ -5,7 +5,7 @@ from typing import Any
 
 from nefertari._core.defaults import V1_1
 from nefertari._endpoints._paths import template_of
-from nefertari._http.representations import representations_of
+from nefertari._http.representations import JSON, representations_of
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Builders
 from nefertari._openapi._responses import any_of, content, list_of, listing, object_of, page
@@ -90,9 +90,11 @@ def searches(builders: Builders, listable: Mapping[Any, Grant]) -> Iterator[tupl
 def _search(builders: Builders, resources: Mapping[str, Any]) -> Json:
     schemas = list(dict.fromkeys(schema_of(resource.model) for resource in resources.values()))
     responses = builders.responses
-    variants = [page(any_of(*map(builders.models.document, schemas))), responses.count()]
+    variants = [page(any_of(*map(builders.models.document, schemas)))]
+    variants += [responses.count()] if builders.has_variants else []
     variants += [responses.aggregations()] if builders.parameters.has_aggregations(schemas) else []
-    body = content(any_of(*variants), representations_of(builders.registry).by_type)
+    media_types = representations_of(builders.registry).by_type if builders.has_variants else [JSON]
+    body = content(any_of(*variants), media_types)
     names = {"type": "array", "items": {**_TEXT, "enum": list(resources)}, "minItems": 2}
     collections = {"name": "collections", "in": "path", "required": True, "schema": names}
     return {

@@ -18,15 +18,15 @@ from nefertari.view._polymorphic import polymorphic_routes
 _CONDITIONAL = "Whether you may do this depends on the item."
 
 
-def describe(request: Any) -> Json:
-    return _DocumentBuilder(request).build()
+def describe(request: Any, has_variants: bool) -> Json:
+    return _DocumentBuilder(request, has_variants).build()
 
 
 class _DocumentBuilder:
     """Builds one caller's document."""
 
-    def __init__(self, request: Any) -> None:
-        self.builders = Builders(request)
+    def __init__(self, request: Any, has_variants: bool) -> None:
+        self.builders = Builders(request, has_variants)
         self.registry = request.registry
         self.schemes = _auth.security_schemes(self.registry)
         self.paths: dict[str, Json] = {}
@@ -124,6 +124,9 @@ class _DocumentBuilder:
     def _responses(self, endpoint: Endpoint, known: Operation) -> Json:
         responses = self.builders.responses
         statuses = {*known.errors, *(["403"] if endpoint.permission else [])}
+        wire = self.builders.wire_format(endpoint)
+        if wire and wire.challenge and "403" in statuses:
+            known.responses["401"] = responses.challenge()
         if endpoint.options.error_handler is not None:
             statuses = set()  # the app writes those bodies
         elif not has_own_code(endpoint):

@@ -1,8 +1,19 @@
 """The JSON Schema of one field, in a response, a body or a URL."""
 
+import inspect
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
 from nefertari._openapi._components import Json
 from nefertari.fields import Field, Invalid, Kind, ListField, Reference, TextField
 
+_JSON_TYPES = (
+    (bool, "boolean"),
+    (int, "integer"),
+    (float, "number"),
+    (str, "string"),
+    (NoneType, "null"),
+)
 _OF_THE_TYPE = ("type", "format", "enum", "contentEncoding")
 
 
@@ -47,6 +58,29 @@ def fixed_default(field: Field, iso: bool) -> Json:
     except Invalid:
         return {}
     return {"default": field.to_json(value, iso)}
+
+
+def of_result(method: Any) -> Json:
+    """What a `@computed` method's annotation and docstring say of its value."""
+    if method is None:
+        return {}
+    try:
+        annotation = get_type_hints(method).get("return")
+    except (NameError, TypeError):  # a name that only type checkers import
+        annotation = None
+    text = inspect.getdoc(method)
+    return {**_of_type(annotation), **({"description": text} if text else {}), "readOnly": True}
+
+
+def _of_type(annotation: Any) -> Json:
+    origin, arguments = get_origin(annotation) or annotation, get_args(annotation)
+    if origin in (Union, UnionType):
+        return {"anyOf": [*map(_of_type, arguments)]}
+    if origin is list:
+        return {"type": "array", "items": _of_type(arguments[0]) if arguments else {}}
+    if origin is dict:
+        return {"type": "object", "additionalProperties": True}
+    return next(({"type": name} for kind, name in _JSON_TYPES if origin is kind), {})
 
 
 def annotations(field: Field) -> Json:

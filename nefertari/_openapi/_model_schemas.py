@@ -50,7 +50,8 @@ def takes_old_password(app: App, schema: Schema) -> bool:
 class ModelSchemas:
     """Builds the schemas of items and request bodies, as references to components."""
 
-    def __init__(self, visibility: Visibility, components: Components) -> None:
+    def __init__(self, visibility: Visibility, components: Components, has_variants: bool) -> None:
+        self.has_variants = has_variants
         self.visibility = visibility
         self.access = visibility.access
         self.components = components
@@ -66,17 +67,20 @@ class ModelSchemas:
         metadata = {**_METADATA, **(_OF_HITS if schema.is_indexed else {})}
         if shows_distance(schema, readable):
             metadata[DISTANCE] = _DISTANCE
+        # `_fields` can leave out any field, and so can a model's own `to_dict`.
+        is_whole = not (self.has_variants or schema.has_custom_serializer)
+        always = [*fields, *(n for n in computed if n in schema.computed)] if is_whole else []
         described = {"description": text} if (text := docstring(schema.model)) else {}
         return {
             "type": "object",
             **described,
             "properties": {
                 **fields,
-                **{name: {} for name in computed},
+                **{name: _field_schemas.of_result(schema.computed.get(name)) for name in computed},
                 **metadata,
                 "_type": {**_METADATA["_type"], "enum": [schema.name]},
             },
-            "required": ["_type", "_pk"],  # `_fields` can leave out any other
+            "required": [*always, "_type", "_pk"],
         }
 
     def _output(self, field: Field) -> Json:
@@ -198,7 +202,9 @@ class ModelSchemas:
 
     def _default(self, field: Field) -> Json:
         is_readable = field.name in self.access.readable(field.schema)
-        return _field_schemas.fixed_default(field, self.iso) if is_readable else {}
+        default = _field_schemas.fixed_default(field, self.iso) if is_readable else {}
+        # openapi-typescript takes a property with a `default` for one that must be sent.
+        return default if self.has_variants else {f"x-nefertari-{k}": v for k, v in default.items()}
 
     def _change(self, field: Field) -> Json:
         if isinstance(field, ListField) and field.merges:

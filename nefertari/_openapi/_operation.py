@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nefertari._endpoints._introspection import Endpoint
+from nefertari._http.representations import JSON
+from nefertari._http.wire_format import WireFormat, wire_format_of
 from nefertari._openapi._components import Components, Json
 from nefertari._openapi._model_schemas import ModelSchemas
 from nefertari._openapi._parameters import Parameters
@@ -15,16 +17,27 @@ from nefertari.schema import Schema, schema_of
 class Builders:
     """The builders of one caller's document."""
 
-    def __init__(self, request: Any) -> None:
+    def __init__(self, request: Any, has_variants: bool) -> None:
+        self.request = request
+        #: Whether counts, aggregations, exports, chosen fields and posted lists are described.
+        self.has_variants = has_variants
         self.visibility = Visibility(request)
         app = self.visibility.access.app
         self.registry = request.registry
         self.settings = app.settings
         self.iso = app.iso_dates
         self.components = Components(app.catalog.schemas)
-        self.models = ModelSchemas(self.visibility, self.components)
-        self.parameters = Parameters(self.visibility, self.components)
+        self.models = ModelSchemas(self.visibility, self.components, has_variants)
+        self.parameters = Parameters(self.visibility, self.components, has_variants)
         self.responses = Responses(self.components)
+
+    def wire_format(self, endpoint: Endpoint) -> WireFormat | None:
+        return wire_format_of(endpoint.resource, self.request)
+
+    def produces(self, endpoint: Endpoint) -> tuple[str, ...]:
+        """The media types of an answer."""
+        is_declared = endpoint.options.accept and not callable(endpoint.options.accept)
+        return endpoint.produces if self.has_variants or is_declared else (JSON,)
 
 
 @dataclass

@@ -6,6 +6,7 @@ from functools import partial
 
 from nefertari._core.defaults import V1_1
 from nefertari._http.representations import representations_of
+from nefertari._http.wire_format import WireFormat
 from nefertari._openapi import _field_schemas
 from nefertari._openapi._components import Components, Json
 from nefertari._openapi._visibility import Visibility
@@ -13,9 +14,10 @@ from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT
 from nefertari.query._names import filter_path
 from nefertari.query._operators import OPERATORS
 from nefertari.query._param_parser import SEARCH_MODES
-from nefertari.query._search_text import semantic_fields
 from nefertari.query._places import DISTANCE, PATTERNS
+from nefertari.query._search_text import semantic_fields
 from nefertari.schema import Path, Schema
+from nefertari.view._base import DEFAULT_LIMIT
 from nefertari.view._helpers import AGGREGATIONS
 from nefertari.view._mapper import REFRESH
 from nefertari.view._upsert import UPSERT, match_fields
@@ -70,7 +72,8 @@ def _signed(names: list[str]) -> list[str]:
 class Parameters:
     """Builds parameters, as references, since operations share most of them."""
 
-    def __init__(self, visibility: Visibility, components: Components) -> None:
+    def __init__(self, visibility: Visibility, components: Components, has_variants: bool) -> None:
+        self.has_variants = has_variants
         self.visibility = visibility
         self.access = visibility.access
         self.app = self.access.app
@@ -83,13 +86,10 @@ class Parameters:
     def header(self, name: str) -> Json:
         return self._shared({**query(name, _TEXT, _HEADERS[name]), "in": "header"})
 
-    def format(self) -> Json:
-        formats = list(representations_of(self.app.registry).by_format)
-        return self._shared(
-            query(
-                "_format", {**_TEXT, "enum": formats}, "The representation, in place of `Accept`."
-            )
-        )
+    def format(self) -> list[Json]:
+        formats = {**_TEXT, "enum": list(representations_of(self.app.registry).by_format)}
+        parameter = query("_format", formats, "The representation, in place of `Accept`.")
+        return [self._shared(parameter)] if self.has_variants else []
 
     def refresh(self, schema: Schema | None) -> list[Json]:
         if schema is None or not schema.is_tracked or not REFRESH(self.app.settings):
@@ -120,28 +120,30 @@ class Parameters:
         ]
 
     def has_aggregations(self, schemas: Sequence[Schema]) -> bool:
-        return AGGREGATIONS(self.app.settings) and all(schema.is_indexed for schema in schemas)
+        is_on = self.has_variants and AGGREGATIONS(self.app.settings)
+        return is_on and all(schema.is_indexed for schema in schemas)
 
-    def listing(self, schemas: Sequence[Schema]) -> list[Json]:
+    def listing(self, schemas: Sequence[Schema], wire: WireFormat | None = None) -> list[Json]:
         """Those of a collection's GET. Several models are read together."""
         paths = self._paths(schemas)
         sortable = [path.name for path in paths if path.field.is_queryable and not path.many]
         computed = [n for s in schemas for n in sorted(self.access.readable(s)) if s.may_compute(n)]
         sortable += [DISTANCE] * any(path.field.is_point and not path.through for path in paths)
+        chosen = [path.name for path in paths if not path.through] + computed
         own = [
             *_names("_sort", _signed(sortable), "Sort keys. `-` descends."),
             *_names(
                 "_fields",
-                _signed([path.name for path in paths if not path.through] + computed),
+                _signed(chosen) if self.has_variants else [],
                 "Only these fields, or with `-` all but these.",
             ),
         ]
         return [
             *self._search(schemas, paths),
-            *map(self._shared, self._paging(schemas)),
+            *map(self._shared, self._paging(schemas, wire)),
             *(self._shared(parameter, schemas) for parameter in own),
             *self.expand(schemas),
-            self.format(),
+            *self.format(),
             *self.filters(schemas),
         ]
 
@@ -162,8 +164,9 @@ class Parameters:
             *(self._shared(parameter, schemas) for parameter in facets),
         ]
 
-    def _paging(self, schemas: Sequence[Schema]) -> Iterator[Json]:
-        size = "Items on a page. 20 by default, or every match in CSV and NDJSON."
+    def _paging(self, schemas: Sequence[Schema], wire: WireFormat | None) -> Iterator[Json]:
+        usual = (wire and wire.page_size) or DEFAULT_LIMIT
+        size = f"Items on a page. {usual} by default, or every match in CSV and NDJSON."
         if self.access.is_anonymous:
             size += (
                 f" Without a login, the first {PUBLIC_MAX_LIMIT(self.app.settings)} are in reach."
@@ -174,8 +177,9 @@ class Parameters:
         if len(schemas) == 1:
             cursor = query("_cursor", _TEXT, "Empty to start paging by cursor; then follow `next`.")
             yield {**cursor, "allowEmptyValue": True}
-        only_true = {"type": "boolean", "enum": [True]}
-        yield query("_count", only_true, "Answer with only the number of matches.")
+        if self.has_variants:
+            only_true = {"type": "boolean", "enum": [True]}
+            yield query("_count", only_true, "Answer with only the number of matches.")
         if all(schema.is_indexed for schema in schemas):
             yield query("_highlight", {"type": "boolean"}, "Show where the words were found.")
         if self.has_aggregations(schemas):

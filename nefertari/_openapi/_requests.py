@@ -10,9 +10,11 @@ from nefertari._openapi import _field_schemas, _files
 from nefertari._openapi._components import Json
 from nefertari._openapi._operation import Builders, Operation, model_schema
 from nefertari._openapi._responses import list_of
+from nefertari._openapi._wire_format import under
 from nefertari._plugins import idempotency
 from nefertari.acl import CollectionACL
 from nefertari.view import ModelView
+from nefertari.view._wrapping import WRITES
 
 _SEGMENT = {"type": "string", "minLength": 1}
 
@@ -78,11 +80,14 @@ def request_body(builders: Builders, endpoint: Endpoint, operation: Operation) -
     if schema is None:
         return None
     is_required = not is_free or bool(builders.components.resolved(schema).get("required"))
-    bodies = dict.fromkeys(_media_types(endpoint), schema)
+    wire = builders.wire_format(endpoint) if endpoint.action in WRITES else None
+    key, list_key = (wire.item_key, wire._list_key) if wire and wire.item_key else (None, None)
+    bodies = {n: under(key if "json" in n else None, schema) for n in _media_types(endpoint)}
     if operation.max_batch is not None and JSON in bodies:
-        bodies[JSON] = {"anyOf": [schema, {**list_of(schema), "maxItems": operation.max_batch}]}
+        several = {**list_of(schema), "maxItems": operation.max_batch}
+        bodies[JSON] = {"anyOf": [bodies[JSON], under(list_key, several)]}
     if operation.merge_patch is not None and declared is None and list(bodies) == [JSON]:
-        bodies[MERGE_PATCH] = operation.merge_patch
+        bodies[MERGE_PATCH] = under(key, operation.merge_patch)
     content = {name: {"schema": body} for name, body in bodies.items()}
     if MULTIPART in endpoint.consumes and (form := _files.form(builders, endpoint, schema)):
         content[MULTIPART] = form

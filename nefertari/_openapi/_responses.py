@@ -99,9 +99,9 @@ def listing(item: Json) -> Json:
     return object_of({"data": list_of(item), "count": count}, "data", "count")
 
 
-def page(item: Json) -> Json:
+def page(item: Json, *required: str) -> Json:
     schema = listing(item)
-    return {**schema, "properties": {**schema["properties"], **_PAGING}}
+    return object_of({**schema["properties"], **_PAGING}, *schema["required"], *required)
 
 
 def content(schema: Json, media_types: Iterable[str] = (JSON,)) -> Json:
@@ -140,6 +140,16 @@ class Responses:
         waits = ["Retry-After"] if status in ("429", "503") else []
         return self.response(_ERRORS[status][1], content(self.error()), "X-Request-Id", *waits)
 
+    def challenge(self) -> Json:
+        """The 401 of a resource whose wire format has one."""
+
+        def build() -> Json:
+            response = self.response("This needs a login.", content(self.error()), "X-Request-Id")
+            header = {"description": "How to log in.", "schema": _TEXT}
+            return {**response, "headers": {**response["headers"], "WWW-Authenticate": header}}
+
+        return self.components.ref("responses", "LoginNeeded", build)
+
     def write_counts(self) -> Json:
         """What a posted array gives with `Prefer: return=minimal`."""
         counts = object_of(dict.fromkeys(("count", "created", "updated"), _COUNT), "count")
@@ -158,13 +168,13 @@ class Responses:
     def status(self, name: str = "ApiStatus", **more: Any) -> Json:
         return self._named(name, object_of({**_STATUS, **more}, "status_code", "title", *more))
 
-    def count(self) -> Json:
-        schema = object_of({"data": _COUNT}, "data")
-        return self._named("ApiCount", {**schema, "description": "The answer to `_count`."})
+    def count(self, key: str = "data") -> Json:
+        schema = {**object_of({key: _COUNT}, key), "description": "The answer to `_count`."}
+        return self._named("ApiCount", schema) if key == "data" else schema
 
-    def nothing(self) -> Json:
-        schema = object_of({"data": {"type": "null"}}, "data")
-        return self._named("ApiNothing", {**schema, "description": "There is no item yet."})
+    def nothing(self, key: str = "data") -> Json:
+        schema = {**object_of({key: {"type": "null"}}, key), "description": "There is no item yet."}
+        return self._named("ApiNothing", schema) if key == "data" else schema
 
     def aggregations(self) -> Json:
         schema = {"type": "object", "additionalProperties": {"type": "object"}}

@@ -33,8 +33,8 @@ def describe_custom_action(builders: Builders, endpoint: Endpoint) -> Operation:
 def _operation(builders: Builders, endpoint: Endpoint, summary: str) -> Operation:
     operation = Operation(summary)
     if not endpoint.options.accept:
-        operation.parameters.append(builders.parameters.format())
-    body = content(_result(builders, endpoint), endpoint.produces)
+        operation.parameters += builders.parameters.format()
+    body = content(_result(builders, endpoint), builders.produces(endpoint))
     operation.responses["200"] = builders.responses.response("The result.", body)
     return operation
 

@@ -223,7 +223,7 @@ class BatchView:
             error.status_code,
             message=f"Request {position}: {error}",
             problems=problems_at(position, error),
-            headers=[pair for pair in error.headerlist if pair[0] == "Retry-After"],
+            headers=[pair for pair in error.headerlist if pair[0] in subrequests.ERROR_HEADERS],
             request_url=request_url(self.request),
             position=position,
         )

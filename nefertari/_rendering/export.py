@@ -135,8 +135,9 @@ def _fields(request: Any) -> list[str]:
     if schema is None:
         return []
     listed = split_strip(request.GET.get("_fields", ""))
-    only = [name.lstrip("+") for name in listed if not name.startswith("-")] or schema.shown
-    names = [name for name in schema.shown if name in only and f"-{name}" not in listed]
+    known = [*schema.shown, *schema.computed]
+    only = [name.lstrip("+") for name in listed if not name.startswith("-")] or known
+    names = [name for name in known if name in only and f"-{name}" not in listed]
     return [*(name for name in names if name in access.readable(schema)), "_type", "_pk", "_self"]
 
 

@@ -27,7 +27,7 @@ from nefertari.fields import Relationship
 from nefertari.query._limits import MAX_LIMIT
 from nefertari.query._places import DISTANCE, shows_distance
 from nefertari.schema import Schema, schema_of
-from nefertari.utils import DataProxy, split_strip
+from nefertari.utils import DataProxy, extend_list, process_fields, split_strip
 
 PUBLIC_MAX_LIMIT = Setting("public_max_limit", 100, count)
 
@@ -210,6 +210,8 @@ class Presenter:
         for name in private:
             for row in shown:
                 row.pop(name, None)
+        if schema.computed:
+            self._add_computed(schema, shown)
         if access.on_presented is not None:
             access.on_presented(schema, shown)
         for name, field in schema.references.items():
@@ -230,6 +232,28 @@ class Presenter:
             for row in shown:
                 for name in row.keys() - schema.fields.keys():
                     row[name] = self.convert(row[name])
+
+    def _add_computed(self, schema: Schema, rows: list[SerializedRow]) -> None:
+        readable, request = self.access.readable(schema), self.access.request
+        methods = {name: method for name, method in schema.computed.items() if name in readable}
+        if not methods or not rows:
+            return
+        documents = self.app.store.load(schema, keys_in(schema, rows))
+        by_key = {schema.key_text(getattr(each, schema.pk.name)): each for each in documents}
+        for row in rows:
+            document = by_key.get(row.get("_pk", ""))  # None if it is unsaved, or has just gone
+            for name, method in methods.items():
+                row[name] = None if document is None else self.convert(method(document, request))
+
+    def drop_unchosen(self, presented: Any, names: Any) -> None:
+        """Apply `_fields` to the computed values of a page. The query has done the rest."""
+        only, without = process_fields(extend_list(names))
+        only = [name.lstrip("+") for name in only]
+        data = presented["data"] if isinstance(presented, Envelope) else None
+        for schema, rows in self._by_schema(data if isinstance(data, list) else []):
+            for name in schema.computed:
+                for row in rows if name in without or (only and name not in only) else ():
+                    row.pop(name, None)
 
     def _convert_embedded(self, field: Relationship, rows: list[SerializedRow]) -> None:
         name = field.name

@@ -1,12 +1,13 @@
 """From presented data to a response, in the representation that the client chose."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from pyramid.response import Response
 
 from nefertari._core import json_codec
 from nefertari._http.representations import JSON, Representation, Row, negotiate
+from nefertari._http.wire_format import HEADER
 from nefertari._rendering.app_encoder import with_encoded_values
 from nefertari._rendering.presenter import Envelope
 
@@ -15,13 +16,20 @@ DATA_SINK = "nefertari.data_sink"
 _ABOUT_THE_BODY = ("content-type", "content-length", "content-md5")
 
 
-def data_response(request: Any, data: Any, encoder: Any = None) -> Response:
-    """Fill in `request.response`, whose status and headers a view may have set."""
+def data_response(
+    request: Any, data: Any, encoder: Any = None, wrap: Callable[[Any], Any] | None = None
+) -> Response:
+    """Fill in `request.response`, whose status and headers a view may have set.
+
+    `wrap` puts the data in the resource's wire format, which does not apply to rows.
+    """
     response: Response = request.response
     if (sink := request.environ.get(DATA_SINK)) is not None:
         sink.append(data)
         return response
     representation = negotiate(request)
+    if wrap is not None and not (representation and representation.render_rows):
+        data = wrap(data)
     if representation is None:
         app = request.registry.nefertari
         if encoder is not None and encoder is not json_codec.JSONEncoder:
@@ -33,7 +41,7 @@ def data_response(request: Any, data: Any, encoder: Any = None) -> Response:
         set_body(response, representation, b"".join(body))
     elif representation.render:
         set_body(response, representation, representation.render(data, request))
-    response.headerlist.append(("Vary", "Accept"))
+    response.headerlist.append(("Vary", "Accept" if wrap is None else f"Accept, {HEADER}"))
     return response
 
 

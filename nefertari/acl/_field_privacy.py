@@ -31,7 +31,8 @@ PUBLIC = FieldPrivacy("_public_fields")
 @per_schema
 def _readable(schema: Schema, privacy_list: str | None) -> frozenset[str]:
     """A list may also name what `to_dict` computes."""
-    listed = schema.shown if privacy_list is None else getattr(schema.model, privacy_list)
+    everything = (*schema.shown, *schema.computed)
+    listed = everything if privacy_list is None else getattr(schema.model, privacy_list)
     return frozenset(listed or ()) - (schema.all_fields.keys() - schema.shown.keys())
 
 

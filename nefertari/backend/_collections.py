@@ -55,10 +55,13 @@ class Page(list[Any]):
 class Facets(dict[str, Any]):
     """An envelope's `facets`: by name, a list of values with their counts, or a range."""
 
-    def cap_counts(self, most: int) -> None:
+    def cap(self, most: int, true_counts: bool) -> None:
+        """Keep to `most` values of a field, and unless `true_counts` to that count."""
         for facet in self.values():
             if isinstance(facet, list):
-                facet[:] = [{**entry, "count": min(entry["count"], most)} for entry in facet[:most]]
+                del facet[most:]
+                if not true_counts:
+                    facet[:] = [{**entry, "count": min(entry["count"], most)} for entry in facet]
 
 
 class CollectionReader:

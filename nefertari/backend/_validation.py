@@ -22,10 +22,10 @@ _REQUIRED = "is required"
 
 
 def own_values(schema: Schema, values: Mapping[str, Any]) -> dict[str, Any]:
-    """The values without a response's metadata and counts, and under the names this engine uses."""
+    """The values without what only a response has, and under the names this engine uses."""
     fields = schema.fields
     own = {n: v for n, v in values.items() if n in fields or n not in METADATA_KEYS}
-    for name in schema.counts:
+    for name in (*schema.counts, *schema.computed):
         own.pop(name, None)
     for alias, name in schema.aliases.items():
         if alias in own:

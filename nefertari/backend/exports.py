@@ -36,6 +36,7 @@ from nefertari.fields import (
     UUIDField,
 )
 from nefertari.schema import schema_of
+from nefertari.schema._computed import computed
 
 __all__ = [
     "BigIntegerField",
@@ -68,6 +69,7 @@ __all__ = [
     "UUIDField",
     "UnicodeField",
     "UnicodeTextField",
+    "computed",
     "get_document_classes",
     "get_document_cls",
     "get_relationship_cls",

@@ -10,14 +10,23 @@ from pyramid.exceptions import ConfigurationError
 from typing_extensions import Unpack
 
 from nefertari._endpoints._decorators import check_declarations
+from nefertari._http.wire_format import WireFormat
 from nefertari.acl import CollectionACL, RootACL
+from nefertari.query._limits import MAX_LIMIT
 from nefertari.resource import _routes
 from nefertari.resource._routes import ACTIONS, PERMISSIONS, add_resource_routes
 from nefertari.utils import snake2camel
 from nefertari.view import BaseView, ModelView
 from nefertari.view._parents import ParentLink, find_parent_link
 
-__all__ = ["ACTIONS", "PERMISSIONS", "Resource", "add_resource_routes", "get_root_resource"]
+__all__ = [
+    "ACTIONS",
+    "PERMISSIONS",
+    "Resource",
+    "WireFormat",
+    "add_resource_routes",
+    "get_root_resource",
+]
 
 
 #: The default of options for which None is a value too.
@@ -81,6 +90,7 @@ class Resource:
         self.auth = False
         self.http_cache: Any = 0
         self.parent_field: str | None = None
+        self.wire_format: WireFormat | None = None
         self.action_route_map: dict[str, str] = {}
         #: The action and the permission of each route name and method.
         self.operations: dict[tuple[str, str], tuple[str, str]] = {}
@@ -153,6 +163,7 @@ class Resource:
         prefix: str = "",
         parent_field: str | None = None,
         unfiltered: bool = False,
+        wire_format: WireFormat | None = None,
         view_args: Mapping[str, Any] | None = None,
         http_cache: Any = _FROM_ROOT,
         **view_options: Unpack[_ViewOptions],
@@ -170,6 +181,7 @@ class Resource:
         - `parent_field`: the field that links rows to the parent's, where several could.
         - `unfiltered`: says that this resource is meant to lack the `item_filter` that the model
           has at another. The model's `row_rule` holds regardless.
+        - `wire_format`: a `WireFormat`, for wrapped bodies, other names in a page, or a 401.
         - `view_args`: attributes to set on the view. Other keywords go to Pyramid's `add_view`.
 
         Raises ValueError for an unknown parent or a repeated uid, and ConfigurationError if the
@@ -192,6 +204,7 @@ class Resource:
         child.auth = bool(root.auth if auth is _FROM_ROOT else auth)
         child.http_cache = root.http_cache if http_cache is _FROM_ROOT else http_cache
         child.parent_field = parent_field
+        child.wire_format = wire_format
         child._is_unfiltered = unfiltered
         child._has_view_options = bool(view_options)
         child._keywords = dict(
@@ -203,10 +216,12 @@ class Resource:
             prefix=prefix,
             parent_field=parent_field,
             unfiltered=unfiltered,
+            wire_format=wire_format,
             view_args=view_args,
             http_cache=http_cache,
         )
         child._check_engine()
+        child._check_wire_format()
         _routes.mount(child, **view_options)
         above.children.append(child)
         resources[uid] = child
@@ -271,6 +286,14 @@ class Resource:
                 f"Model {schema.name} was declared on another engine than nefertari.engine names: "
                 'import it after config.include("nefertari")'
             )
+
+    def _check_wire_format(self) -> None:
+        if (wire := self.wire_format) is None:
+            return
+        if not isinstance(wire, WireFormat):
+            raise ConfigurationError(f"The wire_format of {self.uid!r} must be a WireFormat")
+        if (wire.page_size or 0) > MAX_LIMIT(self.config.get_settings()):
+            raise ConfigurationError(f"The page_size of {self.uid!r} is above {MAX_LIMIT.name}")
 
     def _register_collection(self) -> None:
         if self.model is None or self.is_singular:

@@ -21,6 +21,7 @@ from nefertari.fields import (
     Reference,
     Relationship,
 )
+from nefertari.schema._computed import computed_methods
 from nefertari.schema._groups import FieldGroup, field_groups
 from nefertari.schema._names import check_name
 
@@ -245,10 +246,15 @@ class Schema:
         """Whether the model has its own `to_dict` or `__json__`, usually to add computed values."""
         return hasattr(self.model, "__json__") or overrides(self.model, "to_dict")
 
+    @cached_property
+    def computed(self) -> dict[str, Any]:
+        """The model's `@computed` methods, by name."""
+        return computed_methods(self.model)
+
     def may_compute(self, name: str) -> bool:
-        """Whether the model's own `to_dict` or `__json__` could add a value of this name."""
-        is_taken = name in self.fields or name in self.aliases or "." in name
-        return self.has_custom_serializer and not is_taken
+        """Whether `@computed`, or the model's `to_dict` or `__json__`, could add this name."""
+        is_taken = name in self.all_fields or name in self.aliases or "." in name
+        return name in self.computed or (self.has_custom_serializer and not is_taken)
 
     def key_text(self, key: Key) -> str:
         """A key as `_pk`, URLs and the outbox spell it. `pk.convert` reads it back."""

@@ -15,6 +15,7 @@ from nefertari._http.body import WITH_BODY, FormFields, bad_body, expand_dotted,
 from nefertari._http.method_override import TUNNELLED
 from nefertari._http.representations import negotiate
 from nefertari._http.routes import refuse_method
+from nefertari._http.wire_format import wire_format_of
 from nefertari._rendering.export import NEEDS_NO_TOTAL
 from nefertari._rendering.presenter import PUBLIC_MAX_LIMIT, Presenter
 from nefertari.acl import _link_checks
@@ -33,7 +34,7 @@ from nefertari.view import _privacy
 from nefertari.view._helpers import ESAggregator, OptionsViewMixin
 from nefertari.view._policy import ViewPolicy
 
-_DEFAULT_LIMIT = 20
+DEFAULT_LIMIT = 20
 _UPDATE_ACTIONS = ("update", "replace", "update_many")
 _WRITE_ACTIONS = ("create", *_UPDATE_ACTIONS)
 _COLLECTION_ACTIONS = ("index", "update_many", "delete_many")
@@ -202,7 +203,8 @@ class BaseView(OptionsViewMixin):
             query.update(body if isinstance(body, FormFields) else ())
             query = query and self.convert_dotted(query)
         elif self._action not in ("update_many", "delete_many") and request.method != "DELETE":
-            query.setdefault("_limit", _DEFAULT_LIMIT)
+            wire = None if self._is_polymorphic else wire_format_of(self._resource, request)
+            query.setdefault("_limit", (wire and wire.page_size) or DEFAULT_LIMIT)
         self._query_params = dictset(query)
         values = self.convert_dotted(body) if body else {}
         if self._policy is not None:
@@ -302,6 +304,8 @@ class BaseView(OptionsViewMixin):
         if names := self._query_params.get("_expand"):
             own = [self._policy.schema] if self._policy else []
             presenter.expand(response, names, self._schemas or own)
+        if self._action != "show" and (names := self._query_params.get("_fields")):
+            presenter.drop_unchosen(response, names)
         return response
 
     def convert_ids2objects(self) -> None:
@@ -354,7 +358,8 @@ class BaseView(OptionsViewMixin):
 
     def _cap_totals(self, request: Any, result: Any) -> Any:
         if self._public_limit is not None:
-            _privacy.cap_totals(result, self._public_limit)
+            wire = None if self._is_polymorphic else getattr(self._resource, "wire_format", None)
+            _privacy.cap_totals(result, self._public_limit, bool(wire and wire.true_totals))
         return result
 
     def fill_null_values(self) -> None:

@@ -20,7 +20,7 @@ from nefertari.acl._permissions import access_of
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPBadRequest, exception_response
 from nefertari.schema import Key, schema_of
-from nefertari.view import _plain_arrays
+from nefertari.view import _plain_arrays, _wrapping
 from nefertari.view._base import BaseView
 from nefertari.view._pipeline import Pipeline
 from nefertari.view._upsert import Upsert
@@ -68,7 +68,8 @@ def create_all(
     request.response.status_code = 201 if counts.get("created", True) else 200
     if is_minimal:
         return mark_minimal(data_response(request, counts, view_class._json_encoder))
-    return data_response(request, Envelope(data=results, **counts), view_class._json_encoder)
+    wrap = _wrapping.wrapper(resource, request, is_item=False)
+    return data_response(request, Envelope(data=results, **counts), view_class._json_encoder, wrap)
 
 
 def _let_index_follow(model: Any, request: Any, response: Response) -> None:

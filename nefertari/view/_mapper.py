@@ -11,16 +11,18 @@ from nefertari._core.settings import Setting, boolean
 from nefertari._endpoints._dispatch import serve_with
 from nefertari._http.body import read_body
 from nefertari._http.routes import refuse_method
+from nefertari._http.wire_format import wire_format_of
 from nefertari._rendering import renderers
 from nefertari._rendering.export import export
 from nefertari.acl._permissions import access_of
 from nefertari.backend._collections import LAG_HEADER
 from nefertari.errors import Problem, bad_request
 from nefertari.errors._http_exceptions import JHTTPServiceUnavailable
+from nefertari.view import _wrapping
 from nefertari.view._base import BaseView
 from nefertari.view._bulk_create import create_all
 from nefertari.view._endpoint_options import class_for
-from nefertari.view._pipeline import Pipeline
+from nefertari.view._pipeline import UPSERT_TARGET, Pipeline
 from nefertari.view._upsert import upsert_of
 
 REFRESH = Setting("elasticsearch.enable_refresh_query", False, boolean)
@@ -62,6 +64,8 @@ class ViewMapper:
         if self.action == "index" and not self.has_own_renderer and (rows := export(request)):
             return rows
         resource = access_of(request).resource
+        if resource is not None and resource.wire_format is not None:
+            self._unwrap(resource, request)
         if self.action == "create" and resource is not None:
             upsert = upsert_of(resource, context, request) if request.query_string else None
             body = None if resource.is_singular else read_body(request)
@@ -71,6 +75,13 @@ class ViewMapper:
                 create = partial(self._run, view_class, resource, context, request)
                 return upsert.serve_item(body or {}, create)
         return self._run(view_class, resource, context, request)
+
+    def _unwrap(self, resource: Any, request: Any) -> None:
+        wire = wire_format_of(resource, request)
+        # The PATCH that an upsert makes has the bare item.
+        if wire and self.action in _wrapping.WRITES and UPSERT_TARGET not in request.environ:
+            takes_list = self.action == "create" and not resource.is_singular
+            _wrapping.unwrap_body(wire, request, takes_list)
 
     def _run(self, view_class: type[BaseView], resource: Any, context: Any, request: Any) -> Any:
         pipeline = Pipeline(view_class, resource, context, request)

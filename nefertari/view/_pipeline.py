@@ -1,6 +1,7 @@
 """One request's way through a view: construct, Before events, action, present, After, respond."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ from nefertari.backend._row_policy import set_row_policy
 from nefertari.errors._http_exceptions import JHTTPNotFound, JHTTPOk
 from nefertari.schema import Key
 from nefertari.utils import DataProxy, extend_list, process_fields
-from nefertari.view import _events, _preconditions
+from nefertari.view import _events, _preconditions, _wrapping
 from nefertari.view._base import BaseView
 from nefertari.view._endpoint_options import WithOptions
 
@@ -180,11 +181,12 @@ class Pipeline:
         action, data = self.view._action, self.view._response
         is_item = isinstance(data, dict) and not isinstance(data, Envelope)
         is_written = is_item and action in ("create", "update", "replace")
-        request, encoder = self.request, self.view._json_encoder
+        request, encoder, resource = self.request, self.view._json_encoder, self.view._resource
+        wrap = None if resource is None or resource.wire_format is None else self._wrapper()
         if is_written and PREFER in request.environ and prefers_minimal(request) and "_pk" in data:
-            response = mark_minimal(data_response(request, identity_of(data), encoder))
+            response = mark_minimal(data_response(request, identity_of(data), encoder, wrap))
         else:
-            response = data_response(request, self.data, encoder)
+            response = data_response(request, self.data, encoder, wrap)
         if action == "create" and response.status_code == 200:
             response.status_code = 201
         if is_written and data.get("_self"):
@@ -192,6 +194,16 @@ class Pipeline:
         if self._state_tag is not None:
             _preconditions.add_etag(self.request, response, self._state_tag, action == "show")
         return response
+
+    def _wrapper(self) -> Callable[[Any], Any] | None:
+        view, data = self.view, self.view._response
+        if isinstance(view, WithOptions) and view._custom_action and view._options.shape:
+            return None  # the shape is the whole answer
+        model_name = getattr(view.Model, "__name__", "")
+        is_own_row = isinstance(data, dict) and data.get("_type") == model_name
+        return _wrapping.wrapper(
+            view._resource, self.request, view._action in _ITEM_RESULTS or is_own_row
+        )
 
     def _status_response(self) -> Response:
         """A body such as "Deleted", with any headers that the view has set."""

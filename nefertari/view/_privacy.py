@@ -78,17 +78,18 @@ def shrink_page(params: MutableMapping[str, Any], most: int) -> None:
             params["_start"] = start
 
 
-def cap_totals(response: Any, most: int) -> None:
+def cap_totals(response: Any, most: int, true_totals: bool = False) -> None:
+    """Keep a page to `most` rows, and unless `true_totals` its counts too."""
     if not isinstance(response, Envelope):
         return
-    if isinstance(response.get("total"), int):
+    if isinstance(response.get("total"), int) and not true_totals:
         response["total"] = min(response["total"], most)
     if isinstance(facets := response.get("facets"), Facets):
-        facets.cap_counts(most)
+        facets.cap(most, true_totals)
     if "next" in response:
         response["next"] = None
     data = response["data"]
-    if type(data) is int:
+    if type(data) is int and not true_totals:
         response["data"] = min(data, most)
     elif isinstance(data, list) and len(data) > most:
         response.update(data=data[:most], count=most)

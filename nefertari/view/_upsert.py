@@ -15,6 +15,7 @@ from nefertari._http import subrequests
 from nefertari._http.body import MERGE_PATCH, FormFields
 from nefertari._http.preferences import PREFER
 from nefertari._http.routes import match_route
+from nefertari._http.wire_format import STANDARD
 from nefertari.acl import CollectionACL
 from nefertari.acl._permissions import Access, access_of
 from nefertari.backend._row_policy import record_write
@@ -114,7 +115,7 @@ class Upsert:
 
     def write_item(self, body: dict[str, Any], create: Callable[[], T]) -> T | Response:
         """The same for one item of an array."""
-        return self._write(body, subrequests.encode_as_sent(body), {}, create)
+        return self._write(body, subrequests.encode_as_sent(body), STANDARD, create)
 
     def value_of(self, body: dict[str, Any]) -> Any:
         """What the item is matched by, or None for a new row whose key is generated."""
@@ -180,7 +181,8 @@ class Upsert:
                 self.updated += 1
                 record_write(schema)
                 return response
-            is_hidden = status == 404 or (status == 403 and self._is_hidden_by_acl(locked[0]))
+            is_refused = status in (401, 403)
+            is_hidden = status == 404 or (is_refused and self._is_hidden_by_acl(locked[0]))
             if target.is_reached or not is_hidden:
                 raise subrequests.error_of(response)
         return None

@@ -15,7 +15,8 @@ export function answerOf({ status, text, etag = null, headers = null }) {
   return { status, ok: status >= 200 && status < 300, text, data, etag, headers };
 }
 
-export async function call(url, { method = "GET", body, headers = {}, signal } = {}) {
+/** Pages work on the standard JSON. `isOwnFormat` asks for what the app's clients get. */
+export async function call(url, { method = "GET", body, headers = {}, signal, isOwnFormat } = {}) {
   const isJson = body !== undefined && !(body instanceof FormData || body instanceof Blob);
   try {
     const response = await fetch(url, {
@@ -25,6 +26,7 @@ export async function call(url, { method = "GET", body, headers = {}, signal } =
       signal,
       headers: {
         Accept: "application/json",
+        ...(!isOwnFormat && { "X-Wire-Format": "standard" }),
         ...(isJson && { "Content-Type": "application/json" }),
         ...headers,
       },

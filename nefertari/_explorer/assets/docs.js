@@ -11,7 +11,7 @@ const METHODS = ["get", "post", "patch", "put", "delete"];
 
 export async function showDocs(main) {
   setTitle("API docs", page.title);
-  const answer = await call(page.openapi);
+  const answer = await call(`${page.openapi}?variants=true`, { isOwnFormat: true });
   if (!answer.ok) return fill(main, h("div.narrow", heading("API docs"), refusal(answer)));
   const { info, paths, tags = [], components } = answer.data;
   const schemas = new Schemas(answer.data);

@@ -43,7 +43,8 @@ export function trialForm(schemas, { method, path, operation }) {
     for (const [name, value] of form ?? []) parts.append(name, value);
     fill(outcome, h("p.muted", "Sending…"));
     const payload = form ? parts : text === undefined ? undefined : new Blob([text]);
-    fill(outcome, answerView(await call(url, { method, headers, body: payload })));
+    const answer = await call(url, { method, headers, body: payload, isOwnFormat: true });
+    fill(outcome, answerView(answer));
   };
   const onsubmit = (event) => {
     event.preventDefault();
