@@ -25,5 +25,5 @@ def test_a_resource_that_wraps_its_bodies(eng, make_api, browse):
     page.get_by_role("link", name="New Tree").click()
     page.locator("[data-field=name] input").fill("Ash")
     page.get_by_role("button", name="Create", exact=True).click()
-    page.wait_for_url("**/trees/3*")
+    expect(page.get_by_role("heading", name="Ash")).to_be_visible()
     assert api.get("/trees/3").json["tree"]["name"] == "Ash"
