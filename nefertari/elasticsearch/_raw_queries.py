@@ -12,6 +12,7 @@ from nefertari import errors
 from nefertari.backend import _collections, _es_mapping
 from nefertari.backend._app import current_app
 from nefertari.backend._collections import CollectionReader, Page, require_stored_order
+from nefertari.backend._distances import add_distances
 from nefertari.backend._row_policy import current_row_policy
 from nefertari.backend._serialization import SerializedRow
 from nefertari.query import In, Query
@@ -24,6 +25,7 @@ from nefertari.search._elasticsearch._client import Client
 from nefertari.search._elasticsearch._index import ElasticsearchIndex
 from nefertari.search._elasticsearch._raw import RawSearch
 from nefertari.search._layout import IndexLayout
+from nefertari.search._page_query import PageQuery
 from nefertari.search._service import search_of
 from nefertari.search._settings import INDEX_NAME, uses_server
 from nefertari.utils import DataProxy
@@ -110,6 +112,8 @@ def find(
     hits = []
     for document in documents:
         schema = schemas[document["_type"]]
+        if distance := selections[schema].distance:
+            add_distances(reader.app.store, schema, distance, [document])
         hits += reader.project(schema, selections[schema], [document])
     return page_of(hits, total, query.start, members[0].params, started)
 
@@ -127,7 +131,7 @@ def _merged(
 
     def search(schema: Schema, query: Query) -> tuple[int, list[SerializedRow]]:
         generation, layout = index.index_of(schema)
-        return _scored(generation.search(layout.lower(query)))
+        return _scored(PageQuery.of(layout, query, None).run(generation))
 
     if len(selections) == 1:
         return search(next(iter(selections)), page)

@@ -18,7 +18,7 @@ from nefertari.query import NOTHING, And, In, Query, Sort
 from nefertari.query._analysis import alphabetical_form
 from nefertari.query._limits import OverLimit, PatternCost
 from nefertari.query._param_syntax import requested_zone
-from nefertari.query._places import DISTANCE, shows_distance
+from nefertari.query._places import DISTANCE, distance_in, distance_sort, shows_distance
 from nefertari.query._search_text import semantic_fields, split_search
 from nefertari.query._selection import Selection
 from nefertari.schema import Schema
@@ -178,8 +178,9 @@ def _rank_value(schema: Schema, selection: Selection, hit: SerializedRow) -> tup
 def _sort_value(
     schema: Schema, selection: Selection, hit: SerializedRow, name: str
 ) -> tuple[str, Any] | None:
-    if name == DISTANCE and selection.distance:
-        return None if hit[DISTANCE] is None else ("", hit[DISTANCE])
+    if (near := distance_sort(selection.query.sort)) and name in (DISTANCE, near.field):
+        distance = hit[DISTANCE] if DISTANCE in hit else distance_in(near, hit.get(near.field))
+        return None if distance is None else ("", distance)
     name = schema.pk.name if name == "_pk" else name
     if all(key.field != name for key in selection.query.sort):
         return None

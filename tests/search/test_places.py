@@ -7,8 +7,12 @@ import random
 import pytest
 import transaction
 
+from nefertari.elasticsearch import ES
 from nefertari.fields import GeoPoint
+from tests.support import embedding
 from tests.support.oracle_places import haversine, is_within
+from tests.support.processes import until
+from tests.support.rebuilds import held_rebuilds
 
 #: Each with its spread in degrees. The last is one point, which many rows share.
 CLUSTERS = ((48.85, 2.35, 0.3), (-17, 180, 2), (90, 0, 3), (0, 0, 90), (35, 139, 1e-5), (5, 5, 0))
@@ -113,7 +117,7 @@ def test_many_points_are_found_as_by_plain_haversine(api):
     assert found(f"{near}&q=forge&_sort=_distance&_limit=3")[1] == forges[2:5]
 
 
-def test_writes_rules_and_mistakes(api):
+def test_writes_rules_and_mistakes(api, index):
     paris = {"lat": 48.85, "lon": 2.35}
     made = api.post_json("/shops", {"id": 1, "spot": paris, "route": ["1, 2", paris]}).json
     assert (made["spot"], made["route"]) == (paris, [{"lat": 1, "lon": 2}, paris])
@@ -140,6 +144,10 @@ def test_writes_rules_and_mistakes(api):
     }.items():
         assert [(row["_type"], row["id"]) for row in api.get(url).json["data"]] == expected, url
 
+    if index.name == "elasticsearch":
+        hits = ES("Shop").get_collection(body={}, spot__near="0,0,300km", _sort="-_distance")
+        assert [(hit.id, round(hit._distance / 1000)) for hit in hits] == [(1, 222), (2, 0)]
+
     bad_points = [[1, 2], 5, "", "1", "1,2,3", "nan,0", "٤,٤", {"lat": 1}, {**paris, "z": 0}]
     bad_points += [{"lat": lat, "lon": 0} for lat in (90.01, True, None, [1], 10**400, "1_0")]
     for bad in (*bad_points, {"lat": 0, "lon": -180.01}):
@@ -155,3 +163,37 @@ def test_writes_rules_and_mistakes(api):
         (error,) = api.get(f"/shops?{query}", status=400).json["errors"]
         assert error["name"] == query.partition("=")[0], query
     assert api.get("/shops?q=spot:0").json["total"] == 0
+
+
+@pytest.mark.local
+def test_the_database_answers_during_a_rebuild_and_meaning_afterwards(eng, make_api, store):
+    class Shop(eng.ESBaseDocument):
+        _semantic_fields = ["name"]
+        id = eng.IntegerField(primary_key=True)
+        name = eng.StringField()
+        spot = eng.GeoPointField()
+
+    store()
+    with transaction.manager:
+        for key, (name, lon) in enumerate([("tea", 3), ("Tea", 2), ("tea", 1), ("tea", 40)]):
+            Shop(id=key, name=name, spot=f"0,{lon}").save()
+    settings = {
+        "nefertari.defaults": "1.1",
+        "search.embedding_model": f"{embedding.__name__}.embed",
+    }
+
+    def walked(query):
+        page, keys = {"next": f"/shops?spot__near=0,0,500km&_limit=1&_cursor=&{query}"}, []
+        while page["next"]:
+            page = api.get(page["next"]).json
+            keys += [row["id"] for row in page["data"]]
+        return keys
+
+    with held_rebuilds():
+        api = make_api({"shop/shops": Shop}, **settings)
+        assert api.get("/_health", status="*").json["status"] != "ok"
+        assert walked("_sort=-_distance") == [0, 1, 2]
+        assert walked("_sort=name,_distance") == [1, 2, 0]
+    until(lambda: embedding.embedded(api), "the rows are embedded")
+    for mode in ("hybrid", "semantic"):
+        assert walked(f"_search=tea&_search_mode={mode}&_sort=_distance") == [2, 1, 0]

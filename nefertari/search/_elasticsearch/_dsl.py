@@ -23,7 +23,7 @@ from nefertari.query import (
     StartsWith,
     Wildcard,
 )
-from nefertari.query._nodes import AtKey, Near, Search, Within
+from nefertari.query._nodes import AtKey, DistanceSort, Near, Search, Within
 from nefertari.search._elasticsearch._documents import IS_TOMBSTONE, extreme_marker, field_of
 from nefertari.search._layout import IndexLayout, is_ranked
 from nefertari.search._layout_points import PointColumns
@@ -116,13 +116,24 @@ def order(layout: IndexLayout, sorts: tuple[Sort, ...]) -> list[Any]:
     if not sorts:
         return [{"_score": {"order": "desc"}}, {field_of(layout.key_column): {"order": "asc"}}]
     keys = []
-    for name, descending in sorts:
+    for key in sorts:
+        if isinstance(key, DistanceSort):
+            keys.append(by_distance(key))
+            continue
+        name, descending = key
         keys.append(
             {field_of(name): {"order": "desc" if descending else "asc", "missing": "_last"}}
         )
         if name != layout.key_column and (marker := extreme_marker(layout.columns[name])):
             keys.append({field_of(marker): {"order": "asc", "missing": "_last"}})
     return keys
+
+
+def by_distance(key: DistanceSort) -> Clause:
+    """The server's own order by distance, which is close to the exact one."""
+    place = field_of(PointColumns.of(key.field).place)
+    direction = "desc" if key.descending else "asc"
+    return {"_geo_distance": {place: dict(key.origin), "order": direction, "ignore_unmapped": True}}
 
 
 def _conjunction(parts: Iterable[Condition], ranked: bool) -> dict[str, list[Clause]]:

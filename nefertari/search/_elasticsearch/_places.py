@@ -10,7 +10,7 @@ from nefertari.query._nodes import DistanceSort, Near
 from nefertari.search._contract import AggregationSpec, Hits, Index
 from nefertari.search._elasticsearch import _documents, _dsl
 from nefertari.search._elasticsearch._paging import DOCUMENTS, Json, page
-from nefertari.search._layout_points import PointColumns, distance_of
+from nefertari.search._layout_points import distance_of
 
 #: Metres. A server keeps points to a centimetre, and its arithmetic is up to 40 centimetres off.
 _TOLERANCE = 2.0
@@ -47,11 +47,7 @@ def nearest(
     """`Index.nearest`, for a condition that is `exact`."""
     point = _documents.field_of(key.field)
     fields = {**DOCUMENTS, "docvalue_fields": [{"field": point}]}
-    by_distance = {
-        _documents.field_of(PointColumns.of(key.field).place): dict(key.origin),
-        "order": "desc" if key.descending else "asc",
-    }
-    sort = [{"_geo_distance": by_distance}, {_documents.KEY: {"order": "asc"}}]
+    sort = [_dsl.by_distance(key), {_documents.KEY: {"order": "asc"}}]
     size, total = count and count + _MARGIN, None
     kept: list[tuple[float, Json]] = []
     while True:

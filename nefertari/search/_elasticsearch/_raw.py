@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from nefertari import errors
 from nefertari._core import json_codec
-from nefertari.query import Query
+from nefertari.query import Condition, Query
 from nefertari.search._contract import Hits
-from nefertari.search._elasticsearch import _dsl
+from nefertari.search._elasticsearch import _dsl, _places
 from nefertari.search._elasticsearch._connection import Connection
 from nefertari.search._elasticsearch._documents import KEY, field_of, stored_documents, type_of
 from nefertari.search._elasticsearch._failures import as_http_errors, require_complete
@@ -19,6 +19,11 @@ _REPLACED = ("from", "size", "_source", "stored_fields", "fields", "aggs", "aggr
 _WIDENING = ("knn", "retriever", "sub_searches", "pit")
 _FOR_HITS = ("sort", "search_after", "rescore")
 _BY_SCORE = {"_score": {"order": "desc"}}
+
+
+def _exact(index: ElasticsearchIndex, query: Query) -> Condition:
+    with as_http_errors():
+        return _places.exact(index, index.layout.lower_condition(query.where))
 
 
 class RawSearch:
@@ -40,7 +45,7 @@ class RawSearch:
                 "bool": {
                     "filter": [
                         {"term": {"_index": index.name}},
-                        _dsl.rows(index.layout.lower_condition(query.where)),
+                        _dsl.rows(_exact(index, query)),
                     ]
                 }
             }
@@ -94,7 +99,9 @@ class RawSearch:
             sorts = index.layout.sort_columns(query.sort, query.alphabetical)
             for key in _dsl.order(index.layout, sorts) if sorts else ():
                 [(field, options)] = key.items()
-                keys.setdefault(field, {**options, "unmapped_type": type_of(index.layout, field)})
+                if field != "_geo_distance":
+                    options["unmapped_type"] = type_of(index.layout, field)
+                keys.setdefault(field, options)
         if keys:
             return [{field: options} for field, options in keys.items()]
         own = self._body.get("sort") or []
