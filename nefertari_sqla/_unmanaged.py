@@ -251,6 +251,7 @@ def _postgres_list_form(field: Field, read: _Reader) -> _Form:
 
     item = KINDS[field.kind].column_type(field.scalar)
     name = "text" if field.facts.is_text else item.compile(postgresql.dialect())  # type: ignore[no-untyped-call]
-    return _Form(
-        f"CAST({{0}} AS {name}[])", codec, lambda items: array_literal([*map(as_text, items)])
-    )
+    sql = f"CAST({{0}} AS {name}[])"
+    if field.facts.has_date:  # the driver fails on some, such as those before the year 1
+        sql = f"ARRAY(SELECT {_IF_IN_CALENDAR.format('_day')} FROM unnest({sql}) AS _day)"
+    return _Form(sql, codec, lambda items: array_literal([*map(as_text, items)]))

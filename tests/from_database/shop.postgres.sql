@@ -48,7 +48,7 @@ CREATE TABLE things (id serial PRIMARY KEY, mood mood, main_mood mood REFERENCES
     names jsonb, seen_at bigint, noted text, "Label" text, "a :b 100%" text, "lateral" text);
 INSERT INTO moods VALUES ('calm');
 INSERT INTO things VALUES
-    (DEFAULT, 'calm', 'calm', '{calm}', '{red,big}', '{{1,2},{3,NULL}}', '{2024-03-01}',
+    (DEFAULT, 'calm', 'calm', '{calm}', '{red,big}', '{{1,2},{3,NULL}}', '{2024-03-01,infinity}',
         '{7c9e6679-7425-40de-944b-e07fc1f90ae7}', 1999, 'first', 0.12345678901234567890123, 0.1, 12.5,
         '2024-03-01 10:00+02', '2024-03-01', '10:00+02', '1 day', '192.0.2.1', '[1,5)', '(1,2)',
         '\x00ff', '{"a": 1}', '[1, {"a": 2}]', '["x"]', 1709280000, '2024-03-01T08:00:00Z', 'L', 'b', 'l'),
