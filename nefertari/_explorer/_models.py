@@ -17,6 +17,7 @@ from nefertari.fields import (
     Relationship,
     TextField,
 )
+from nefertari.query._search_text import semantic_fields
 from nefertari.schema import Schema
 
 #: The fields that name a row, best first.
@@ -73,7 +74,12 @@ def describe_models(nav: Navigation, schemas: list[Schema], actions: set[str]) -
 
 
 def _summary(nav: Navigation, schema: Schema) -> dict[str, Any]:
-    outline = {"name": schema.name, "title_fields": _title_fields(nav, schema)}
+    semantic = semantic_fields(schema)
+    outline = {
+        "name": schema.name,
+        "title_fields": _title_fields(nav, schema),
+        "has_semantic_search": bool(semantic) and all(map(nav.access.may_read, semantic)),
+    }
     home = nav.request.registry._model_collections.get(schema.name)
     if home is None or home.placeholders:
         return outline

@@ -12,6 +12,20 @@ from paste.urlmap import URLMap
 from tests.explorer import library
 
 _PATIENCE_MS = 30_000
+_DESKTOP = {"width": 1280, "height": 720}
+#: Parts of the browser that no test sees. Without them, loading a page costs half as much.
+_UNUSED_FEATURES = [
+    *("RenderDocument", "SpareRendererForSitePerProcess", "InitialWebUI", "WebUIReloadButton"),
+    *("WebUIOmniboxPopup", "WebUIOmniboxAimPopup"),
+    # Playwright's own choice, which this list replaces.
+    *("AvoidUnnecessaryBeforeUnloadCheckSync", "PaintHolding", "MediaRouter", "HttpsUpgrades"),
+]
+_SWITCHES = [
+    "--disable-gpu",
+    "--disable-software-rasterizer",
+    f"--disable-features={','.join(_UNUSED_FEATURES)}",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
 
 
 class _QuietHandler(WSGIRequestHandler):
@@ -66,9 +80,7 @@ def chromium():
     expect.set_options(timeout=_PATIENCE_MS)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(
-            executable_path=path,
-            chromium_sandbox=os.geteuid() != 0,
-            args=["--disable-gpu", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"],
+            executable_path=path, chromium_sandbox=os.geteuid() != 0, args=_SWITCHES
         )
         yield browser
         browser.close()
@@ -76,13 +88,23 @@ def chromium():
 
 @pytest.fixture(scope="package")
 def site(chromium):
-    """The server, and one browser window for all tests: a new one takes a second or more."""
+    """The server, and one browser tab for all tests: a new one costs as much as three pages."""
     with _Server() as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        context = chromium.new_context(base_url=server.base)
-        context.set_default_timeout(_PATIENCE_MS)
-        yield server, context
-        context.close()
+        page = chromium.new_page(base_url=server.base)
+        page.set_default_timeout(_PATIENCE_MS)
+        page.base = server.base
+
+        def answer(dialog):
+            if dialog.type not in page.dialog_answers:
+                server.faults.append(f"{dialog.type} {dialog.message}")
+            return dialog.accept() if page.dialog_answers.get(dialog.type) else dialog.dismiss()
+
+        page.on("dialog", answer)
+        page.on("pageerror", lambda error: server.faults.append(error.stack))
+        page.on("console", lambda said: _is_fault(said) and server.faults.append(said.text))
+        yield server, page
+        page.close()
         server.shutdown()
 
 
@@ -90,39 +112,27 @@ def site(chromium):
 def browse(site, make_api):
     """`browse(api)` gives a page whose relative URLs lead to the app, under /api/.
 
-    A script error, a 5xx, a dialog of the browser's or a breach of the security policy, such as a
-    foreign request, fails the test. The type of an expected dialog goes in `page.expected_dialogs`.
+    A script error, a 5xx, or a breach of the security policy, such as a foreign request, fails the
+    test. So does a dialog of the browser's own, unless `page.dialog_answers` has its type.
     """
-    server, context = site
-    faults = server.faults = []
+    server, page = site
+    server.faults, page.dialog_answers = [], {}
 
-    def open_page(api, viewport=None):
+    def open_page(api, viewport=_DESKTOP):
         server.mount(api.app)
-        page = context.new_page()
-        if viewport:
+        if viewport != page.viewport_size:
             page.set_viewport_size(viewport)
-        page.base, page.expected_dialogs = server.base, []
-
-        def decline(dialog):
-            if dialog.type in page.expected_dialogs:
-                page.expected_dialogs.remove(dialog.type)
-            else:
-                faults.append(f"{dialog.type} {dialog.message}")
-            dialog.dismiss()
-
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("dialog", decline)
-        page.on("console", lambda message: _is_fault(message) and faults.append(message.text))
         return page
 
     yield open_page
-    for page in context.pages:
-        if page.url.startswith(server.base):
-            page.evaluate("localStorage.clear()")
-        page.close()
-    context.clear_cookies()
+    page.dialog_answers["beforeunload"] = True
+    page.unroute_all()
+    page.goto("/blank")  # of the same origin, so that its storage can be cleared
+    page.evaluate("localStorage.clear(), sessionStorage.clear()")
+    page.emulate_media(color_scheme="light")
+    page.context.clear_cookies()
     server.mount(None)
-    assert faults == []
+    assert server.faults == []
 
 
 def _is_fault(message):

@@ -349,9 +349,10 @@ def test_unsaved_edits_and_how_values_read(make_api, eng, browse):
         leave()
         press(page, "Keep editing")
         expect(page).to_have_url("shops/1#edit")
-    page.expected_dialogs.append("beforeunload")
+    page.dialog_answers["beforeunload"] = False
     with page.expect_event("dialog"):
         page.evaluate("setTimeout(() => location.reload())")
+    page.dialog_answers.clear()
     expect(control(page, "name")).to_have_value("Unsaved")
     page.go_back()
     press(page, "Discard changes")

@@ -75,7 +75,12 @@ def test_each_search_is_one_request_and_the_last_one_wins(make_library, browse):
     expect_facet(page, "author", {"Ann Lee": 15, "Bo": 15})
     expect_total(page, 30)
     sent, held = [], []
-    page.on("request", lambda each: each.resource_type == "fetch" and sent.append(each.url))
+
+    def note(request):
+        if request.resource_type == "fetch":
+            sent.append(request.url)
+
+    page.on("request", note)
     page.route(re.compile(r"_search=the&"), lambda route: held.append(route))
 
     with page.expect_request(re.compile(r"_search=the&")):
@@ -87,6 +92,7 @@ def test_each_search_is_one_request_and_the_last_one_wins(make_library, browse):
     expect(column(page, "title").first.locator("mark")).to_have_text(["Dry", "land"])
     assert column(page, "title").first.inner_text().startswith("Dry land")
     expect(page).to_have_url("books?_search=dry+lan")
+    page.remove_listener("request", note)
     assert len(sent) == 2 and all("_facets=" in url for url in sent)
     page.locator("[data-field=pages]").get_by_role("button", name="Show histogram").click()
     expect(page.locator("[data-field=pages] a.bin").first).to_be_visible()

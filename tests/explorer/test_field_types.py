@@ -8,7 +8,8 @@ from playwright.sync_api import expect
 from nefertari._explorer import _assets
 from nefertari._explorer._models import CONTROLS
 from nefertari.fields import Invalid, Kind, StringField
-from tests.explorer.library import EXPLORER, column, control, fill, press, save
+from tests.explorer.library import EXPLORER, column, control, expect_total, fill, press, save
+from tests.support.processes import until
 
 #: One pixel.
 GIF = b"GIF89a\1\0\1\0\x80\0\0\0\0\0\xff\xff\xff,\0\0\0\0\1\0\1\0\0\2\2D\1\0;"
@@ -61,8 +62,9 @@ def test_an_apps_own_field_type(eng, make_api, browse):
 
 
 @pytest.mark.local
-def test_files_points_and_counts(eng, make_api, browse):
+def test_files_points_counts_and_meaning(eng, make_api, browse):
     class Stall(eng.ESBaseDocument):
+        _semantic_fields = ["name"]
         id = eng.UUIDField(primary_key=True)
         name = eng.StringField()
         photo = eng.FileField(content_types=["image/*"], max_size=1000)
@@ -82,11 +84,15 @@ def test_files_points_and_counts(eng, make_api, browse):
     def expect_photo():
         expect(page.locator("main img")).to_have_js_property("naturalWidth", 1)
 
-    api = make_api({"stall/stalls": Stall, "dish/dishes": Dish}, **EXPLORER)
+    embedding = {"search.embedding_model": "tests.support.embedding.embed", "search.delay": "0"}
+    api = make_api({"stall/stalls": Stall, "dish/dishes": Dish}, **EXPLORER, **embedding)
+    api.post_json("/dishes", {})
     page = browse(api)
     page.goto("stalls#new")
-    fill(page, name="Pies", place="48.85, 2.35", tags="a\nb")
+    fill(page, name="Hot dog", place="48.85, 2.35", tags="a\nb")
     expect(control(page, "dish_count")).to_have_count(0)
+    control(page, "dishes").press("ArrowDown")
+    page.get_by_role("option", name="1").click()  # with no title, a row goes by its key
     for content_type, content, reason in [
         ("image/gif", GIF * 100, "the limit is 1 kB"),
         ("text/plain", b"Pie", "image/"),
@@ -99,7 +105,7 @@ def test_files_points_and_counts(eng, make_api, browse):
     expect_photo()
     press(page, "Create")
     expect(page.locator("[data-field=place] dd")).to_have_text("48.85, 2.35")
-    expect(page.locator("[data-field=dish_count] dd")).to_have_text("0")
+    expect(page.locator("[data-field=dish_count] dd")).to_have_text("1")
     expect(page.locator("[data-field=menu] a")).to_contain_text("menu.svg 24 bytes")
     expect_photo()
 
@@ -117,3 +123,11 @@ def test_files_points_and_counts(eng, make_api, browse):
     expect_photo()
     page.get_by_role("link", name="Remove filter: place is near").click()
     expect(page).to_have_url("stalls")
+
+    until(lambda: api.get("/stalls?_search=puppy").json["total"])
+    page.get_by_role("searchbox").fill("puppy")
+    expect(page.get_by_text("or a similar meaning")).to_be_visible()
+    page.get_by_label("Search by").select_option("Words")
+    expect(page).to_have_url("stalls?_search_mode=keyword&_search=puppy")
+    expect_total(page, 0)
+    expect(page.locator(".chip")).to_have_count(0)

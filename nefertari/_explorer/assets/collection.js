@@ -20,7 +20,7 @@ import {
   urlWith,
   without,
 } from "./query.js";
-import { searchBox } from "./search.js";
+import { searchBox, searchMode } from "./search.js";
 import { rowSelection } from "./selection.js";
 import { pager, rowTable } from "./table.js";
 import { counted, jsonBlock } from "./values.js";
@@ -78,7 +78,7 @@ export function showCollection(main) {
     const { signal } = (pending = new AbortController());
     if (search) search.sync();
     setTitle(param("_search") ?? param("q"), title, page.title);
-    refill(chips, filterChips(fields, search && search.parameter()));
+    refill(chips, filterChips(fields, search ? search.parameters() : []));
     fill(downloads, downloadLinks());
     results.setAttribute("aria-busy", "true");
     const answer = await readPage(facets ? facets.wanted() : [], signal);
@@ -120,12 +120,14 @@ function outcome(answer, ticked) {
   if (!rows) return jsonBlock(answer.data ?? answer.text);
   const isCapped = page.public_limit !== null && Number(answer.data.total) >= page.public_limit;
   const login = loginButton();
+  const orMeaning = searchMode() === "hybrid" ? ", or a similar meaning" : "";
   const lag = answer.headers?.get("X-Index-Lag");
   return [
     lag && notice("info", "The search index is catching up: the latest changes may be missing."),
     answer.data.matched === "some" &&
       rows.length > 0 &&
-      notice("info", "Nothing has all of these words. These have some of them."),
+      searchMode() !== "semantic" &&
+      notice("info", `Nothing has all of these words. These have some of them${orMeaning}.`),
     rows.length ? rowTable(rows, ticked) : emptiness(),
     (rows.length > 0 || Number(answer.data.total) > 0) && pager(answer.data),
     isCapped &&

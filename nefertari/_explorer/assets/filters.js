@@ -23,9 +23,9 @@ const SUFFIXES = {
 const PLACES = { near: "latitude,longitude,25km", within: "south,west,north,east" };
 const PRESENCE = { _exists_: "has a value", _missing_: "has no value" };
 
-/** `inSearchBox` names the parameter that needs no chip. */
+/** `inSearchBox` names the parameters that need no chip. */
 export function filterChips(fields, inSearchBox) {
-  const pairs = selection().filter(([name]) => name !== inSearchBox);
+  const pairs = selection().filter(([name]) => !inSearchBox.includes(name));
   const chips = pairs.map(([name, value]) => {
     const href = urlWithout([[name, value]]);
     return stateLink(

@@ -1,11 +1,17 @@
 // The search box. It sets `_search`, or `q` while "Query syntax" is ticked.
 
 import { debounced, h } from "./dom.js";
+import { servedModels } from "./page.js";
 import { go, param, urlWith } from "./query.js";
 
 const TYPING_PAUSE = 60;
+const MODES = { hybrid: "Words and meaning", keyword: "Words", semantic: "Meaning" };
 
-/** An element with `sync()`, `parameter()` and `isTyping()`. */
+const hasMeaning = servedModels.length === 1 && servedModels[0].has_semantic_search;
+
+export const searchMode = () => param("_search_mode") || (hasMeaning ? "hybrid" : "keyword");
+
+/** An element with `sync()`, `parameters()` and `isTyping()`. */
 export function searchBox(title) {
   const input = h("input", {
     type: "search",
@@ -41,6 +47,12 @@ export function searchBox(title) {
     event.preventDefault();
     searchNow({});
   };
+  const mode = h(
+    "select.mode",
+    { "aria-label": "Search by", onchange: () => searchNow({ _search_mode: mode.value }) },
+    Object.entries(MODES).map(([value, label]) => h("option", { value }, label)),
+  );
+  const parameters = () => [parameter(), ...(hasMeaning ? ["_search_mode"] : [])];
   const sync = () => {
     if (isTyping()) return;
     searchSoon.cancel();
@@ -48,6 +60,8 @@ export function searchBox(title) {
     const [other] = ["q", "_search"].filter((name) => name !== parameter());
     if (param(parameter()) === null && param(other) !== null) syntax.checked = !syntax.checked;
     input.value = param(parameter()) ?? "";
+    mode.value = searchMode();
+    mode.disabled = syntax.checked;
   };
   const form = h(
     "form.search",
@@ -57,7 +71,12 @@ export function searchBox(title) {
   );
   const hint = 'Whole words, with field:word, OR, -word, "a phrase" and word*';
   return Object.assign(
-    h("div.search-bar", form, h("label.syntax", { title: hint }, syntax, "Query syntax")),
-    { sync, parameter, isTyping },
+    h(
+      "div.search-bar",
+      form,
+      hasMeaning && mode,
+      h("label.syntax", { title: hint }, syntax, "Query syntax"),
+    ),
+    { sync, parameters, isTyping },
   );
 }
