@@ -124,7 +124,7 @@ def test_files_points_counts_and_meaning(eng, make_api, browse):
     page.get_by_role("link", name="Remove filter: place is near").click()
     expect(page).to_have_url("stalls")
 
-    until(lambda: api.get("/stalls?_search=puppy").json["total"])
+    until(lambda: api.get("/stalls?_search=puppy").json["total"], "the stall is embedded")
     page.get_by_role("searchbox").fill("puppy")
     expect(page.get_by_text("or a similar meaning")).to_be_visible()
     page.get_by_label("Search by").select_option("Words")
