@@ -24,14 +24,14 @@ from nefertari.authentication._mail_settings import (
     PUBLIC_URL,
     SENDER,
     TEMPLATES,
+    MailServer,
     mailbox,
     site_name,
 )
 from nefertari.authentication._mail_tokens import PURPOSES, RESET_PASSWORD, VERIFY_EMAIL, Purpose
 from nefertari.authentication._normalization import normalize_login
-from nefertari.authentication._users import find_by_login
+from nefertari.authentication._users import find_by_login, stored_row
 from nefertari.backend._app import App, current_app, current_transaction_manager
-from nefertari.schema import Record
 
 if TYPE_CHECKING:
     from nefertari.authentication._mail_templates import Content, Templates
@@ -50,6 +50,12 @@ class Mailer:
 
     def __init__(self) -> None:
         self.routes: Mapping[Purpose, str] = {}
+        self._server: MailServer | None = None
+
+    @property
+    def sends_tokens(self) -> bool:
+        """Whether tokens reach users' addresses, and not just the log."""
+        return self._server is not None
 
     def bind(self, app: App, model: Any, routes: Mapping[Purpose, str]) -> None:
         """Check the settings, and have the queue start and stop with the app."""
@@ -165,7 +171,7 @@ def address_set(request: Any, user: Any, is_new: bool) -> None:
     is_required = REQUIRE_VERIFIED_EMAIL(app.settings)
     if is_new and not is_required:
         return
-    stored = _stored_row(user)
+    stored = stored_row(user)
     if stored and (is_new or stored["email"] == address):  # a 409 to come, or no change
         return
     is_recorded = False
@@ -184,15 +190,9 @@ def address_set(request: Any, user: Any, is_new: bool) -> None:
             mailer_of(app.registry).enqueue(request, VERIFY_EMAIL, address)
 
     def on_finish(request: Any) -> None:
-        if not is_recorded and (kept := _stored_row(user)) and kept["email"] == address:
+        if not is_recorded and (kept := stored_row(user)) and kept["email"] == address:
             record()
 
     before_commit(on_success)
     if not app.store.rolls_back:  # the address may outlast a request that fails
         client_request(request).add_finished_callback(on_finish)
-
-
-def _stored_row(user: Any) -> Record | None:
-    key = getattr(user, user.pk_field())
-    rows = [] if key is None else current_app().store.fetch_columns(user.__schema__, [key])
-    return next(iter(rows), None)

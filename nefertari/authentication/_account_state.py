@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from nefertari._core.settings import Setting, boolean
-from nefertari.authentication._users import key_of
+from nefertari.authentication._users import key_of, stored_row
 from nefertari.backend._app import current_app
 
 REQUIRE_VERIFIED_EMAIL = Setting("auth.require_verified_email", False, boolean)
@@ -55,11 +55,10 @@ def save_state(user: Any, state: AccountState) -> None:
 
 def drop_inherited_state(new_user: Any) -> None:
     """Whoever takes a deleted user's name must not get their state with it."""
-    key, store = getattr(new_user, new_user.pk_field()), current_app().store
-    if key is None:  # generated keys are not used again
+    if getattr(new_user, new_user.pk_field()) is None:  # generated keys are not used again
         return
-    notes, name = store.transaction_notes, _name(new_user)
-    if notes.get(name) is not None and not store.fetch_columns(new_user.__schema__, [key]):
+    notes, name = current_app().store.transaction_notes, _name(new_user)
+    if notes.get(name) is not None and stored_row(new_user) is None:
         notes.remove(name)
 
 

@@ -16,7 +16,7 @@ from pyramid.exceptions import ConfigurationError
 
 from nefertari._core.settings import Setting, count
 from nefertari.authentication import _passwords
-from nefertari.authentication._users import find_account, key_of, remembered
+from nefertari.authentication._users import find_account, key_of, remembered, stored_row
 from nefertari.backend._app import current_app, current_transaction_manager
 from nefertari.backend._engine_loader import active_engine
 from nefertari.fields import ForeignKeyField, IdField, Invalid, Relationship, StringField
@@ -218,5 +218,11 @@ def end_others(request: Any, user: Any) -> None:
         row.token = " ".join(dict.fromkeys([_entry(token, user), *newer] if is_own else newer))
         row.save()
 
-    # Not now: the user's own row is half-way through being written.
-    current_transaction_manager().get().addBeforeCommitHook(prune)
+    def prune_if_saved() -> None:
+        if (row := stored_row(user)) and row["password"] == user.password:
+            prune()
+
+    # Not now: the user's own row is half-way through being written. And `get()` would begin a
+    # transaction, which a script on MongoDB never commits.
+    if not current_app().store.after_own_commit(prune_if_saved):
+        current_transaction_manager().get().addBeforeCommitHook(prune)

@@ -48,6 +48,13 @@ def lock_user(user: Any) -> Any:
     return next(iter(locked), None)
 
 
+def stored_row(user: Any) -> Record | None:
+    """The user's columns as the database has them, or None."""
+    key = getattr(user, user.pk_field())
+    rows = [] if key is None else current_app().store.fetch_columns(user.__schema__, [key])
+    return next(iter(rows), None)
+
+
 def find_by_login(model: Any, name: str, login: Any) -> Any:
     """The user with this name or address, also if it was stored without being normalized."""
     if not isinstance(login, str):

@@ -8,6 +8,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari._core.context import current_request
 from nefertari._core.overrides import default_impl
 from nefertari._core.settings import Setting
+from nefertari.acl._permissions import access_of
 from nefertari.acl._principals import group_principals
 from nefertari.authentication import _account_mail, _account_rules, _passwords, _tickets, _tokens
 from nefertari.authentication._account_state import drop_inherited_state, load_state
@@ -60,6 +61,7 @@ crypt = _passwords.PasswordManager()
 
 _ACCOUNT_FIELDS = ("username", "email", "password")
 _IS_REHASH = "_nefertari_is_rehash"
+_OWNER_OR_ADMIN = "can be changed only by its owner or an admin"
 
 
 class AuthModelMethodsMixin:
@@ -172,9 +174,14 @@ class AuthModelMethodsMixin:
         if inherited := getattr(super(), "_check_client_write", None):
             inherited(request, values)
         caller = getattr(request, "user", None)
-        is_own = isinstance(caller, type(self)) and key_of(caller) == key_of(self)
-        if "password" in values and not is_own:
-            raise _refusal("password", "can be changed only by its owner or an admin")
+        if isinstance(caller, type(self)) and key_of(caller) == key_of(self):
+            # It would outlast the account at the provider.
+            if "password" in values and _passwords.is_unusable(getattr(self, "password", None)):
+                raise _refusal("password", "cannot be set for a user of single sign-on")
+        elif "password" in values:
+            raise _refusal("password", _OWNER_OR_ADMIN)
+        elif "email" in values and _redirects_mail(request, self, values["email"]):
+            raise _refusal("email", _OWNER_OR_ADMIN)
 
     def _before_write(self: Any, changed: Collection[str], is_new: bool) -> None:
         if inherited := getattr(super(), "_before_write", None):
@@ -245,6 +252,15 @@ def _track_address(user: Any, is_new: bool) -> None:
     # The router sets this. A script's request, from `pyramid.paster.bootstrap`, has no caller.
     if request is not None and "invoke_subrequest" in vars(request) and hasattr(user, "email"):
         _account_mail.address_set(request, user, is_new)
+
+
+def _redirects_mail(request: Any, user: Any, address: Any) -> bool:
+    """Whether the user's tokens, and so their account, would go to an address of the caller's."""
+    if not _account_mail.mailer_of(request.registry).sends_tokens:
+        return False
+    # Only a value that was read may be sent back, or the answer would confirm a guess.
+    is_readable = "email" in access_of(request).readable(schema_of(user))
+    return not is_readable or address != getattr(user, "email", None)
 
 
 def _groups(user: Any) -> list[str] | None:

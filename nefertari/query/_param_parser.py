@@ -167,7 +167,8 @@ class ParamParser:
             check_depth(path)
         elif path and (path.is_joined or (path.through and not self.words)):
             if not self.lenient and is_readable(path, self.may_read):
-                could_nest = self.words and path.key is None and parameter != "_fields"
+                is_futile = parameter == "_fields" or (parameter == "_sort" and path.many)
+                could_nest = self.words and path.key is None and not is_futile
                 unless = ", unless _nested_relationships embeds it" if could_nest else ""
                 raise Invalid(f"{name} can only be filtered{unless}")
             path = None

@@ -9,6 +9,7 @@ import transaction
 import trustme
 from pyramid.authentication import AuthTktAuthenticationPolicy
 from pyramid.exceptions import ConfigurationError
+from pyramid.httpexceptions import HTTPConflict
 from pyramid.response import Response
 
 from nefertari import events
@@ -25,6 +26,8 @@ from tests.auth.support import (
     declare_user,
     log_in,
     member,
+    model,
+    records,
     who,
     write_natively,
 )
@@ -264,6 +267,44 @@ def test_a_name_taken_again_inherits_nothing_and_no_write_skips_verification(eng
     log_in(api, "b").post("/move")
     assert [mail["To"] for mail in smtp.take(api)] == ["moved@example.org"]
     api.post_json("/auth/login", {"login": "b", "password": PASSWORD}, status=403)
+
+
+@local
+def test_nobody_redirects_the_mail_of_another_user(eng, secured, smtp):
+    user = declare_user(eng, _auth_fields=["username", "email", "nickname"])
+
+    def configure(config, root):
+        root.add("user", "users", model=user, factory=acl_for(user))
+
+    api = secured(configure, **smtp.settings)
+    ann, root = member(api, "ann"), member(api, "root", groups=["admin"])
+    moved = {"email": "ann+2@example.org"}
+    ann.patch_json("/users/root", moved, status=403)
+    ann.patch_json("/users?username=root", moved, status=403)
+    ann.post_json("/users?_upsert=username", [{"username": "root", **moved}], status=403)
+    ann.patch_json("/users/root", {"email": "root@example.org", "nickname": "boss"})
+    ann.patch_json("/users/ann", moved)
+    root.patch_json("/users/ann", {"email": "ann@example.org"})
+    api.nefertari.close()
+    log_in(secured(configure), "ann").patch_json("/users/root", moved)  # no mail goes out
+
+
+@pytest.mark.databases("mongodb")
+@pytest.mark.indexes("embedded")
+def test_a_script_that_never_commits_keeps_its_writes_after_a_change_of_password(secured):
+    api = secured()
+    add_user(api, "ann")
+    claim(api, "ann")
+    users = model(api, "User")
+    users(username="bob", email="bob@example.org", password=PASSWORD).save()
+    with pytest.raises(HTTPConflict):
+        users.get_item(username="ann").update({"password": NEW, "email": "bob@example.org"})
+    assert records(api, "ApiKey")[0]["token"]
+    users.get_item(username="ann").update({"password": NEW})
+    users.get_item(username="bob").delete()
+    transaction.abort()
+    assert [row["username"] for row in records(api, "User")] == ["ann"]
+    assert not records(api, "ApiKey")[0]["token"]
 
 
 @local

@@ -194,6 +194,7 @@ def test_an_apps_own_model_and_rules(eng, secured, provider):
     foreign = {"Cookie": "a=b", "Origin": "https://front.example"}
     assert ann.post("/write", headers=foreign).text == "ann"
     assert ann.get("/users/self").json["tenant"] == "acme"
+    ann.patch_json("/users/self", {"password": PASSWORD}, status=403)
     assert bearer(api, provider.token(groups="admin")).get("/users/self").json["groups"] == [
         "admin"
     ]
