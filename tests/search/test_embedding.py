@@ -1,6 +1,7 @@
 """Rows are embedded in the background, and nothing waits for that or is lost by it."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -287,12 +288,17 @@ def test_the_default_model(start, tmp_path):
     from nefertari.search._semantic._models import load_model
     from nefertari.search._settings import EMBEDDING_MODEL
 
+    try:
+        files = find_model(EMBEDDING_MODEL.default)
+    except ValueError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(str(error))
     api = start("")
     add(api, "A kettle boils water for tea", "The hound chased a stick", "Interest rates rose")
     until(lambda: embedded(api), "the rows are embedded")
     assert [found(api, typed)[0] for typed in ("puppy", "central bank", "hot drink")] == [2, 3, 1]
 
-    files = find_model(EMBEDDING_MODEL.default)
     assert (files.pooling, files.max_tokens) == (("mean",), 256)  # from the model it was made of
     folder = tmp_path / "e5-small-v2"
     (folder / "1_Pooling").mkdir(parents=True)

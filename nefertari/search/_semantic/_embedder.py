@@ -39,6 +39,8 @@ _STEP_SECONDS, _STEP_ROWS = 2.0, 1000
 _POLL_INTERVAL = 2.0
 #: Seconds before a text that the model refused is tried again: the first time, and at most.
 _FIRST_RETRY, _LAST_RETRY = 1.0, 600.0
+#: Seconds for which a failed query counts as an outage, unless another succeeds.
+_QUERY_ERROR_LIFETIME = 60.0
 _CLEAN_UP_INTERVAL = 3600.0
 #: Seconds between one process's looks at whether a clean-up is due.
 _CLEAN_UP_POLL = 300.0
@@ -68,8 +70,8 @@ class Embedder:
         #: By text id: how often the model has refused it, and when to try again.
         self._refused: dict[int, tuple[int, float]] = {}
         self._dimensions: int | None = None
-        #: Why this process's latest query was not searched by meaning, if it was not.
-        self.query_error: str | None = None
+        #: If this process's latest query was not searched by meaning: why, and when.
+        self._query_error: tuple[str, float] | None = None
 
     def run(self) -> None:
         """The background thread. Models take turns, so that one's backlog delays no other."""
@@ -263,14 +265,18 @@ class Embedder:
         pending = sum(map(self.pending, self._columns))
         current = filter(None, map(self._generations.current, self._columns))
         problems = [generation.index.vector_problem for generation in current]
-        problems += [self._store.notes.get(_ERROR_KEY) if pending else None, self.query_error]
+        problems += [self._store.notes.get(_ERROR_KEY) if pending else None, self._recent_error()]
         return pending, next(filter(None, problems), None)
 
     def report_query(self, error: IndexUnavailable | None) -> None:
         """Note how a query's search by meaning went. An outage is logged once."""
-        if error is not None and self.query_error is None:
+        if error is not None and self._recent_error() is None:
             log.warning("Hybrid searches are answered by keyword. %s", describe(error))
-        self.query_error = error and describe(error)
+        self._query_error = None if error is None else (describe(error), time.monotonic())
+
+    def _recent_error(self) -> str | None:
+        error = self._query_error
+        return error[0] if error and time.monotonic() < error[1] + _QUERY_ERROR_LIFETIME else None
 
     def _clean_up_in_turn(self) -> None:
         if self._store.notes.add(_CLEAN_UP_KEY, "", _CLEAN_UP_INTERVAL):
