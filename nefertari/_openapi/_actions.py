@@ -18,6 +18,7 @@ from nefertari._openapi._responses import (
 from nefertari._openapi._wire_format import renamed, under
 from nefertari._rendering import renderers
 from nefertari.schema import Schema
+from nefertari.view import ModelView
 from nefertari.view._bulk_create import MAX_BATCH
 
 _OBJECT = {"type": "object"}
@@ -98,6 +99,10 @@ class _ActionDescriber:
         if self.schema and not self.resource.is_singular and self.resource.view._defines("update"):
             self.operation.parameters.append(self.builders.parameters.upsert(self.schema))
             description = "With `_upsert`: every item has updated a row."
+            # Clients of the default document rely on it to allow every answer to an upsert.
+            if not (takes_list or self.item_key or "variants" in self.builders.request.GET):
+                item = self.builders.components.resolved(self._item())
+                variants = [object_of(item.get("properties", {})), *variants[1:]]
             self._returns("200", description, variants, "Location", "ETag")
 
     def update(self) -> None:
@@ -205,6 +210,9 @@ class _ActionDescriber:
         """An action that the app wrote may return anything, but a document still has its form."""
         if not has_own_code(self.endpoint):
             return []
+        is_modelled = self.shape is None and issubclass(self.resource.view, ModelView)
+        if is_modelled and not self.builders.has_variants:
+            return []  # an override nearly always returns what the standard action does
         if self.wire and (self.wire.page_keys if is_list else self.item_key):
             return [_OBJECT if is_list else under(self.item_key, self._other_result(False)[0])]
         return self._other_result(is_list)

@@ -1,6 +1,7 @@
 // What a user of openapi-fetch writes. It must compile with no casts.
 import createClient from "openapi-fetch";
 import type { components, paths } from "./api";
+import type * as exact from "./exact";
 
 const client = createClient<paths>();
 const path = { id: 1 };
@@ -21,11 +22,15 @@ export async function books(): Promise<string[]> {
   await client.POST("/books", { body: { copies: total } });
   // @ts-expect-error: there is no such field
   item.titel;
-  return isMine ? [page.data[0].title, item.title, made.title, changed.title] : [];
+  return isMine ? [page.data[0].title, item.title, made.title ?? "", changed.title] : [];
 }
 
 export async function wrapped(): Promise<string[]> {
   const { data: page } = await client.GET("/volumes");
   const { data: made } = await client.POST("/volumes", { body: { volume: { title: "Dune" } } });
   return page && made ? [page.volumes[0].title, made.volume.title] : [];
+}
+
+export async function create(): Promise<exact.components["schemas"]["Book"] | undefined> {
+  return (await createClient<exact.paths>().POST("/books", { body: { title: "Dune" } })).data;
 }

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from nefertari.resource import WireFormat
+from nefertari.view import ModelView
 from tests.openapi.reading import document_of
 
 #: `make` installs them here, if there is an npm.
@@ -29,8 +30,12 @@ def api(eng, make_api):
         def is_mine(self, request) -> bool:
             return False
 
+    class Books(ModelView):
+        def show(self, **kwargs):
+            return super().show(**kwargs)
+
     def configure(config, root):
-        root.add("book", "books", model=Book)
+        root.add("book", "books", model=Book, view=Books)
         wire = WireFormat(item_key="volume", page_keys={"data": "volumes"})
         root.add("volume", "volumes", model=Book, wire_format=wire)
 
@@ -42,9 +47,11 @@ def test_a_generated_client_compiles(api, tmp_path):
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no TypeScript: `make` needs npm")
     (tmp_path / "node_modules").symlink_to(MODULES)
     (tmp_path / "api.json").write_bytes(api.get("/openapi.json").body)
+    (tmp_path / "exact.json").write_bytes(api.get("/openapi.json?variants=false").body)
     shutil.copy(Path(__file__).with_name("client.ts"), tmp_path)
     for command in (
         "openapi-typescript api.json -o api.d.ts",
+        "openapi-typescript exact.json -o exact.d.ts",
         "tsc --strict --noEmit --skipLibCheck --target es2022 --module preserve client.ts",
     ):
         program, *arguments = command.split()
