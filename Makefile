@@ -1,4 +1,4 @@
-# Every target sets up what it needs in .venv. Only Python 3.10 or newer is assumed.
+# Every target sets up what it needs in .venv. Python 3.10 or newer and a C compiler are assumed.
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
