@@ -4,6 +4,7 @@ Every write adds a mark of its own to the rows it touches, so it can be looked f
 """
 
 import sys
+import time
 
 from pyramid.config import Configurator
 from pyramid.exceptions import ConfigurationError
@@ -11,12 +12,22 @@ from pyramid.paster import get_app, setup_logging
 
 from nefertari import engine as eng
 from nefertari import events
+from nefertari._core.batching import batched
 from nefertari.json_httpexceptions import JHTTPConflict, JHTTPServiceUnavailable
-from nefertari.query import EVERYTHING
+from nefertari.query import EVERYTHING, In
 from nefertari.schema import Schema
+from tests.support import embedding
 
 #: A request with this header is refused after its rows have been written.
 REFUSE = "X-Refuse"
+#: A vector is checked by its similarity to this text.
+PROBE = "probe"
+
+
+def embed(texts):
+    """Slow enough for kills to fall into it."""
+    time.sleep(0.05)
+    return embedding.embed(texts)
 
 
 def from_ini(path):
@@ -45,6 +56,7 @@ def main(global_config, **settings):
     class Player(eng.ESBaseDocument):
         __tablename__ = "players"
         _nested_relationships = ["team"]
+        _semantic_fields = ["marks"] if "search.embedding_model" in settings else []
         id = eng.StringField(primary_key=True)
         marks = eng.ListField(item_type=eng.StringField)
         team_id = eng.ForeignKeyField(
@@ -74,4 +86,10 @@ def _documents(request):
     app = request.registry.nefertari
     schema = app.catalog.schemas[request.matchdict["model"]]
     index = app.search.runtime.generations.current(schema, recheck=True).index
-    return {"generation": index.name, "documents": list(index.scan(EVERYTHING))}
+    documents, similarities = list(index.scan(EVERYTHING)), {}
+    if (layout := app.search.runtime.plan.layouts[schema]).semantic:
+        [probe] = layout.semantic.model.embed([PROBE])
+        for keys in batched((document["id"] for document in documents), 1000):
+            among = layout.lower_condition(In("id", tuple(keys)))
+            similarities.update((k, s) for k, _, s in index.search_vectors(among, probe, 1000))
+    return {"generation": index.name, "documents": documents, "similarities": similarities}

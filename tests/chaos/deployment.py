@@ -31,6 +31,10 @@ class Deployment(contextlib.ExitStack):
         self.search = _server_for(index, folder)
         self.settings = {"chaos.outbox": "on" if has_outbox else "off"}
         self.settings["search.triggers"] = self.has_triggers = has_triggers
+        #: The tests' OpenSearch 3 has no k-NN plugin.
+        self.has_vectors = not self.search or os.environ.get("NEFERTARI_OPENSEARCH") != "3"
+        if self.has_vectors:
+            self.settings["search.embedding_model"] = "tests.chaos.app.embed"
         self._starts = 0
         self._rebuild = None
 
@@ -100,7 +104,7 @@ class Deployment(contextlib.ExitStack):
             self.revive()
             reply = self.server.request("GET", "/_health", timeout=5)
             is_ok = reply and reply.json["status"] == "ok" and reply.json["pending"] == 0
-            return is_ok and reply.json
+            return is_ok and not reply.json.get("embeddings_pending") and reply.json
 
         return until(is_healthy, "/_health is ok with nothing pending")
 

@@ -204,6 +204,9 @@ class Trial:
         report.documents = len(documents)
         report.problems.extend(verdict.broken_promises(report.ledger.writes, rows))
         report.problems.extend(verdict.drift(rows, documents))
+        if self._deployment.has_vectors:
+            players = self._deployment.server.request("GET", "/documents/Player").json
+            report.problems.extend(verdict.wrong_vectors(rows, players["similarities"]))
         # An index that repaired or rebuilt itself would have wiped out the evidence.
         if repairs > self._repairs and not has_lost_commits:
             report.problems.append(f"index drift: the app made {repairs - self._repairs} repairs")

@@ -3,9 +3,10 @@
 import pytest
 
 from tests.chaos import harness, verdict
+from tests.chaos.app import PROBE
 from tests.chaos.verdict import Stored
 from tests.chaos.writers import Outcome, Row, Write
-from tests.support import backends
+from tests.support import backends, embedding
 
 ROUNDS = (
     ["kill worker", "kill indexer", "kill database", "kill worker", "kill search", "kill server"],
@@ -67,6 +68,13 @@ def test_each_kind_of_drift_is_noticed():
     stale, twice = [(ANN, {**right, "marks": []})], [(ANN, right)] * 2
     for documents in ([], stale, twice, [(ANN, right), (BOB, right)]):
         assert len(list(verdict.drift(rows, documents))) == 1
+
+
+def test_a_missing_or_stale_vector_is_noticed():
+    rows = {ANN: Stored(["m", "n"], None)}
+    for text, problems in (("m n", 0), ("m", 1), (None, 1)):
+        found = {"ann": embedding.similarity(PROBE, text)} if text else {}
+        assert len(list(verdict.wrong_vectors(rows, found))) == problems
 
 
 def test_a_fail_over_may_lose_a_write_but_not_a_part_of_one():

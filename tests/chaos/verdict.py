@@ -5,7 +5,9 @@ import json
 import sqlite3
 from typing import NamedTuple
 
+from tests.chaos.app import PROBE
 from tests.chaos.writers import Outcome, Row
+from tests.support import embedding
 
 
 class Stored(NamedTuple):
@@ -91,6 +93,17 @@ def drift(rows, documents):
         elif _without_foreign_keys(document) != wanted:
             yield f"index drift: {row} is {document}, and should be {wanted}"
     yield from (f"index drift: {row} has no document" for row in expected)
+
+
+def wrong_vectors(rows, similarities):
+    """The players whose vector is not that of their marks, by its similarity to `PROBE`."""
+    for row, stored in rows.items():
+        if row.collection == "players":
+            wanted = embedding.similarity(PROBE, " ".join(stored.marks))
+            if row.key not in similarities:
+                yield f"index drift: {row} has no vector"
+            elif abs(similarities[row.key] - wanted) > 1e-4:
+                yield f"index drift: {row} has the vector of another text"
 
 
 def _documents_of(rows):
