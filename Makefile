@@ -1,4 +1,4 @@
-# Every target sets up what it needs in .venv. Python 3.10 or newer and a C compiler are assumed.
+# Every target sets up what it needs in .venv. Only Python 3.10 or newer is assumed.
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.installed
@@ -9,8 +9,8 @@ FAST := tests/api tests/query tests/services tests/contract tests/test_errors.py
 NO_SERVERS := CI= NEFERTARI_TEST_POSTGRES= NEFERTARI_TEST_MONGODB= NEFERTARI_TEST_ELASTICSEARCH= NEFERTARI_TEST_S3=
 # The tests only read their API definitions. They cannot be in `dev`: their dependencies conflict.
 ELASTIC := elasticsearch8==8.19.3 elasticsearch9==9.5.1
-# Written for 0.7, which they would bring along. What else they need is in `dev`.
-DEPENDANTS := ramses==0.5.3 nefertari-guards==0.2.0
+# Written for 0.7, which they would bring along. Without a C compiler for cryptacular, tests skip them.
+DEPENDANTS := ramses==0.5.3 nefertari-guards==0.2.0 cryptacular==1.4.1 pbkdf2
 # A test compiles a generated client. Without npm it is skipped.
 TYPESCRIPT := openapi-fetch@0.17.0 openapi-typescript@7.13.0 typescript@5.9.3
 
@@ -52,6 +52,6 @@ $(READY): pyproject.toml Makefile
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable '.[dev]' --config-settings editable_mode=compat
 	$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/elastic-clients $(ELASTIC)
-	$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/dependants $(DEPENDANTS)
+	-$(BIN)/pip install --quiet --upgrade --no-deps --no-compile --target .venv/dependants $(DEPENDANTS)
 	! command -v npm >/dev/null || npm install --silent --no-audit --prefix .venv/typescript $(TYPESCRIPT)
 	touch $@
