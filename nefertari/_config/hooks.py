@@ -7,6 +7,7 @@ from nefertari.acl._permissions import access_of
 from nefertari.backend._app import App, Hooks
 from nefertari.backend._row_policy import ModelRules
 from nefertari.backend._search import SearchService
+from nefertari.schema import Path
 from nefertari.wrappers import validate_data_privacy
 
 
@@ -25,4 +26,8 @@ def _model_rules(request: Any) -> ModelRules:
     return access_of(request).model_rules
 
 
-HOOKS = Hooks(_apply_privacy, validate_data_privacy, _open_search, _model_rules)
+def _may_read(request: Any, path: Path) -> bool:
+    return access_of(request).may_read(path)
+
+
+HOOKS = Hooks(_apply_privacy, validate_data_privacy, _open_search, _model_rules, _may_read)

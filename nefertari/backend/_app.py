@@ -53,6 +53,8 @@ class Hooks(NamedTuple):
     open_search: Callable[["App"], SearchService]
     #: `(request)`: what `row_rule` allows its caller.
     model_rules: Callable[[Any], ModelRules]
+    #: `(request, path)`: whether field privacy lets its caller read that field.
+    may_read: Callable[[Any, Any], bool]
 
 
 class BackgroundWork(Protocol):

@@ -90,15 +90,17 @@ class CollectionReader:
         lenient = not params.pop("_strict", True)
         if policy is not None:
             return policy.select(params, use_index, lenient)
-        if (rules := current_rules(schema)) is None:
-            selection = self.app.parser.parse(schema, params, words=use_index, lenient=lenient)
-            if has_paths(selection.query.where):
-                return Joiner(self, schema, use_index).resolve(selection)
-            return selection
+        rules = current_rules(schema)
+        may_search = rules.may_search if rules else None
         selection = self.app.parser.parse(
-            schema, params, words=use_index, lenient=lenient, may_search=rules.may_search
+            schema, params, words=use_index, lenient=lenient, may_search=may_search
         )
-        return rules.narrow(schema, selection, use_index)
+        if has_paths(selection.query.where):
+            joiner = Joiner(self, schema, use_index)
+            joiner.check_forwarded(params)
+            if rules is None:
+                return joiner.resolve(selection)
+        return rules.narrow(schema, selection, use_index) if rules else selection
 
     def read(
         self,

@@ -4,15 +4,18 @@ Each step reads the keys of the related rows that match, so `team.name=x` become
 keys. No database or index has to join, and either end may be indexed or not.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from nefertari.errors import Problem, bad_request
 from nefertari.fields import CountField, Relationship
 from nefertari.query import Condition, In, Leaf, Query, Sort, leaves, rewrite
 from nefertari.query._dicts import at_key
 from nefertari.query._limits import OverLimit
-from nefertari.query._names import filter_path
+from nefertari.query._names import filter_path, is_readable
+from nefertari.query._param_syntax import is_filter, unknown
 from nefertari.query._selection import Selection
 from nefertari.schema import Key, Path, Schema, per_schema
 
@@ -52,6 +55,23 @@ class Joiner:
     def resolve(self, selection: Selection) -> Selection:
         """The selection as the model's own index or table can answer it. Raises a 400 or 403."""
         return selection.with_where(rewrite(selection.query.where, self.condition))
+
+    def check_forwarded(self, params: Mapping[str, Any]) -> None:
+        """Raise a 400 if parameters from the request's URL reach a related row's private field.
+
+        Code may name any field, but a view that hands its query string to one model must not
+        thereby open every model that is linked to it, such as the users' password hashes.
+        """
+        app, request, schema = self.reader.app, self.reader.request, self.schema
+        for name in params.keys() & getattr(request, "GET", {}).keys():
+            if not is_filter(name, schema):
+                continue
+            sent = {name: params[name]}
+            query = app.parser.parse(schema, sent, words=self.use_index, lenient=True).query
+            for leaf in filter(self.needs_join, leaves(query.where)):
+                path = filter_path(schema, leaf.field)
+                if path and not is_readable(path, partial(app.hooks.may_read, request)):
+                    raise bad_request([Problem("querystring", name, unknown(schema, leaf.field))])
 
     def condition(self, leaf: Leaf) -> Condition:
         return self.joined(leaf) if self.needs_join(leaf) else leaf

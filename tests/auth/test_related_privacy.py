@@ -59,7 +59,13 @@ def api(eng, secured):
         found = Post.get_collection(comment_count__gte=2, **{"comments.text": "c"})
         return {str(post.id): post.comment_count for post in found}
 
+    def forward(request):
+        of_view = {"notes.approved": True}
+        return [post.id for post in Post.get_collection(**request.GET, **of_view)]
+
     def configure(config, root):
+        config.add_route("forward", "/forward")
+        config.add_view(forward, route_name="forward", renderer="json")
         members = acl_for(Vote, CollectionACL, __acl__=(ADMINS, (Allow, Authenticated, "view")))
         root.add("post", "posts", model=Post, factory=acl_for(Post))
         root.add("comment", "comments", model=Comment, factory=acl_for(Comment))
@@ -136,6 +142,12 @@ def test_only_rows_that_the_caller_may_read_count(api):
             for name in ("approved", "approvee")
         )
         assert closed.replace("approved", "approvee") == unknown
+
+    # Also in a view that hands its query string to the model
+    assert guest.get("/forward?comments.text=c").json == [1, 2, 4, 5]
+    assert root.get("/forward?_exists_=votes.approved").json == []
+    for query in ("comments.approved=true", "_exists_=id,votes.approved", "private_votes.id=1"):
+        ann.get(f"/forward?{query}", status=400)
 
     ann.patch_json("/posts?comments.id=300", {"title": "old"})
     ann.patch_json("/posts?comment_count=0", {"title": "quiet"})
