@@ -1,5 +1,6 @@
 """The outbox, in the table `nefertari_outbox`."""
 
+import json
 from collections.abc import Collection, Iterable
 from functools import cache
 from typing import Any
@@ -15,6 +16,9 @@ from nefertari_sqla._kinds import dump_json, scalar_codec
 #: Marks a key that a trigger could only spell as the database does: by SQLite's `quote`, or in a
 #: form that the field converts. Installed triggers go on writing it, so it is a stored format.
 STORED_KEY = "stored:"
+#: Marks an entry of a SQLite trigger that names its rows by a column's value. Then come a JSON
+#: list of the table, that column and the one that holds the keys, and the value as `quote` gives it.
+LOOKUP = "lookup:"
 _LAST_AND_OLDEST_ID = (
     "SELECT seq, (SELECT min(id) FROM nefertari_outbox) "
     "FROM sqlite_sequence WHERE name = 'nefertari_outbox'"
@@ -24,6 +28,12 @@ _LAST_AND_OLDEST_ID = (
 def is_spelt_alike(schema: Schema) -> bool:
     """Whether a key that SQL casts to text is what `Schema.key_text` gives."""
     return schema.pk.kind in (Kind.INTEGER, Kind.TEXT, Kind.OBJECT_ID)
+
+
+def sqlite_key(schema: Schema, value: str) -> str:
+    """SQL for the text of an entry that names the row with this key."""
+    is_text = is_spelt_alike(schema)
+    return f"CAST({value} AS TEXT)" if is_text else f"'{STORED_KEY}' || quote({value})"
 
 
 def _key_text(model: str, text: str, sqlite: bool) -> str:
@@ -89,10 +99,34 @@ class SQLOutbox(Outbox):
         params = [value for model in models for value in (model, last, limit)]
         sql = f"{self._each_model(select, models)} ORDER BY id LIMIT {self._database.placeholder}"
         sqlite = self._database.sqlite
+        rows = self._database.read(sql, [*params, limit])
+        rows += [
+            found for row in rows if row[2].startswith(LOOKUP) for found in self._look_up(*row)
+        ]
         return [
             Entry(id_, model, _key_text(model, key, sqlite) if key.startswith(STORED_KEY) else key)
-            for id_, model, key in self._database.read(sql, [*params, limit])
+            for id_, model, key in rows
         ]
+
+    def _look_up(self, id_: int, model: str, text: str) -> list[tuple[Any, str, str]]:
+        """The entries that this one stands for. Their ids are pairs, since they are not stored.
+
+        A row that has gained or lost the value since the trigger ran has an entry of its own.
+        """
+        try:
+            (table, compared, holder), end = json.JSONDecoder().raw_decode(text, len(LOOKUP))
+            columns = {column.name for column in catalog.metadata.tables[table].columns}
+            schema, value = catalog.schemas[model], _unquote(text[end:])
+            if not self._database.sqlite or not columns >= {compared, holder}:
+                return []
+        except (ValueError, TypeError, LookupError):  # it is a row's own key
+            return []
+        quote = self._database.engine.dialect.identifier_preparer.quote_identifier
+        sql = (
+            f"SELECT DISTINCT {sqlite_key(schema, quote(holder))} FROM {quote(table)} "
+            f"WHERE {quote(compared)} = ? AND {quote(holder)} IS NOT NULL"
+        )
+        return [((id_, key), model, key) for (key,) in self._database.read(sql, (value,))]
 
     def newest(self, models: Collection[str]) -> Any:
         if not models:
@@ -118,14 +152,14 @@ class SQLOutbox(Outbox):
 
     def remove(self, ids: Collection[Any], *, wait: bool = True) -> bool:
         database = self._database
-        if not ids:
+        if not (ids := [id_ for id_ in ids if not isinstance(id_, tuple)]):  # see `_look_up`
             return True
         if not database.sqlite:
-            database.write_unsynced("DELETE FROM nefertari_outbox WHERE id = ANY(%s)", (list(ids),))
+            database.write_unsynced("DELETE FROM nefertari_outbox WHERE id = ANY(%s)", (ids,))
             return True
         sql = "DELETE FROM nefertari_outbox WHERE id IN (SELECT value FROM json_each(?))"
         try:
-            database.write_unsynced(sql, (dump_json(list(ids)),), wait)
+            database.write_unsynced(sql, (dump_json(ids),), wait)
         except TransientError:
             if wait and not database.write_lock.is_mine:
                 raise

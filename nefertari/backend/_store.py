@@ -86,7 +86,8 @@ class Outbox(ABC):
     def read(self, models: Collection[str], limit: int, up_to: Any = None) -> list[Entry]:
         """The oldest entries of these models, with ids no greater than `up_to` if it is given.
 
-        Strong reads call this, usually to find that there are none.
+        Strong reads call this, usually to find that there are none. There may be more than `limit`,
+        where one stored entry stands for several rows: remove those together.
         """
 
     @abstractmethod

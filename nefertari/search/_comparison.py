@@ -132,7 +132,7 @@ class Comparison:
         # A link that is cut during one pass has its own entry in the next.
         for _ in range(1 + max(map(len, self._schema.embeddings), default=0)):
             entries = self._store.outbox.read(generation.queues, _MOST_PENDING)
-            if len(entries) == _MOST_PENDING:
+            if len(entries) >= _MOST_PENDING:
                 return None
             changes = _subscriptions.changes(entries)
             for chunk in _rows.affected(self._store, self._schema, changes, self._size):

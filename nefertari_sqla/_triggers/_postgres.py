@@ -50,7 +50,7 @@ BEGIN
     BEGIN
       EXECUTE 'WITH gone AS NOT MATERIALIZED (SELECT * FROM ONLY ' || CAST(TG_RELID AS regclass)
         || ') ' || {truncated};
-    EXCEPTION WHEN undefined_column OR undefined_table THEN
+    EXCEPTION WHEN syntax_error_or_access_rule_violation THEN
     END;
     RETURN NULL;
   END IF;

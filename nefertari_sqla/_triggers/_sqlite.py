@@ -1,11 +1,12 @@
 """SQLite's triggers, which use only built-in functions since they run in other programs."""
 
+import json
 from collections.abc import Iterator
 from typing import Any
 
 import sqlalchemy as sa
 
-from nefertari_sqla._outbox import STORED_KEY, is_spelt_alike
+from nefertari_sqla._outbox import LOOKUP, sqlite_key
 from nefertari_sqla._triggers._dialect import (
     PREFIX,
     Installed,
@@ -94,18 +95,18 @@ class SQLiteTriggers(TriggerDialect):
     def _changed(self, name: str) -> str:
         return f"OLD.{quote(name)} IS NOT NEW.{quote(name)} COLLATE BINARY"
 
-    def _enqueue(self, source: Source, row: str, where: list[str], *tables: str) -> str:
+    def _enqueue(self, source: Source, row: str, where: list[str], table: str = "") -> str:
         key = f"{row}.{self._quoted(source.column)}"
+        text = sqlite_key(source.model, key)
         if source.lookup:
+            # Left to the reader: while a trigger names a missing table, SQLite refuses its own
+            # table's writes and every RENAME, so no migration could rebuild that table.
             compared, holder = source.lookup
-            tables += (f"{self._quoted(holder.table)} AS other",)
-            where = [*where, f"other.{self._quoted(compared)} = {key}"]
-            key = f"other.{self._quoted(holder)}"
-        is_text = is_spelt_alike(source.model)
-        text = f"CAST({key} AS TEXT)" if is_text else f"{literal(STORED_KEY)} || quote({key})"
+            names = json.dumps([holder.table.name, compared.name, holder.name])
+            text = f"{literal(LOOKUP + names)} || quote({key})"
         return (
             "INSERT INTO nefertari_outbox (model, row_key, created) "
             f"SELECT {literal(source.model.name)}, {text}, {self._now} "
-            f"{'FROM ' + ', '.join(tables) + ' ' if tables else ''}"
+            f"{f'FROM {table} ' if table else ''}"
             f"WHERE {' AND '.join([f'{key} IS NOT NULL', *where])}"
         )

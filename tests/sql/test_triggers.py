@@ -105,7 +105,7 @@ def test_every_kind_of_write_is_followed(project, raw, write):
         f"INSERT INTO {AUTHORS} VALUES (1, 'Ann'), (2, 'Bob'), (3, 'Cy')",
         "INSERT INTO countries VALUES (1, 'fr'), (2, 'de')",
         "INSERT INTO books VALUES (1, 'a', 1, 'fr'), (2, 'b', 1, 'fr'), (3, 'c', 2, NULL)",
-        "INSERT INTO tags VALUES ('stored:x', NULL), ('it''s', NULL)",
+        "INSERT INTO tags VALUES ('stored:x', NULL), ('it''s', NULL), ('lookup:[', NULL)",
         "INSERT INTO books_tags VALUES (1, 'stored:x'), (2, 'stored:x'), (2, 'it''s')",
         "UPDATE tags SET note = 'embedded'",
         f"UPDATE {AUTHORS} SET name = 'Anne' WHERE id = 1",
@@ -136,6 +136,15 @@ def test_every_kind_of_write_is_followed(project, raw, write):
         write(statement)
         assert_follows(api, statement)
     assert "repairs" not in health(api)
+
+    project.stop()  # another tool's migration, of a table that a link by `code` leads to
+    if raw.sqlite:
+        write("PRAGMA foreign_keys = OFF", "CREATE TABLE new_countries (id, code)")
+        write("DROP TABLE countries", "INSERT INTO books VALUES (9, 'a', NULL, 'fr')")
+        write("ALTER TABLE new_countries RENAME TO countries")
+    else:
+        write("RESET ROLE", "DROP TABLE countries CASCADE", "ALTER TABLE books DROP author_id")
+        write("INSERT INTO books VALUES (9, 'a', 'fr')", "TRUNCATE books CASCADE")
 
 
 KEYS = {
