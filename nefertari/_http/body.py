@@ -76,10 +76,18 @@ def _parse(request: Request) -> Any:
         return _parse_json(text, request.registry.settings)
     if media_type not in (URLENCODED, MULTIPART):
         raise _unsupported("Content-Type", f"{media_type} is not supported: send application/json")
+    return FormFields(form_of(request).mixed())
+
+
+def form_of(request: Request) -> Any:
+    """`request.POST`. Raises a 400."""
     try:
-        return FormFields(request.POST.mixed())
+        fields = request.POST
     except (ValueError, LookupError, DeprecationWarning):  # WebOb raises the last for a charset
         raise bad_body("The form cannot be read: send it as UTF-8") from None
+    if None in fields:
+        raise bad_body("The form cannot be read: a part has no name")
+    return fields
 
 
 def check_items(body: Any, settings: Mapping[str, Any]) -> None:

@@ -28,11 +28,15 @@ def add_file_urls(access: Access, schema: Schema, rows: list[SerializedRow]) -> 
 
 
 def _item_urls(access: Access, schema: Schema, keys: set[Any]) -> dict[Any, str]:
-    """By `_pk`. A flat collection has every row, and the one that was asked admits the caller."""
+    """By `_pk`. A flat collection has every row, but only the ACL that was asked is sure to admit."""
     request, urls = access.request, dict[Any, str]()
     known = dict.fromkeys(request.registry._resources_map.values()) if keys else ()
     serving = [each for each in known if each.model is schema.model and each.view._defines("show")]
-    serving.sort(key=lambda r: (r.is_singular, bool(r.placeholders), r is not access.resource))
+    asked = access.resource if access.resource in serving else access.acl_resource_for(schema)
+    acl = asked and asked.factory
+    serving.sort(
+        key=lambda r: (r.is_singular, r.factory is not acl, bool(r.placeholders), r is not asked)
+    )
     for resource in serving:
         if resource.is_singular and not (resource.placeholders or resource is access.resource):
             continue  # such as `/me`, which need not be this row

@@ -101,6 +101,10 @@ def test_after_a_kill_and_other_programs(eng, make_api):
     api = make_api({"note/notes": Note})
     assert [api.get(f"/notes/{key}").json["file"] for key in (5, 6)] == [None, None]
     api.delete("/notes/1")
+    run_sql(path, "UPDATE notes SET file = replace(file, ',', ', ') WHERE id = 3")
+    with pytest.raises(KeyError), transaction.manager:
+        Note.get_item(id=3).delete()
+        raise KeyError
     assert stored(api) == [b"1", b"3", b"stranger"]
     assert api.get("/notes/4/file").body == b"1"
     shutil.rmtree(folder)

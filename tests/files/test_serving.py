@@ -5,11 +5,13 @@ from pyramid.exceptions import ConfigurationError
 from pyramid.response import Response
 
 from nefertari import events
-from nefertari.acl import authenticated_userid
+from nefertari.acl import CollectionACL, authenticated_userid
+from nefertari.cors import CorsPolicy, set_route_policy
+from nefertari.resource import WireFormat
 from nefertari.services import endpoint
 from nefertari.shapes import Value
 from nefertari.view import ModelView
-from tests.auth.support import SETTINGS, OpenACL, admin, caller, declare_user, member
+from tests.auth.support import ADMINS, SETTINGS, OpenACL, admin, caller, declare_user, member
 from tests.files.support import JPEG, PDF, PNG, SVG, form, send, send_counted, stored
 
 pytestmark = pytest.mark.local
@@ -36,6 +38,8 @@ TYPES = [
     ("a.zip", ZIP, "application/x-zip-compressed", "application/zip"),
     ("a.jar", ZIP, "application/java-archive", "application/java-archive"),
     ("a.stl", bytes(9), "model/stl", "model/stl"),
+    ("a.mht", b"From: a", "multipart/related", "multipart/related"),
+    ("a.txt", "é".encode("utf-16"), "text/plain; charset=utf-16", "text/plain"),
     ("a", b"text", "te<x>t/\u00e9", "text/plain"),
 ]
 #: As sent, as kept, and in Content-Disposition.
@@ -135,12 +139,14 @@ def test_bodies_that_are_too_large_or_broken(api):
         good.replace(b"--cut--\r\n", good),
         good.replace(b'"a"', b'"\xff"'),
         good.replace(b"Content-Disposition", b"Content"),
+        good.replace(b' name="any";', b""),
         b"nonsense",
         form(title=("a", b"text")),
         form(any="text"),
         form(other=("a", b"text")),
         form(_json="[]", any=("a", b"text")),
         form(_json="{", any=("a", b"text")),
+        form(_json='{"_expand": {}, "_upsert": 1, "_refresh_index": [{}]}', any=("a", b"text")),
     ):
         assert send_counted(api, "POST", "/posts", body)[0].status_code == 400, body
     assert stored(api) == []
@@ -284,3 +290,38 @@ def test_singular_resources_shapes_and_events(eng, make_files_api):
     api.get("/cards/zo%C3%AB%20b/scan", status=404)
     tag = api.get(person["_self"], headers={"Host": "other.example"}).headers["ETag"]
     api.patch_json(person["_self"], {"scan": None}, headers={"If-Match": tag}, status=200)
+
+
+def test_a_url_that_admits_the_caller_and_has_the_items_cors(eng, make_files_api):
+    class Shelf(eng.BaseDocument):
+        __tablename__ = "shelves"
+        _public_fields = _auth_fields = ["id", "docs"]
+        id = eng.IdField(primary_key=True)
+        docs = eng.Relationship(document="Doc", backref_name="shelf")
+
+    class Doc(eng.BaseDocument):
+        __tablename__ = "docs"
+        _public_fields = _auth_fields = ["id", "cover"]
+        id = eng.IdField(primary_key=True)
+        cover = eng.FileField()
+
+    class ForAdmins(CollectionACL):
+        __acl__ = (ADMINS,)
+
+    def configure(config, root):
+        wire = WireFormat(item_key="doc", challenge="Bearer")
+        root.add("doc", "docs", model=Doc, factory=ForAdmins, wire_format=wire)
+        shelves = root.add("shelf", "shelves", model=Shelf, factory=OpenACL)
+        docs = shelves.add("doc", "docs", model=Doc, factory=OpenACL)
+        set_route_policy(config.registry, docs.action_route_map["show"], CorsPolicy(["*"]))
+
+    declare_user(eng)
+    api = make_files_api(configure, **SETTINGS)
+    root, nobody = admin(api), caller(api)
+    root.post_json("/shelves", {})
+    send(root, "POST", "/shelves/1/docs", 201, cover=("a", PNG))
+    url = nobody.get("/shelves/1/docs/1").json["cover"]["url"]
+    served = nobody.get(url, headers={"Origin": "http://a.example"})
+    assert (served.body, served.headers["Access-Control-Allow-Origin"]) == (PNG, "http://a.example")
+    assert root.get(root.get("/docs/1").json["doc"]["cover"]["url"]).body == PNG
+    assert nobody.get("/docs/1/cover", status=401).headers["WWW-Authenticate"] == "Bearer"

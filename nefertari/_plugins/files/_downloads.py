@@ -15,7 +15,9 @@ from pyramid.security import NO_PERMISSION_REQUIRED
 
 from nefertari._core import json_codec
 from nefertari._core.context import OUTER_REQUEST
+from nefertari._core.state import state_of
 from nefertari._http import subrequests
+from nefertari._http.cors import CorsPolicies
 from nefertari._http.routes import allowed_methods, options_response
 from nefertari._rendering.responses import DATA_SINK
 from nefertari.acl._permissions import access_of
@@ -47,6 +49,8 @@ def add_routes(registry: Any) -> None:
             later = range(routes.index(item), len(routes))
             place = next((i for i in later if "*" in routes[i].pattern), len(routes))
             routes.insert(place, routes.pop())
+            if item.name in (cors := state_of(registry, CorsPolicies).by_route):
+                cors.setdefault(route, cors[item.name])
             allowed_methods(registry)[route] = ("GET", "HEAD", "OPTIONS")
             for method, view in (("GET", _Download(field)), ("OPTIONS", options_response)):
                 config.add_view(
@@ -92,7 +96,8 @@ class _Download:
         response = request.invoke_subrequest(inner, use_tweens=True)
         if response.status_code >= 400:
             error = inner.exception
-            raise error if isinstance(error, Response) else subrequests.error_of(response)
+            is_as_raised = isinstance(error, Response) and error.status_code == response.status_code
+            raise error if is_as_raised else subrequests.error_of(response)
         # A shape or an After event may have left the file out, or have put it elsewhere.
         body = json_codec.dumps(sink) if sink else response.body
         file = shown[0].get(name) if shown else None

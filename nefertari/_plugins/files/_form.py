@@ -16,6 +16,7 @@ from nefertari.fields import File, FileField
 
 #: The part that holds the other fields as a JSON object.
 JSON_PART = "_json"
+_FILE_HEADER = b'Content-Disposition: form-data; name="%b"; filename="file"\r\n'
 
 
 class Form(NamedTuple):
@@ -69,7 +70,10 @@ class FormReader:
         self._spend(len(headers))
         is_file = part.filename is not None or part.content_type not in (None, "text/plain")
         if is_file and (field := self._fields.get(part.name or "")):
-            content = self._read_file(field, part, chunks)
+            # Its own headers are only hashed: WebOb would act on a charset or on `multipart/related`.
+            digest = hashlib.sha256(headers + self._read_file(field, part, chunks))
+            content = digest.hexdigest().encode()
+            headers = _FILE_HEADER % field.name.encode()
         else:
             content = b"".join(self._spend(len(chunk)) or chunk for chunk in chunks)
         if part.name == JSON_PART:
@@ -102,7 +106,7 @@ class FormReader:
                 chunk = next(chunks, b"")
             self._files[field.name] = File._of_temporary(content, part.filename, part.content_type)
             on_failure.pop_all()
-        return digest.hexdigest().encode()
+        return digest.digest()
 
 
 class _Input:

@@ -12,8 +12,8 @@ from typing import IO, Any
 from pyramid.response import Response
 
 from nefertari._core.state import state_of
-from nefertari._http.body import FormFields, parse_json_object, replace_body
-from nefertari._http.body_limit import MULTIPART, Environ, bad_body, check_form, set_body
+from nefertari._http.body import FormFields, form_of, parse_json_object, replace_body
+from nefertari._http.body_limit import MULTIPART, Environ, check_form, set_body
 from nefertari._http.routes import drop_trailing_slash, match_route
 from nefertari._plugins.files._form import JSON_PART, Form, FormReader
 from nefertari.acl._permissions import access_of
@@ -133,10 +133,7 @@ def _present(request: Any, form: Form, schema: Schema) -> None:
     set_body(environ, body)
     if error := check_form(environ, settings):
         raise error
-    try:
-        fields = request.POST
-    except (ValueError, LookupError, DeprecationWarning):
-        raise bad_body("The form cannot be read: send it as UTF-8") from None
+    fields = form_of(request)
     values = {} if form.json is None else parse_json_object(form.json, settings)
     for name in (JSON_PART, *schema.files):
         sent = fields.get(name, "")

@@ -86,7 +86,7 @@ class Files:
         return stored
 
     def _clean_up_later(self, markers: list[str], released: list[str]) -> None:
-        """Whether or not the write commits: the cleaner looks for itself."""
+        """The cleaner looks for itself whether each file is still in a row."""
         if not markers and not released:
             return
         # Outside a transaction, an entry stays even if the write of its row fails.
@@ -95,8 +95,11 @@ class Files:
             partial(self.cleaner.submit, markers, released + claimed)
         ):
             transaction = current_transaction_manager().get()
-            transaction.addAfterCommitHook(lambda _: self.cleaner.submit(markers, released))
-            transaction.addAfterAbortHook(self.cleaner.submit, (markers, released))
+            undone = [] if self._store.rolls_back else released
+            transaction.addAfterCommitHook(
+                lambda is_done: self.cleaner.submit(markers, released if is_done else undone)
+            )
+            transaction.addAfterAbortHook(self.cleaner.submit, (markers, undone))
 
 
 def _open_storage(app: App) -> Storage:
