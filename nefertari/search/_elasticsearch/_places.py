@@ -1,11 +1,13 @@
 """Exact search by distance. The server's own distances are close, and choose the rows to check."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 from operator import itemgetter
 
-from nefertari.query import Condition, In, Leaf, Not, all_of, leaves, rewrite
+from nefertari.fields._points import EARTH_RADIUS
+from nefertari.query import And, Condition, In, Leaf, Not, all_of, leaves, rewrite
 from nefertari.query._nodes import DistanceSort, Near
 from nefertari.search._contract import AggregationSpec, Hits, Index
 from nefertari.search._elasticsearch import _documents, _dsl
@@ -16,6 +18,7 @@ from nefertari.search._layout_points import distance_of
 _TOLERANCE = 2.0
 #: Hits fetched beyond the wanted ones, so that one request usually shows that none was missed.
 _MARGIN = 4
+_GROWTH = 6
 
 
 class _Roughly(Near):
@@ -44,7 +47,29 @@ def exact(index: Index, where: Condition) -> Condition:
 def nearest(
     search: Callable[[Json, str], Json], where: Condition, key: DistanceSort, count: int | None
 ) -> Hits:
-    """`Index.nearest`, for a condition that is `exact`."""
+    """`Index.nearest`, for a condition that is `exact`.
+
+    A server measures every match to sort them. So it is asked for those in a widening circle.
+    """
+    parts = where.parts if isinstance(where, And) else (where,)
+    if key.descending or not count or any(isinstance(part, Near) for part in parts):
+        return _sorted(search, where, key, count)
+    # The server caches a bare count.
+    body = {"query": _dsl.rows(where), "track_total_hits": True}
+    total, _ = page(search, body, {}, 0, 0, ranked=False)
+    # If points were spread evenly, this circle would have a quarter of the page. They cluster.
+    radius = EARTH_RADIUS * math.sqrt(count / max(total, 1))
+    while radius < EARTH_RADIUS:
+        hits = _sorted(search, all_of([where, _Roughly(key.field, key.origin, radius)]), key, count)
+        if hits.scores and len(hits.scores) == count and hits.scores[-1] < radius - _TOLERANCE:
+            return hits._replace(total=total)
+        radius *= _GROWTH
+    return _sorted(search, where, key, count)
+
+
+def _sorted(
+    search: Callable[[Json, str], Json], where: Condition, key: DistanceSort, count: int | None
+) -> Hits:
     point = _documents.field_of(key.field)
     fields = {**DOCUMENTS, "docvalue_fields": [{"field": point}]}
     sort = [_dsl.by_distance(key), {_documents.KEY: {"order": "asc"}}]
