@@ -20,13 +20,14 @@ from benchmarks.search_cases import city_cases, read_cranfield
 from benchmarks.searching import Engine
 from benchmarks.serving import Server, serve
 from benchmarks.tables import table, verdict
+from nefertari.search._semantic._models import load_model
 from nefertari.search._settings import EMBEDDING_MODEL
 from tests.support.backends import server_url, unique_name
 
 _DIMENSIONS = 384
 _NDCG_TARGET, _SPEED_TARGET, _RECALL_TARGET = 0.43, 1.5, 0.95
 #: The real model and the server's graph each take milliseconds a row.
-_RECALL_ROWS = 20_000
+_RECALL_ROWS = 10_000
 _SEARCHES = 60
 #: Searches in a turn. BLAS keeps its threads busy for a moment, which would slow the other side.
 _TURN = 10
@@ -38,8 +39,18 @@ def _directions() -> Any:
     return np.random.default_rng(1).standard_normal((8192, _DIMENSIONS), np.float32)
 
 
+@cache
+def _default_model() -> Any:
+    return load_model(EMBEDDING_MODEL.default)
+
+
 def embed(texts: list[str]) -> list[Any]:
-    """A model that costs almost nothing: the sum of a random direction for each three letters."""
+    """The sum of a random direction for each three letters, which takes minutes less to fill.
+
+    A text that comes alone, as a search's does, also costs the time of the default model.
+    """
+    if len(texts) == 1:
+        _default_model().embed(texts, is_query=True)
     directions = _directions()
     return [
         directions[[zlib.crc32(data[at : at + 3]) % 8192 for at in range(len(data))]].sum(axis=0)
@@ -77,10 +88,9 @@ def quality_table(folder: Path, source: Path) -> str:
     """nDCG@10 on Cranfield with the default model, in each mode and on each index."""
     abstracts, case = read_cranfield(source)
     settings = {"bench.collection": "abstracts", **_REAL_MODEL}
-    if not folder.exists():
-        seeding.configure_nefertari(folder, {**settings, "search.indexer": "off"}, "search_app")
-        with serve("search_app", folder) as server:
-            server.json("POST", "/abstracts", abstracts)
+    seeding.configure_nefertari(folder, {**settings, "search.indexer": "off"}, "search_app")
+    with serve("search_app", folder) as server:
+        server.json("POST", "/abstracts", abstracts)
     rows = []
     for on_server in (False, True):
         with _serving(folder, settings, on_server) as server:
@@ -96,9 +106,8 @@ def quality_table(folder: Path, source: Path) -> str:
 
 def speed_table(folder: Path, cities: list[City]) -> str:
     """A hybrid top 20 over HTTP, beside embedding its text and scanning a matrix in memory."""
-    if not folder.exists():
-        # Rows with the same text would share a vector.
-        seeding.fill_sqlite(folder, [c._replace(timezone=f"{c.timezone} {c.id}") for c in cities])
+    # Rows with the same text would share a vector.
+    seeding.fill_sqlite(folder, [c._replace(timezone=f"{c.timezone} {c.id}") for c in cities])
     matrix = np.random.default_rng(2).standard_normal((len(cities), _DIMENSIONS), np.float32)
 
     def scan(text: str) -> float:
@@ -141,8 +150,7 @@ def recall_table(folder: Path, cities: list[City]) -> str:
     """The share of the embedded index's exact nearest rows that the search server finds too."""
     rng = random.Random(1)
     sample = rng.sample(cities, min(_RECALL_ROWS, len(cities)))
-    if not folder.exists():
-        seeding.fill_sqlite(folder, sample)
+    seeding.fill_sqlite(folder, sample)
     texts = [city.name for city in rng.sample(cities, 100)]
     ids = sorted(city.id for city in sample)
     cases = {

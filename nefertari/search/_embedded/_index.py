@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import orjson
 import tantivy
 
+from nefertari.fields import Kind
 from nefertari.query import Condition, Query
 from nefertari.query._nodes import DistanceSort
 from nefertari.search._contract import (
@@ -25,6 +26,7 @@ from nefertari.search._embedded import _aggregations, _files, _forks, _paging
 from nefertari.search._embedded._fields import DocumentConverter, build_schema
 from nefertari.search._embedded._places import Surroundings
 from nefertari.search._embedded._reader import IndexReader, read_error
+from nefertari.search._embedded._view import CommitView
 from nefertari.search._embedded._writer import BatchWriter
 from nefertari.search._layout import ColumnType, IndexColumn, IndexDocument, IndexLayout
 from nefertari.search._layout_values import TEXT_ID
@@ -46,6 +48,7 @@ class EmbeddedIndex(Index):
                 raise ValueError("another version of Nefertari made it")
             self.stamp = Stamp(**saved["stamp"])
             self._key_column: str = saved["key_column"]
+            self._has_number_keys: bool = saved.get("has_number_keys", False)
             postings = saved.get("postings", {})
             self._columns = {
                 name: IndexColumn(
@@ -68,6 +71,7 @@ class EmbeddedIndex(Index):
             "version": _STAMP_VERSION,
             "stamp": stamp._asdict(),
             "key_column": layout.key_column,
+            "has_number_keys": layout.schema.pk.kind is Kind.INTEGER,
             "columns": [list(column[:4]) for column in layout.columns.values()],
             # Apart, since 1.0 would take longer entries for damage, and delete the generation.
             "postings": {column.name: column.postings for column in layout.columns.values()},
@@ -157,7 +161,12 @@ class EmbeddedIndex(Index):
         view = self._reader.view()
         with self._translating_errors():
             page = _paging.find(view, query, needs_total=False)
-            return [view.read(address).key for address in page.addresses]
+            return self._key_texts(view, page.addresses)
+
+    def _key_texts(self, view: CommitView, addresses: list[tantivy.DocAddress]) -> list[str]:
+        if self._has_number_keys:  # a column is far quicker to read than stored documents
+            return [*map(str, view.terms(self._key_column, addresses))]
+        return [view.read(address).key for address in addresses]
 
     def scan(self, where: Condition) -> Iterator[dict[str, Any]]:
         view = self._reader.view()
@@ -176,7 +185,9 @@ class EmbeddedIndex(Index):
 
         view = self._reader.view()
         with self._translating_errors():
-            return search_vectors(view, self._vectors.read(), where, vector, limit)
+            hits = search_vectors(view, self._vectors.read(), where, vector, limit)
+            keys = self._key_texts(view, [address for address, _, _ in hits])
+        return [VectorHit(key, *hit[1:]) for key, hit in zip(keys, hits, strict=True)]
 
     def compact_vectors(self) -> None:
         from nefertari.search._embedded._knn import compact

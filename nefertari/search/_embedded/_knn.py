@@ -11,7 +11,7 @@ import tantivy
 from tantivy import DocAddress
 
 from nefertari.query import Condition, Sort
-from nefertari.search._contract import SIMILARITY_DECIMALS, VectorHit
+from nefertari.search._contract import SIMILARITY_DECIMALS
 from nefertari.search._embedded._ordering import sorted_page
 from nefertari.search._embedded._queries import both
 from nefertari.search._embedded._vector_file import VectorFile, Vectors
@@ -19,7 +19,7 @@ from nefertari.search._embedded._view import CommitView
 from nefertari.search._layout_values import TEXT_ID
 
 #: Times as many of the best vectors are tried as would hold enough permitted ones on average.
-_MARGIN = 1.5
+_MARGIN = 1.3
 _GROWTH = 4
 #: The share of unused vectors above which the file is rewritten.
 _MOST_UNUSED = 0.2
@@ -27,8 +27,8 @@ _MOST_UNUSED = 0.2
 
 def search_vectors(
     view: CommitView, vectors: Vectors, where: Condition, vector: bytes, limit: int
-) -> list[VectorHit]:
-    """See `Index.search_vectors`. `vectors` must have been read after `view`."""
+) -> list[tuple[DocAddress, int, float]]:
+    """`Index.search_vectors`, with addresses for keys. Read `vectors` after taking `view`."""
     permitted = view.compile(where)
     if not len(vectors.ids) or not (count := view.count(permitted)):
         return []
@@ -42,10 +42,7 @@ def search_vectors(
         tied = both(permitted, view.compile.one_of(TEXT_ID, ids))
         _, first = sorted_page(view, tied, [Sort(view.key_column)], 0, limit - len(hits))
         hits += zip(view.terms(TEXT_ID, first), first, strict=True)
-    return [
-        VectorHit(view.read(address).key, text_id, similarities[text_id])
-        for text_id, address in hits[:limit]
-    ]
+    return [(address, text_id, similarities[text_id]) for text_id, address in hits[:limit]]
 
 
 def _candidates(

@@ -29,11 +29,14 @@ from nefertari.search._embedded._fields import from_term, to_term
 from nefertari.search._embedded._places import Surroundings
 from nefertari.search._embedded._vocabulary import Vocabularies
 from nefertari.search._layout import ColumnType, IndexColumn
+from nefertari.search._layout_values import TEXT_ID
 
 #: The hex digits of a needle that surely fit Tantivy's 1,000 states for a pattern.
 _NEEDLE_DIGITS = 160
 #: A set query takes 0.2 ms to prepare, which is more than this many term queries do.
 _FEW_TERMS = 64
+#: Where each term has about one row, a set query is slower to run up to this many.
+_FEW_KEYS = 2000
 _KEPT_CIRCLES = 16
 _WILDCARDS = {"*": ".*", "?": "."}
 
@@ -70,7 +73,9 @@ class QueryCompiler:
         searcher: tantivy.Searcher,
         columns: Mapping[str, IndexColumn],
         vocabularies: Vocabularies,
+        key_column: str,
     ) -> None:
+        self._key_columns = (key_column, TEXT_ID)
         self.vocabularies = vocabularies
         self.schema = index.schema
         self._index = index
@@ -147,6 +152,8 @@ class QueryCompiler:
     def one_of(self, name: str, terms: Sequence[Any]) -> Query:
         if len(terms) == 1:
             return Query.term_query(self.schema, name, terms[0], "basic")
+        if name in self._key_columns and len(terms) <= _FEW_KEYS:
+            return either([Query.term_query(self.schema, name, term, "basic") for term in terms])
         if len(terms) > _FEW_TERMS:
             return Query.term_set_query(self.schema, name, list(terms))
         held = [term for term in terms if self._searcher.doc_freq(name, term)]

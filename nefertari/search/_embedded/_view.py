@@ -96,7 +96,7 @@ class CommitView:
     ) -> None:
         self.searcher = index.searcher()
         vocabularies = Vocabularies(self.searcher, cache.copy_schedule)
-        self.compile = QueryCompiler(index, self.searcher, columns, vocabularies)
+        self.compile = QueryCompiler(index, self.searcher, columns, vocabularies, key_column)
         self.columns = columns
         self.key_column = key_column
         self._cache = cache

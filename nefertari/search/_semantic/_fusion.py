@@ -45,7 +45,7 @@ class Fusion:
         for neighbour in neighbours:
             key = key_text(neighbour.key)
             scores[key] = scores.get(key, 0) + 1 / (_K + neighbour.rank)
-        exact = self._exact_matches(keyword) if matches and self._search.needs_all else {}
+        exact = self._exact_matches(keyword, matches) if matches and self._search.needs_all else {}
         scores.update(exact)
         ordered = dict(sorted(scores.items(), key=lambda item: -item[1]))
         hits = self._page(ordered, [*matches, *exact])
@@ -59,23 +59,28 @@ class Fusion:
         schema = self._layout.schema
         return self._layout.lower_condition(In(schema.pk.name, tuple(keys_of(schema, keys))))
 
-    def _exact_matches(self, keyword: Query) -> dict[str, float]:
+    def _exact_matches(self, keyword: Query, matches: list[str]) -> dict[str, float]:
         """The scores of the rows that the text names exactly. They keep their keyword order."""
 
-        def matching(conditions: list[Condition], limit: int) -> list[str]:
+        def unranked(conditions: list[Condition], limit: int) -> list[str]:
             where = all_of([keyword.where, any_of(conditions)])
-            return (
-                self._index.keys(replace(keyword, where=where, limit=limit)) if conditions else []
-            )
+            return self._index.keys(Query(where, (Sort(self._layout.key_column),), 0, limit))
+
+        def ranked(conditions: list[Condition]) -> list[str]:
+            # Usually they are all among the best matches, and a second ranking can be saved.
+            if (keys := set(unranked(conditions, self._depth + 1))).issubset(matches):
+                return [key for key in matches if key in keys]
+            where = all_of([keyword.where, any_of(conditions)])
+            return self._index.keys(replace(keyword, where=where))
 
         whole, verbatim = _exact_conditions(self._layout, self._search)
         words = self._search.words
-        is_literal = any(w.is_quoted or any(map(str.isdigit, "".join(w.tokens))) for w in words)
-        literal = matching(verbatim, self._depth if is_literal else 2)
-        groups = {
-            _VERBATIM: literal if is_literal or len(literal) == 1 else [],
-            _WHOLE_VALUE: matching(whole, self._depth),
-        }
+        if any(w.is_quoted or any(map(str.isdigit, "".join(w.tokens))) for w in words):
+            literal = ranked(verbatim)
+        else:
+            found = unranked(verbatim, 2)
+            literal = found if len(found) == 1 and found[0] in matches else []
+        groups = {_VERBATIM: literal, _WHOLE_VALUE: ranked(whole) if whole else []}
         return {
             key: base + 1 / (_K + rank)
             for base, keys in groups.items()
