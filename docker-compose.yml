@@ -1,5 +1,5 @@
 # Servers for development: docker compose up --wait
-# The passwords are public or absent, so the ports are on loopback only. See docs/servers.md.
+# The passwords are public or absent, so the ports are on loopback only. See docs/projects.md.
 name: nefertari
 
 services:

@@ -72,4 +72,4 @@ def test_docs_give_the_matching_settings():
         f"mongodb.url = mongodb://{host_address('mongodb')}/nefertari?replicaSet={replica_set}",
         f"elasticsearch.hosts = http://{host_address('elasticsearch')}",
     }
-    assert settings <= set((ROOT / "docs/servers.md").read_text().splitlines())
+    assert settings <= set((ROOT / "docs/projects.md").read_text().splitlines())

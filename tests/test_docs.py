@@ -1,4 +1,4 @@
-"""Runs the examples of the README and of each page under docs/.
+"""Runs the examples of the README, of CONTRIBUTING.md and of each page under docs/.
 
 On a page, top to bottom: `ini` blocks before the first `python` block are the app's settings;
 `python` blocks run in one namespace that has `eng`, `config` and `root`; and each `$ curl` in a
@@ -32,7 +32,7 @@ from tests.support.mail import eventually
 from tests.support.processes import until
 from tests.support.projects import edit_ini, pserve, run
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 BLOCK = re.compile(r"^(<!-- not run -->\n)? *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 BACK_END_SETTINGS = ("sqlalchemy.", "mongodb.", "nefertari.engine", "search.path")
@@ -83,7 +83,7 @@ def chooses_back_end(name):
 
 
 def curl(client, command, base):
-    """Send what this curl command line would. Cookies are kept, as with `-b jar -c jar`."""
+    """Send what this curl command line would. Each `-b` or `-c` file is a cookie jar."""
     words, headers, options, parts = iter(shlex.split(command)[1:]), {}, {}, {}
     for word in words:
         if word == "-H":
@@ -107,8 +107,10 @@ def curl(client, command, base):
         headers.setdefault("Cookie", "")
     method = options.get("-X", "POST" if body else "GET")
     url = quote(url, safe="/?&=,%+:*")
-    jar = client if "-b" in options or "-c" in options else TestApp(client.app, lint=client.lint)
-    return jar.request(base + url, method=method, headers=headers, body=body, expect_errors=True)
+    user = TestApp(client.app, lint=client.lint)
+    if jar := options.get("-b") or options.get("-c"):
+        user = vars(client).setdefault("users", {}).setdefault(jar, user)
+    return user.request(base + url, method=method, headers=headers, body=body, expect_errors=True)
 
 
 def example_file(argument):
@@ -171,8 +173,8 @@ def test_the_examples_work(page, eng, database, index, apps, monkeypatch):
             transaction.commit()
         else:
             client = client or TestApp(config.make_wsgi_app())
+            config.commit()  # the routes that the page declares after its first request
             if '"search_mode"' in block.text:
-                config.commit()  # the routes of a model that the page declares late
                 until(partial(embedding.embedded, client), "the rows are embedded")
             check_session(client, block.text)
 

@@ -1,6 +1,6 @@
 """Runs Schemathesis against a server on loopback.
 
-docs/openapi.md has the variables that make it a longer run.
+CONTRIBUTING.md has the variables that make it a longer run.
 """
 
 import collections

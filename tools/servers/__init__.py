@@ -8,7 +8,7 @@ server makes its own:
         server.kill()
         server.start()  # the same URL and the same data
 
-The clusters are used in the same way: see docs/servers.md.
+The clusters are used in the same way: see CONTRIBUTING.md.
 """
 
 from ._cluster import Cluster

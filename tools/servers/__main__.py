@@ -42,7 +42,7 @@ def main() -> int:
     parser.add_argument("action", choices=actions)
     action = actions[parser.parse_args().action]
     if sys.platform != "linux":
-        sys.exit("These servers need Linux: use docker-compose.yml (see docs/servers.md).")
+        sys.exit("These servers need Linux: use docker-compose.yml (see docs/projects.md).")
     servers = {
         "NEFERTARI_TEST_POSTGRES": Postgres(_FOLDER / "postgres"),
         "NEFERTARI_TEST_MONGODB": MongoDB(_FOLDER / "mongodb"),
