@@ -2,7 +2,7 @@
 
 import { call, messageOf, rowsOf, withQuery } from "./api.js";
 import { embeddedIn, keyOf, rememberTitles, titleOf } from "./names.js";
-import { modelNamed, page } from "./page.js";
+import { MOST_ROWS, modelNamed } from "./page.js";
 
 const MOST_MATCHES = 20;
 /** How many rows are read to be searched here, where no index does it. */
@@ -44,7 +44,7 @@ export function lookupFor(field) {
 
 /** `isWhole` says that no limit has cut the rows short. */
 async function readRows(url, params, most) {
-  const limit = Math.min(most, page.max_limit, page.public_limit ?? Infinity);
+  const limit = Math.min(most, MOST_ROWS);
   const answer = await call(withQuery(url, [...params, ["_limit", limit]]));
   const rows = rowsOf(answer);
   if (!rows) return { rows: [], failure: messageOf(answer) };

@@ -3,7 +3,7 @@
 import { call, rowsOf, withQuery } from "./api.js";
 import { h } from "./dom.js";
 import { isObject } from "./json.js";
-import { modelNamed, placeName } from "./page.js";
+import { MOST_ROWS, modelNamed, placeName } from "./page.js";
 import { EXTRAS, currentParams, urlFor, without } from "./query.js";
 
 const PER_REQUEST = { keys: 50, characters: 3000 };
@@ -62,7 +62,8 @@ function lookUp(field, model, key) {
 
 async function readTitles(model, keys) {
   const longest = Math.max(...keys.map((key) => encodeURIComponent(key).length));
-  const size = Math.min(Math.ceil(PER_REQUEST.characters / (longest + 12)), PER_REQUEST.keys);
+  const fitting = Math.ceil(PER_REQUEST.characters / (longest + "&_pk__exact=".length));
+  const size = Math.max(Math.min(fitting, PER_REQUEST.keys, MOST_ROWS), 1);
   const read = async (batch) => {
     const params = [
       ...batch.map((key) => ["_pk__exact", key]),

@@ -14,6 +14,9 @@ export const modelNamed = (name) => models[name];
 /** The models that this URL serves: none for a view that has no model, or several at once. */
 export const servedModels = (page.types ?? []).map(modelNamed);
 
+/** How many rows one request gives this caller at most. */
+export const MOST_ROWS = Math.min(page.max_limit, page.public_limit ?? Infinity);
+
 export const may = (action) => page.actions?.includes(action) ?? false;
 
 export const fieldOf = (model, name) => model?.fields?.find((field) => field.name === name);
