@@ -79,7 +79,8 @@ export function changeRows(rows, onDone) {
       details: h("ul.plan", plan.map(describe)),
       send: (url, current) => change(url, current, plan),
       // A bad value is refused for every row alike, so it goes back to the form.
-      isFormError: (answer) => answer.status === 400 && arePlaced(model, inputs(), problemsOf(answer)),
+      isFormError: (answer) =>
+        answer.status === 400 && arePlaced(model, inputs(), problemsOf(answer)),
       showFormError: (answer) => complain(problemsOf(answer)),
     });
   };
@@ -127,7 +128,8 @@ function changeEditor() {
     h("option", "—"),
     fields.map(({ name }) => h("option", name)),
   );
-  const editor = { chooser, mode, element: h("div.stack.change", h("label", "Field", chooser), place) };
+  const element = h("div.stack.change", h("label", "Field", chooser), place);
+  const editor = { chooser, mode, element };
   return editor;
 }
 

@@ -269,7 +269,7 @@ class Combobox {
     if (!wasOpen && !(await this.#open())) return;
     const count = this.#found.matches.length;
     if (!step) return this.#active >= 0 && this.#pick(this.#active);
-    if (count && (wasOpen || this.#active < 0))
-      this.#activate(this.#active < 0 && step < 0 ? count - 1 : (this.#active + step + count) % count);
+    const from = this.#active < 0 && step < 0 ? 0 : this.#active;
+    if (count && (wasOpen || this.#active < 0)) this.#activate((from + step + count) % count);
   }
 }

@@ -66,8 +66,12 @@ class Selection {
       this.#last = row;
       this.#set(rows.slice(Math.min(...ends), Math.max(...ends) + 1), target.checked);
     };
-    const label = `Select ${nameOf(row)}`;
-    return h("input", { type: "checkbox", "aria-label": label, "data-focus": `row ${row._pk}`, onclick });
+    return h("input", {
+      type: "checkbox",
+      "aria-label": `Select ${nameOf(row)}`,
+      "data-focus": `row ${row._pk}`,
+      onclick,
+    });
   }
 
   #set(rows, isChosen) {

@@ -7,7 +7,15 @@ import { Exact } from "./json.js";
 import { nameOf } from "./names.js";
 import { fieldOf, modelNamed, page, servedModels } from "./page.js";
 import { go, param, stateLink, urlWith } from "./query.js";
-import { bare, counted, highlighted, plainText, relatedUrl, showDistance, showValue } from "./values.js";
+import {
+  bare,
+  counted,
+  highlighted,
+  plainText,
+  relatedUrl,
+  showDistance,
+  showValue,
+} from "./values.js";
 
 const DEFAULT_PAGE_SIZE = 20;
 const PAGE_SIZES = [10, DEFAULT_PAGE_SIZE, 50, 100];

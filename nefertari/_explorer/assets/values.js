@@ -94,8 +94,10 @@ function showText(field, text, brief) {
     return h("a", { href, download: field.name }, `${counted(size)} bytes`);
   }
   if (field?.has_date || field?.has_time) return h("time", plainText(field, text));
-  if (field?.is_email && /^[^\s@]+@[^\s@]+$/.test(text))
-    return h("a", { href: `mailto:${text.split("@").map(encodeURIComponent).join("@")}` }, bare(text));
+  if (field?.is_email && /^[^\s@]+@[^\s@]+$/.test(text)) {
+    const address = text.split("@").map(encodeURIComponent).join("@");
+    return h("a", { href: `mailto:${address}` }, bare(text));
+  }
   if (text.match(WEB_ADDRESS)?.[0] === text) return h("bdi.text.url", webLink(text, brief));
   return brief ? bare(text) : h("bdi.text", withLinks(text));
 }
