@@ -28,7 +28,6 @@ from nefertari.scripts import main, pcreate
 from tests.files.support import MULTIPART, PNG, form
 from tests.support import embedding
 from tests.support.backends import ROOT
-from tests.support.mail import eventually
 from tests.support.processes import until
 from tests.support.projects import edit_ini, pserve, run
 
@@ -203,7 +202,9 @@ def with_mailed_token(text, log):
     if '"TOKEN"' not in text:
         return text
     link = re.compile(rf"^{HOST}/api/auth/reset_password\?token=(\w+)$", re.MULTILINE)
-    return text.replace("TOKEN", eventually(lambda: link.search(log.read_text()))[1])
+    return text.replace(
+        "TOKEN", until(lambda: link.search(log.read_text()), "the mail is logged")[1]
+    )
 
 
 def command_of(words):

@@ -10,7 +10,8 @@ from pyramid.exceptions import ConfigurationError
 HEADER = "X-Wire-Format"
 STANDARD = {"HTTP_X_WIRE_FORMAT": "standard"}
 
-_PAGE_KEYS = ("data", "count", "total", "start", "fields", "took", "next", "matched", "facets")
+_SEARCH_KEYS = ("matched", "search_mode", "facets")
+_PAGE_KEYS = ("data", "count", "total", "start", "fields", "took", "next", *_SEARCH_KEYS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from operator import not_
 from pathlib import Path
 from typing import Any
 
+from nefertari._core.extras import install_hint
 from nefertari._importer._columns import ColumnConverter
 from nefertari._importer._conventions import shared
 from nefertari._importer._csv_files import CsvFile
@@ -79,8 +80,7 @@ class RecordReader:
                 from nefertari._importer._sheets import Sheet
             except ModuleNotFoundError:
                 raise ImportAborted(
-                    "Reading a workbook needs openpyxl, which is the excel extra: "
-                    "run pip install '.[excel]' in Nefertari's source folder"
+                    f"Reading a workbook needs the excel extra: {install_hint('excel')}"
                 ) from None
             return Sheet(path, options, self._is_field, self._notify)
         if options.sheet is not None:

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.extras import install_hint
 from nefertari._core.settings import Setting, words
 
 
@@ -31,5 +32,5 @@ def uses_oidc(settings: Mapping[str, Any]) -> bool:
     if not (ISSUER(settings) and AUDIENCE(settings)):
         raise ConfigurationError(f"Single sign-on needs both {ISSUER.name} and {AUDIENCE.name}")
     if not (find_spec("jwt") and find_spec("cryptography")):
-        raise ConfigurationError(f"{ISSUER.name} needs the oidc extra: pip install 'pyjwt[crypto]'")
+        raise ConfigurationError(f"{ISSUER.name} needs the oidc extra: {install_hint('oidc')}")
     return True

@@ -33,7 +33,8 @@ from tests.auth.support import (
 )
 from tests.auth.test_own_policies import set_legacy
 from tests.openapi.reading import document_of
-from tests.support.mail import PUBLIC_URL, MailServer, eventually, queued, token_in
+from tests.support.mail import PUBLIC_URL, MailServer, queued, token_in
+from tests.support.processes import until
 
 NEW = "a new long one"
 REQUIRED = {"auth.require_verified_email": "true"}
@@ -200,7 +201,7 @@ def test_mail_waits_for_the_commit_and_the_server_and_is_sent_once(secured, smtp
 
     smtp.reply = "451 Later"
     forgot(api)
-    eventually(lambda: len(smtp.recipients) >= 2)
+    until(lambda: len(smtp.recipients) >= 2, "it is tried again")
     api.nefertari.close()
     (waiting,) = queued(api).values()
     assert not re.search(r"[0-9a-f]{32}", waiting)
@@ -391,7 +392,7 @@ def test_without_a_server_mail_goes_to_the_log_and_the_apps_hooks_run(eng, secur
     assert "mail.url is not set" in caplog.text
     add_user(api, "ann")
     forgot(api)
-    token = eventually(lambda: re.search(r"\n/new_password\?token=(\w+)", caplog.text))[1]
+    token = until(lambda: re.search(r"\n/new_password\?token=(\w+)", caplog.text), "logged")[1]
     api.post_json("/new_password", {"token": token, "password": "ann again"}, status=400)
     api.post_json("/new_password", {"token": token, "password": NEW})
     assert (seen, who(log_in(api, "ann", NEW))) == (["ann"], "ann")

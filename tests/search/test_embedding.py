@@ -251,7 +251,7 @@ def test_mistakes_stop_start_up_in_one_line(eng, make_api, apps, tmp_path, monke
         assert refusal(model).startswith("Setting search.embedding_model: ")
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
     monkeypatch.delitem(sys.modules, "nefertari.search._semantic._onnx")
-    assert 'onnxruntime: pip install "nefertari[semantic]"' in refusal("")
+    assert "onnxruntime: run pip install '.[semantic]'" in refusal("")
 
 
 def test_an_app_without_semantic_fields_has_none_of_it(tmp_path):

@@ -7,21 +7,13 @@ import email.policy
 import re
 import socket
 import threading
-import time
 
 from aiosmtpd.smtp import SMTP, AuthResult
 
 from nefertari.authentication._mail_queue import _PREFIX
+from tests.support.processes import until
 
 PUBLIC_URL = "https://shop.example.org/api"
-
-
-def eventually(find):
-    deadline = time.monotonic() + 60
-    while not (found := find()):
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.01)
-    return found
 
 
 def queued(api):
@@ -79,7 +71,7 @@ class MailServer:
 
     def take(self, api):
         """The messages since the last call, once the app's queue is empty."""
-        eventually(lambda: not queued(api))
+        until(lambda: not queued(api), "the mail is sent")
         taken, self.messages = self.messages, []
         return taken
 

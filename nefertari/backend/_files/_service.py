@@ -9,6 +9,7 @@ from urllib.request import url2pathname
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.extras import install_hint
 from nefertari.backend._app import App, current_transaction_manager
 from nefertari.backend._files._cleaner import Cleaner
 from nefertari.backend._files._ledger import Ledger, id_of, path_of
@@ -108,7 +109,7 @@ def _open_storage(app: App) -> Storage:
         try:
             from nefertari.backend._files._s3 import Bucket
         except ImportError:
-            message = f"Setting {URL.name}: S3 needs obstore: pip install 'nefertari[s3]'"
+            message = f"Setting {URL.name} needs the s3 extra: {install_hint('s3')}"
             raise ConfigurationError(message) from None
         return Bucket(url, app.settings)
     if url:

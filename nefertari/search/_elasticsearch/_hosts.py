@@ -8,6 +8,7 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.extras import install_hint
 from nefertari._core.settings import Setting, boolean, words
 
 if TYPE_CHECKING:
@@ -33,8 +34,7 @@ def node_configs(settings: Mapping[str, Any], timeout: float) -> list["NodeConfi
         from elastic_transport import NodeConfig
     except ImportError:
         raise ConfigurationError(
-            f"Setting {HOSTS.name} needs the elasticsearch extra: "
-            "run pip install '.[elasticsearch]' in Nefertari's source folder"
+            f"Setting {HOSTS.name} needs the elasticsearch extra: {install_hint('elasticsearch')}"
         ) from None
     tls = _tls_options(settings)
     has_certificates = bool(tls["ca_certs"] or tls["client_cert"])

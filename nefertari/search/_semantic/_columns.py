@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from pyramid.exceptions import ConfigurationError
 
+from nefertari._core.extras import install_hint
 from nefertari.backend._serialization import members
 from nefertari.backend._store import EmbeddingStore
 from nefertari.query._html import visible_text
@@ -76,7 +77,7 @@ def _load(schema: Schema, named: Any) -> "EmbeddingModel":
     except ImportError as error:
         raise ConfigurationError(
             f"{schema.name}._semantic_fields needs the package {error.name}: "
-            'pip install "nefertari[semantic]"'
+            + install_hint("semantic")
         ) from None
     except ValueError as error:
         reason = " ".join(str(error).split())
