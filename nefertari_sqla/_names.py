@@ -1,4 +1,4 @@
-"""Names that are too long for PostgreSQL, which keeps 63 bytes.
+"""Names in SQL, and those that are too long for PostgreSQL, which keeps 63 bytes.
 
 Models and scripts use whole names, so that they suit SQLite too. Only the SQL has short ones.
 """
@@ -11,6 +11,11 @@ import sqlalchemy as sa
 from nefertari_sqla._catalog import catalog
 
 _MAX_BYTES = 63
+
+
+def quote(name: str) -> str:
+    """An identifier, for SQL that SQLAlchemy does not compile."""
+    return '"' + name.replace('"', '""') + '"'
 
 
 def stored_name(dialect: sa.Dialect, name: str) -> str:

@@ -202,9 +202,8 @@ def with_mailed_token(text, log):
     if '"TOKEN"' not in text:
         return text
     link = re.compile(rf"^{HOST}/api/auth/reset_password\?token=(\w+)$", re.MULTILINE)
-    return text.replace(
-        "TOKEN", until(lambda: link.search(log.read_text()), "the mail is logged")[1]
-    )
+    found = until(lambda: link.search(log.read_text()), "the mail is logged")
+    return text.replace("TOKEN", found[1])
 
 
 def command_of(words):

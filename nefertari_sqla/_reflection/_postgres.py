@@ -5,6 +5,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from nefertari_sqla._names import quote
 from nefertari_sqla._reflection._tables import (
     SAMPLE_SIZE,
     Column,
@@ -12,7 +13,6 @@ from nefertari_sqla._reflection._tables import (
     Inspector,
     Table,
     bounded,
-    quote,
 )
 
 _TYPES = {

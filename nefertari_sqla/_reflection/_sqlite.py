@@ -7,6 +7,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from nefertari_sqla._names import quote
 from nefertari_sqla._reflection._tables import (
     SAMPLE_SIZE,
     Column,
@@ -14,7 +15,6 @@ from nefertari_sqla._reflection._tables import (
     Inspector,
     Table,
     bounded,
-    quote,
 )
 
 #: A declared type is any text. The first pattern that it has decides.

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from nefertari_sqla._names import quote
+
 #: The most values of a column that are looked at, and the most characters of them.
 SAMPLE_SIZE = 5000
 _SAMPLE_LENGTH = 2_000_000
@@ -70,10 +72,6 @@ class Table:
 
     def is_unique(self, *names: str) -> bool:
         return any({*names} == {*columns} for columns in self.uniques)
-
-
-def quote(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
 
 
 class Inspector(ABC):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 
 from nefertari_sqla._database import Database
-from nefertari_sqla._names import stored_name
+from nefertari_sqla._names import quote, stored_name
 from nefertari_sqla._triggers._sources import Watched
 
 #: How the names of our triggers and functions begin. Every release must know the earlier ones'.
@@ -78,10 +78,6 @@ class TriggerDialect(ABC):
             names = [name.lower() for name in self._column_names(column.table)]
             if self._name(column).lower() not in names:
                 raise Unwatchable(f"column {column.table.name}.{column.name} does not exist")
-
-
-def quote(name: str) -> str:
-    return '"' + name.replace('"', '""') + '"'
 
 
 def literal(text: str) -> str:

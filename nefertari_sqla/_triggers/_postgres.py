@@ -6,6 +6,7 @@ import sqlalchemy as sa
 
 from nefertari.fields import Kind
 from nefertari_sqla._database import Database
+from nefertari_sqla._names import quote
 from nefertari_sqla._outbox import STORED_KEY, is_spelt_alike
 from nefertari_sqla._triggers._dialect import (
     PREFIX,
@@ -13,7 +14,6 @@ from nefertari_sqla._triggers._dialect import (
     TriggerDialect,
     digest,
     literal,
-    quote,
 )
 from nefertari_sqla._triggers._sources import Source, Watched
 

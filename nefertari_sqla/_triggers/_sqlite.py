@@ -6,6 +6,7 @@ from typing import Any
 
 import sqlalchemy as sa
 
+from nefertari_sqla._names import quote
 from nefertari_sqla._outbox import LOOKUP, sqlite_key
 from nefertari_sqla._triggers._dialect import (
     PREFIX,
@@ -13,7 +14,6 @@ from nefertari_sqla._triggers._dialect import (
     TriggerDialect,
     digest,
     literal,
-    quote,
 )
 from nefertari_sqla._triggers._sources import Source, Watched
 
