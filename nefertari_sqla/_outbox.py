@@ -17,7 +17,7 @@ from nefertari_sqla._kinds import dump_json, scalar_codec
 #: form that the field converts. Installed triggers go on writing it, so it is a stored format.
 STORED_KEY = "stored:"
 #: Marks an entry of a SQLite trigger that names its rows by a column's value. Then come a JSON
-#: list of the table, that column and the one that holds the keys, and the value as `quote` gives it.
+#: list of the table, that column and the one that holds the keys, and the value from `quote`.
 LOOKUP = "lookup:"
 _LAST_AND_OLDEST_ID = (
     "SELECT seq, (SELECT min(id) FROM nefertari_outbox) "

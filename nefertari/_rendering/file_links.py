@@ -28,7 +28,7 @@ def add_file_urls(access: Access, schema: Schema, rows: list[SerializedRow]) -> 
 
 
 def _item_urls(access: Access, schema: Schema, keys: set[Any]) -> dict[Any, str]:
-    """By `_pk`. A flat collection has every row, but only the ACL that was asked is sure to admit."""
+    """By `_pk`. Only the ACL that was asked is sure to admit. A flat collection has every row."""
     request, urls = access.request, dict[Any, str]()
     known = dict.fromkeys(request.registry._resources_map.values()) if keys else ()
     serving = [each for each in known if each.model is schema.model and each.view._defines("show")]

@@ -219,4 +219,6 @@ def _text(source: Source, value: str) -> str:
 
 
 def _marked(source: Source, text: str) -> str:
+    if source.model.pk.options.get("stored_as") == "char":  # which reads without its padding
+        text = f"rtrim({text})"
     return text if is_spelt_alike(source.model) else f"{literal(STORED_KEY)} || {text}"

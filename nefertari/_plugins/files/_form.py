@@ -70,7 +70,7 @@ class FormReader:
         self._spend(len(headers))
         is_file = part.filename is not None or part.content_type not in (None, "text/plain")
         if is_file and (field := self._fields.get(part.name or "")):
-            # Its own headers are only hashed: WebOb would act on a charset or on `multipart/related`.
+            # WebOb must not see its headers: it would act on a charset, or `multipart/related`.
             digest = hashlib.sha256(headers + self._read_file(field, part, chunks))
             content = digest.hexdigest().encode()
             headers = _FILE_HEADER % field.name.encode()
