@@ -11,6 +11,8 @@ from nefertari.fields import (
     DeleteRule,
     Field,
     ForeignKeyField,
+    Kind,
+    Reference,
     Relationship,
     Storage,
 )
@@ -167,7 +169,7 @@ class SQLCatalog(Catalog):
         if field.storage is Storage.JUNCTION:
             options.update(
                 secondary=owner.table,
-                primaryjoin=own_key == owner,
+                primaryjoin=_lists(field, own_key, owner),
                 secondaryjoin=target_key == member,
                 foreign_keys=[owner, member],
             )
@@ -175,7 +177,7 @@ class SQLCatalog(Catalog):
             column = member if field.storage is Storage.OWN else owner
             referred = column_of(ensure_info(column.table).key_columns[column.key].target_field)
             options.update(
-                primaryjoin=referred == column,
+                primaryjoin=_lists(field, referred, column),
                 foreign_keys=[column],
                 remote_side=[referred if field.storage is Storage.OWN else column],
                 post_update=column.nullable and _is_in_cycle(column),
@@ -202,6 +204,19 @@ class SQLCatalog(Catalog):
             self.links.clear()
             self.registry.dispose()
             self.metadata.clear()
+
+
+def _lists(field: Relationship, referred: sa.Column[Any], column: sa.Column[Any]) -> Any:
+    """The join of a link, which must find the same members as a record shows.
+
+    Another program's text key may ignore case. Sending a list back would then unlink the rest.
+    """
+    key = field.schema.pk
+    is_theirs = not field.schema.is_managed and key.kind is Kind.TEXT and referred is column_of(key)
+    if field.storage is Storage.OWN or not is_theirs or key.options.get("stored_as"):
+        return referred == column
+    left, right = (sa.cast(side, sa.Text) + "" for side in (referred, column))  # no collation
+    return sa.and_(referred == column, left.is_not_distinct_from(right))
 
 
 def _join_option(field: Relationship, name: str) -> Any:
@@ -231,10 +246,17 @@ def _declare_key(key: ForeignKeyField) -> None:
     for name in ("ondelete", "onupdate"):
         if rule := DeleteRule.named(key.options.get(f"ref_{name}")):
             options[name] = _ACTIONS[rule]
+    options["ondelete"] = options.get("ondelete") or _rule_for_other_programs(key)
     column.table.append_constraint(
         sa.ForeignKeyConstraint([column], [column_of(referred)], **options)
     )
     ensure_info(column.table).key_columns[column.key] = KeyColumn(column, referred, key.name)
+
+
+def _rule_for_other_programs(link: Reference) -> str | None:
+    """ON DELETE for a link to an unmanaged table, whose own program's deletes must not fail."""
+    is_needed = link.delete_rule is DeleteRule.UNLINK and (link.required or link.primary_key)
+    return None if link.target.is_managed or is_needed else _ACTIONS[link.delete_rule]
 
 
 def _key_type(field: Field) -> Any:
@@ -258,7 +280,7 @@ def _key_column_of(field: Relationship) -> KeyColumn:
     table, name = table_of(field.schema), f"{field.name}_id"
     while name in table.c:
         name += "_"
-    column = _make_key_column(name, field.target, None, index=True)
+    column = _make_key_column(name, field.target, _rule_for_other_programs(field), index=True)
     table.append_column(column)
     field.schema.model.__mapper__.add_property(f"_{name}", column)
     key_column = ensure_info(table).key_columns[name] = KeyColumn(

@@ -15,7 +15,7 @@ from nefertari_sqla._tables import column_of, info_of
 log = logging.getLogger("nefertari")
 
 #: What a failed foreign key says until the session has found out which one it was.
-DANGLING = "A foreign key refers to a row that does not exist."
+DANGLING = "A foreign key would refer to a row that does not exist."
 
 #: What an oversized index entry says until the session has found out whose it was.
 TOO_LONG_TO_INDEX = "A value is too long for its index in the database."

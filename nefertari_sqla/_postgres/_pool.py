@@ -54,6 +54,9 @@ class BoundedPool(sa.QueuePool):
     further past the limit for each, so the thread that took the last one can always go on.
     """
 
+    # Under SQLAlchemy's logger, which keeps its pools' INFO lines out of an app's log.
+    _sqla_logger_namespace = "sqlalchemy.pool.impl.QueuePool"
+
     def __init__(
         self,
         creator: Any,

@@ -24,6 +24,7 @@ from nefertari_sqla._triggers._sqlite import SQLiteTriggers
 log = logging.getLogger("nefertari.search")
 
 _NOTE = "nefertari.triggers"
+#: Raise it when the definitions change, or old and new processes undo each other's triggers.
 _FORMAT = 1
 #: Seconds between attempts to put triggers back, which may wait for a lock on the user's table.
 _RETRY_INTERVAL = 30.0

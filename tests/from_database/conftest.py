@@ -44,10 +44,10 @@ class Shop:
             with contextlib.closing(sqlite3.connect(sa.make_url(self.url).database)) as connection:
                 connection.executescript(f"BEGIN; {script}; COMMIT")
 
-    def sql(self, statement):
-        return self._run(self.url, statement)
+    def sql(self, statement, foreign_keys=False):
+        return self._run(self.url, statement, foreign_keys)
 
-    def _run(self, url, statement):
+    def _run(self, url, statement, foreign_keys=False):
         if self.name == "postgres":
             import psycopg2
 
@@ -55,6 +55,7 @@ class Shop:
             connection.autocommit = True
         else:
             connection = sqlite3.connect(sa.make_url(url).database, isolation_level=None)
+            connection.execute(f"PRAGMA foreign_keys = {foreign_keys}")
             connection.text_factory = lambda raw: raw.decode(errors="backslashreplace")
         with contextlib.closing(connection):
             cursor = connection.cursor()

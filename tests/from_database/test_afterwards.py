@@ -53,6 +53,9 @@ def test_no_edit_of_the_models_alters_the_tables(shop):
     assert shop.migrate().endswith("The database is up to date.\n")
     assert not (shop.folder / "migrations").exists()
     assert shop.serve().get("/users?_search=ann").json["data"][0]["age"] == "30"
+    shop.sql("INSERT INTO review (post_id) VALUES ('b')")
+    shop.sql("""DELETE FROM "Posts" WHERE code = 'b'""", foreign_keys=True)
+    assert shop.sql("SELECT post_id FROM review") == [(None,)]
     shop.serve(auth="true").get("/users", status=403)
     assert {row for row in shop.definitions() if "review" not in str(row)} == definitions
 
@@ -60,6 +63,30 @@ def test_no_edit_of_the_models_alters_the_tables(shop):
     assert "table users has no column size. Nefertari never alters" in shop.migrate(status=1)
     with pytest.raises(ConfigurationError, match="users has no column size"):
         shop.serve()
+
+
+@BOTH
+def test_keys_that_are_padded_or_ignore_case(shop):
+    is_sqlite = shop.name == "sqlite"
+    text = "text COLLATE NOCASE" if is_sqlite else "citext"
+    shop.load(f"""{"" if is_sqlite else "CREATE EXTENSION citext;"}
+        CREATE TABLE units (code char(4) PRIMARY KEY, name text);
+        CREATE TABLE tags (name {text} PRIMARY KEY);
+        CREATE TABLE notes (id integer PRIMARY KEY, tag_id {text} REFERENCES tags);
+        CREATE TABLE units_tags (unit_id char(4) REFERENCES units, tag_id {text} REFERENCES tags);
+        INSERT INTO units VALUES ('kg', 'kilo');
+        INSERT INTO tags VALUES ('a');
+        INSERT INTO notes VALUES (1, 'a'), (2, 'A'), (3, NULL);
+        INSERT INTO units_tags VALUES ('kg', 'A')""")
+    shop.create()
+    shop.migrate()
+    api = shop.serve(allow_writes="true")
+    shop.sql("UPDATE units SET name = 'kilogram'")
+    assert [row["name"] for row in api.get("/units").json["data"]] == ["kilogram"]
+    api.put_json("/tags/a", api.get("/tags/a").json)
+    assert api.patch_json("/tags/a", {"notes": [3]}).json["notes"] == [3]
+    assert shop.sql("SELECT tag_id FROM notes ORDER BY id") == [(None,), ("A",), ("a",)]
+    assert shop.sql("SELECT tag_id FROM units_tags") == [("A",)]
 
 
 @pytest.mark.local
