@@ -37,7 +37,7 @@ class Shop:
             self._run(backends.server_url("postgres"), f"CREATE DATABASE {self.url.split('/')[-1]}")
 
     def load(self, script=None):
-        script = script or Path(__file__).with_name(f"shop.{self.name}.sql").read_text("utf-8")
+        script = script or Path(__file__).with_name(f"shop_{self.name}.sql").read_text("utf-8")
         if self.name == "postgres":
             self.sql(script)
         else:
