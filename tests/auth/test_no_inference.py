@@ -111,7 +111,15 @@ PROBES = [
 ]
 WORST = {
     "fields": [{"remark": "gold", "pin": "gold", "home": "0,0", "audit": {"a": "gold"}}] * 3,
-    "rows": {"3": {"title": "gold", "body": "gold", "labels": {"a": "gold"}, "spot": "0,0", "shelf": "low"}},
+    "rows": {
+        "3": {
+            "title": "gold",
+            "body": "gold",
+            "labels": {"a": "gold"},
+            "spot": "0,0",
+            "shelf": "low",
+        }
+    },
     "shelf": "gold",
     "marked": "3",
 }

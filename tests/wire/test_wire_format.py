@@ -21,6 +21,7 @@ pytestmark = pytest.mark.local
         ({"page_keys": {"totl": "n"}}, "no key 'totl'"),
         ({"page_keys": {"data": None}}, "cannot leave out data"),
         ({"page_keys": {"total": "count"}}, "would be named 'count'"),
+        ({"page_keys": {"search_mode": "took"}}, "would be named 'took'"),
         ({"page_size": 0}, "page_size must be 1 or more"),
         ({"challenge": "Bearer\r\nSet-Cookie: a"}, "challenge must be"),
         ({"challenge": True}, "challenge must be"),
