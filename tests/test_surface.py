@@ -78,3 +78,12 @@ def test_public_modules_classes_and_functions_have_docstrings():
                 described[f"{value.__module__}.{value.__name__}"] = value.__doc__
 
     assert sorted(name for name, docstring in described.items() if not docstring) == []
+
+
+def test_the_api_reference_is_current():
+    command = [sys.executable, "-m", "tools.api_reference"]
+    written = subprocess.check_output(command, cwd=ROOT, encoding="utf-8")
+
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == written, (
+        "Run: python -m tools.api_reference > docs/api.md"
+    )

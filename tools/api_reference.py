@@ -39,7 +39,7 @@ def _modules() -> list[ModuleType]:
 
 def _signature(function: Any, is_method: bool) -> str:
     """Without annotations, whose text depends on the version of Python."""
-    parameters = list(inspect.signature(function).parameters.values())[is_method:]
+    parameters = surface.public_parameters(function)[is_method:]
     bare = [each.replace(annotation=each.empty, default=_default(each)) for each in parameters]
     return str(inspect.Signature(bare)).replace("=Ellipsis", "=...")
 
@@ -104,7 +104,8 @@ def _section(module: ModuleType, homes: dict[int, str], described: set[type]) ->
         if not is_code or name.startswith("JHTTP"):  # one for each status, and all alike
             others.setdefault("Other names", []).append(name)
         elif home := homes.get(id(value)):
-            others.setdefault(f"As in `{home}`", []).append(name)
+            label = "Aliases" if home == module.__name__ else f"As in `{home}`"
+            others.setdefault(label, []).append(name)
         else:
             homes[id(value)] = module.__name__
             entries += _entry(name, value, described)

@@ -74,8 +74,17 @@ def public_names(module: ModuleType) -> list[str]:
     return sorted(name for name in present if not inspect.ismodule(getattr(module, name)))
 
 
+def public_parameters(function: Any) -> list[inspect.Parameter]:
+    """All but the keyword-only ones that begin with an underscore and that no page mentions."""
+    return [
+        each
+        for each in inspect.signature(function).parameters.values()
+        if each.kind != each.KEYWORD_ONLY or each.name[0] != "_" or each.name in _docs()
+    ]
+
+
 def _signature(function: Any, is_method: bool = False) -> str:
-    parameters = list(inspect.signature(function).parameters.values())
+    parameters = public_parameters(function)
     if is_method and parameters and parameters[0].kind != inspect.Parameter.VAR_POSITIONAL:
         del parameters[0]
     bare = [

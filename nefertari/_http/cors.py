@@ -28,6 +28,7 @@ _EXPOSED = (
     "ETag",
     "Location",
     "X-Index-Lag",
+    "X-Search-Mode",
     "Retry-After",
     "WWW-Authenticate",
     "X-Request-Id",
