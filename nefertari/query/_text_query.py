@@ -140,11 +140,11 @@ class Searcher:
 
         return _syntax.read(text, is_field, self._limits.depth)
 
-    def _find(self, name: str) -> "Path | None":
+    def _find(self, name: str, *, points: bool = False) -> "Path | None":
         path = filter_path(self._schema, name)
-        if path and path.field.is_point:
+        if not (path and is_readable(path, self._may_read)):
             return None
-        if not (path and path.field.is_queryable and is_readable(path, self._may_read)):
+        if not (points if path.field.is_point else path.field.is_queryable):
             return None
         check_depth(path)
         return path
@@ -207,7 +207,7 @@ class Searcher:
         if isinstance(part, Joined):
             combine = either if part.operator == "OR" else all_of
             return combine(self._presence(kind, inner) for inner in part.parts)
-        if not isinstance(part, Word | Quoted) or not (path := self._find(part.text)):
+        if not isinstance(part, Word | Quoted) or not (path := self._find(part.text, points=True)):
             raise NotSyntax(f"{kind}: is not followed by a field")
         return Exists(path.name) if kind == "_exists_" else negate(Exists(path.name))
 

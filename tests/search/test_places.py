@@ -137,6 +137,8 @@ def test_writes_rules_and_mistakes(api, index):
     for url, expected in {
         "/depots?shop.spot__near=0,2,1km": [("Depot", 1)],
         "/depots?_missing_=shop.spot": [("Depot", 2)],
+        "/depots?q=_missing_:shop.spot": [("Depot", 2)],
+        "/shops?q=_exists_:spot": [("Shop", 1), ("Shop", 2)],
         "/depots?spot__near=0,0&_sort=_distance": [("Depot", 2), ("Depot", 1)],
         "/shops,depots?spot__near=0,0&_sort=_distance": [
             *(("Shop", 2), ("Depot", 2), ("Depot", 1), ("Shop", 1))
