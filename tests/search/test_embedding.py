@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,7 @@ from pyramid.exceptions import ConfigurationError
 from nefertari.backend._app import App
 from nefertari.scripts.main import command
 from nefertari.search._elasticsearch import _knn
+from nefertari.search._semantic._models import load_model
 from tests.support import processes
 from tests.support.embedding import Controlled, embedded, require_vector_search
 from tests.support.processes import until
@@ -136,6 +138,18 @@ def test_a_failing_model_holds_nothing_up_and_says_so(start, caplog):
     model.refuses = lambda text: False
     until(lambda: embedded(api), "the refused row is tried again")
     assert (found(api, "poison")[0], health(api)["status"]) == (1, "ok")
+
+
+def test_new_code_in_an_object_or_a_partial_is_another_model():
+    def old(*arguments):
+        return [[1, 0]]
+
+    def new(*arguments):
+        return [[0, 1]]
+
+    for wrap in (partial, lambda function: type("Embedder", (), {"__call__": function})()):
+        first, again, changed = (load_model(wrap(each)).identity for each in (old, old, new))
+        assert first == again != changed
 
 
 @pytest.mark.local

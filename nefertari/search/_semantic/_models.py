@@ -1,6 +1,8 @@
 """Embedding models: what `search.embedding_model` may name, and checks of what one returns."""
 
+import functools
 import hashlib
+import inspect
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -65,12 +67,20 @@ class _FunctionModel(EmbeddingModel):
     """An app's function. It is another model once its `version`, or else its code, has changed."""
 
     def __init__(self, name: str, function: Callable[[list[str]], Any]) -> None:
-        version = getattr(function, "version", None) or describe_function(function)
+        version = getattr(function, "version", None) or describe_function(_code_of(function))
         super().__init__(name, f"{name.replace(':', '.')} {version}")
         self._function = function
 
     def _embed(self, texts: list[str], is_query: bool) -> Any:
         return self._function(texts)
+
+
+def _code_of(function: Any) -> Any:
+    """The function that runs when this is called, which may be a partial or an object."""
+    function = inspect.unwrap(function)
+    if isinstance(function, functools.partial):
+        return _code_of(function.func)
+    return function if inspect.isroutine(function) else type(function).__call__
 
 
 def load_model(named: Any) -> EmbeddingModel:
