@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Mapping
 
+import sqlalchemy as sa
+
 from nefertari.backend._store import EmbeddingStore
 from nefertari_sqla._database import Database, Run
 from nefertari_sqla._kinds import dump_json
@@ -11,20 +13,26 @@ from nefertari_sqla._setup import schema_lock
 _TABLE = "nefertari_embeddings"
 
 
+def create_table(connection: sa.Connection) -> list[str]:
+    """Create the table if it is missing. Returns a line that says so."""
+    # Asked first, so that an account that may not create tables can still serve.
+    if has_table(connection, _TABLE):
+        return []
+    key, blob = ("INTEGER", "BLOB") if connection.dialect.name == "sqlite" else ("BIGINT", "BYTEA")
+    columns = f"id {key} PRIMARY KEY, vector {blob} NOT NULL"
+    connection.exec_driver_sql(f"CREATE TABLE {_TABLE} ({columns})", ())
+    return [f"Create table {_TABLE}"]
+
+
 class SQLEmbeddingStore(EmbeddingStore):
     def __init__(self, database: Database, write: Run) -> None:
         self._database = database
         self._write = write
 
     def prepare(self) -> None:
-        key, blob = ("INTEGER", "BLOB") if self._database.sqlite else ("BIGINT", "BYTEA")
-        with schema_lock(self._database):
-            # Asked first, so that an account that may not create tables can still serve.
-            with self._database.engine.connect() as connection:
-                exists = has_table(connection, _TABLE)
-            if not exists:
-                columns = f"id {key} PRIMARY KEY, vector {blob} NOT NULL"
-                self._write(f"CREATE TABLE IF NOT EXISTS {_TABLE} ({columns})", ())
+        with schema_lock(self._database), self._database.engine.connect() as connection:
+            create_table(connection)
+            connection.commit()
 
     def _among(self, ids: Collection[int]) -> tuple[str, tuple[object]]:
         if self._database.sqlite:

@@ -11,7 +11,8 @@ from alembic.runtime.migration import MigrationContext
 from pyramid.exceptions import ConfigurationError
 
 from nefertari.backend._store import TRIGGERS
-from nefertari_sqla import _setup
+from nefertari.query._search_text import semantic_fields
+from nefertari_sqla import _embeddings, _setup
 from nefertari_sqla._catalog import catalog
 from nefertari_sqla._database import Database
 from nefertari_sqla._errors import first_line, root_cause
@@ -153,6 +154,8 @@ class _Migration:
     def finish(self) -> None:
         with _as_configuration_error("The change"):
             self._create(_setup.missing_tables(self.connection))
+            if any(map(semantic_fields, catalog.schemas.values())):
+                self.lines += _embeddings.create_table(self.connection)
             self._impl.finish()
             for problem in LinkChanges(self.connection, self._impl.manifest).overfull():
                 raise MigrationRefused(

@@ -180,6 +180,21 @@ def test_damaged_vectors_are_rebuilt_from_the_database(start, index, damage):
     assert (found(start(model), "puppy"), len(model.rows)) == ([1, 2], 2)
 
 
+@pytest.mark.databases("sqlite", "postgres")
+def test_migrate_adds_the_table_of_vectors(eng, database, apps, tmp_path):
+    declare(eng)
+    config = Configurator(settings=database.settings)
+    config.include("nefertari.engine")
+    apps.append(app := config.registry.nefertari)
+
+    def is_added(dry_run):
+        lines = app.engine.migrate(app, tmp_path / "migrations", dry_run=dry_run)
+        return "Create table nefertari_embeddings" in lines
+
+    assert [is_added(dry_run) for dry_run in (True, False, False)] == [True, True, False]
+    assert app.unprepared_store.embeddings().ids(-1, 1) == []
+
+
 @pytest.mark.local
 def test_the_command_embeds(start, database, index, tmp_path):
     settings = {"search.embedding_model": CHEAP, "search.indexer": "off"}
