@@ -27,7 +27,7 @@ def creator_only(acl, item):
 
 
 def declare(eng, is_full=False):
-    """With `is_full`, shelves have counts, and the others a dict for admins and one for all."""
+    """With `is_full`, shelves have counts, and the others dicts, points and semantic fields."""
 
     class Text:
         _public_fields = ["id", "title"]
@@ -50,6 +50,7 @@ def declare(eng, is_full=False):
 
     class Note(Text, eng.ESBaseDocument):
         __tablename__ = "notes"
+        _semantic_fields = ["title", "body"] if is_full else []
         author = eng.ChoiceField(choices=["ann", "bob", "shared"])
 
     class Card(Text, eng.BaseDocument):
@@ -57,6 +58,7 @@ def declare(eng, is_full=False):
 
     class Deed(DocumentACLMixin, Text, eng.ESBaseDocument):
         __tablename__ = "deeds"
+        _semantic_fields = ["title", "remark"] if is_full else []
 
     class Shelf(eng.ESBaseDocument):
         __tablename__ = "shelves"

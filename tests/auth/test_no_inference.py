@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 
 from tests.auth import library
 from tests.auth.support import admin, caller, member, model
+from tests.support import embedding
+from tests.support.processes import until
 
 KINDS = ("Note", "Card", "Deed")
 WORDS = ("red", "green", "blue")
@@ -108,6 +110,9 @@ PROBES = [
     "/shelves?_sort=card_count&_cursor=&_limit=1",
     "/shelves?_facets=deed_count",
     "/shelves?_aggs.a.sum.field=note_count",
+    "/notes?_search=gold&_search_mode=semantic",
+    "/notes,deeds?_search=gold&_sort=id&_facets=title",
+    "/deeds?_search=gold&_search_mode=semantic",
 ]
 WORST = {
     "fields": [{"remark": "gold", "pin": "gold", "home": "0,0", "audit": {"a": "gold"}}] * 3,
@@ -153,6 +158,7 @@ def urls(draw):
     suffix = st.sampled_from(["", "__ne", "__gte", "__lt"])
     parameter = st.one_of(
         st.tuples(st.just("q"), search),
+        st.tuples(st.just("_search"), word),
         st.tuples(texts, word | search),
         st.tuples(texts.map("{}__contains".format), word),
         st.tuples(st.tuples(numbers, suffix).map("".join), number),
@@ -172,6 +178,8 @@ def urls(draw):
     params = {"_sort": "id", **dict(draw(st.lists(parameter, min_size=1, max_size=2)))}
     if "spot__near" in params:
         params["_sort"] = "_distance"
+    if "_search" in params:
+        params["_search_mode"] = draw(st.sampled_from(["", "keyword", "semantic"]))
     if params.keys() & {"_search_fields", "_highlight"}:
         params.setdefault("q", draw(search))
     return f"/{collection}?{urlencode(params)}"
@@ -207,8 +215,11 @@ def arrange(api, state):
         model(api, "Mark").get_item(id="b").update({"note": marked, "card": marked})
 
 
-def test_answers_do_not_depend_on_what_the_caller_cannot_read(eng, secured):
-    api = secured(library.declare(eng, is_full=True))
+def test_answers_do_not_depend_on_what_the_caller_cannot_read(eng, index, secured):
+    embedding.require_vector_search(index)
+    # So few neighbours that an unreadable row could push a readable one out.
+    meaning = {"search.embedding_model": embedding.embed, "search.semantic_limit": "2"}
+    api = secured(library.declare(eng, is_full=True), **meaning)
     library.stock(api, ["ann", "ann", "shared"])
     with transaction.manager:
         model(api, "Shelf")(id="low", title="blue").save()
@@ -232,8 +243,10 @@ def test_answers_do_not_depend_on_what_the_caller_cannot_read(eng, secured):
     @given(st.lists(urls(), min_size=15, max_size=15, unique=True), secrets)
     @example(PROBES, WORST)
     def check(batch, state):
+        until(lambda: embedding.embedded(root), "the rows are embedded")
         before, everything = answers(clients, batch), answers([root], batch[:5])
         arrange(api, state)
+        until(lambda: embedding.embedded(root), "the rows are embedded")
         for earlier, later in zip(before, answers(clients, batch), strict=True):
             assert earlier == later, earlier[0]
         statuses.extend(status for _, status, _, _ in before)
