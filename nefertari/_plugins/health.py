@@ -75,7 +75,7 @@ def _examine(app: App) -> tuple[dict[str, str], dict[str, Any]]:
         details["embedding_error"] = status.embedding_error
     if status.repairs:
         details["repairs"] = status.repairs
-    if error := status.error or lacking:
-        details["error"] = error
+    if cause := status.error or lacking:
+        details["error"] = cause
     triggers = {"triggers": "missing"} if lacking else {}
     return {"database": "ok", "index": status.state, **triggers}, details

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, cast
 
 from pyramid.exceptions import ConfigurationError
 from typing_extensions import Unpack
@@ -41,7 +41,7 @@ class FileField(TypedField[File, R]):
         max_size: int | None = None,
         **options: Unpack[FileOptions[R]],
     ) -> None:
-        super().__init__(**options)
+        super().__init__(**cast(Any, options))
         if given := [name for name in _MEANINGLESS if self.options.get(name)]:
             raise ConfigurationError(f"A FileField does not take {given[0]}=")
         types = [content_types] if isinstance(content_types, str) else list(content_types or ())

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, cast
 
 from pyramid.exceptions import ConfigurationError
 from typing_extensions import Unpack
@@ -96,7 +96,7 @@ class GeoPointField(TypedField[GeoPoint, R]):
     _kind = Kind.GEO_POINT
 
     def __init__(self, **options: Unpack[FieldOptions[R]]) -> None:
-        super().__init__(**options)
+        super().__init__(**cast(Any, options))
         if self.primary_key or self.unique:
             raise ConfigurationError("A GeoPointField cannot be unique or a primary key")
 

@@ -3,7 +3,7 @@
 import base64
 import re
 import uuid
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from typing_extensions import Unpack
 
@@ -123,7 +123,7 @@ class UUIDField(TypedField[uuid.UUID, R]):
     _json_type = {"type": "string", "format": "uuid"}
 
     def __init__(self, **options: Unpack[FieldOptions[R]]) -> None:
-        super().__init__(**options)
+        super().__init__(**cast(Any, options))
         is_supplied = self.has_default or options.get("server_default") is not None
         if self.primary_key and not is_supplied and options.get("autoincrement") is not False:
             self.options["default"] = uuid.uuid4
