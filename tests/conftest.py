@@ -42,6 +42,11 @@ def pytest_terminal_summary(terminalreporter):
         )
 
 
+def pytest_collection_modifyitems(items):
+    # The longest tests go first, or one worker would run them while the others have finished.
+    items.sort(key=lambda item: item.path.parent.name != "chaos")
+
+
 def pytest_generate_tests(metafunc):
     used = [name for name in ("database", "index") if name in metafunc.fixturenames]
     if not used:

@@ -248,7 +248,7 @@ def anchors_of(page):
 @every_page
 def test_links_lead_somewhere(page):
     broken = []
-    for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose_of(page)):
+    for link in re.findall(r"\]\((?!https?:|\.\.\.)([^)]+)\)", prose_of(page)):
         name, _, anchor = link.partition("#")
         target = page.parent / name if name else page
         if not target.exists() or (anchor and anchor not in anchors_of(target)):

@@ -251,7 +251,7 @@ def test_what_an_acl_sets_on_a_hit_is_not_data():
     hit.__acl__, hit.__parent__, hit.__name__, hit.extra = [], None, "1", 2
 
     assert (hit.__acl__, hit.__parent__, hit.__name__) == ([], None, "1")
-    assert hit.to_dict() == {"title": "a", "extra": 2}
+    assert hit.to_dict() == {"title": "a", "extra": 2, "_type": "DataProxy"}
 
 
 def test_a_refused_body_does_not_wait_for_the_garbage_collector(serve):

@@ -1,6 +1,7 @@
 """The world's countries and cities as a searchable REST API."""
 
 from pathlib import Path
+from typing import Any
 
 from pyramid.config import Configurator
 from pyramid.httpexceptions import HTTPFound
@@ -23,9 +24,9 @@ def main(global_config, **settings):
     country.add("city", "cities", model=City)
 
     # So that an older database opens at once. A real project runs `nefertari migrate` to deploy.
-    app = config.registry.nefertari
-    if not app.is_command:
-        engine.migrate(app, MIGRATIONS)
+    registry: Any = config.registry
+    if not registry.nefertari.is_command:
+        engine.migrate(registry.nefertari, MIGRATIONS)
     return config.make_wsgi_app()
 
 

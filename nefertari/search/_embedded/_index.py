@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import orjson
 import tantivy
 
-from nefertari.fields import Kind
 from nefertari.query import Condition, Query
 from nefertari.query._nodes import DistanceSort
 from nefertari.search._contract import (
@@ -71,7 +70,7 @@ class EmbeddedIndex(Index):
             "version": _STAMP_VERSION,
             "stamp": stamp._asdict(),
             "key_column": layout.key_column,
-            "has_number_keys": layout.schema.pk.kind is Kind.INTEGER,
+            "has_number_keys": layout.schema.pk.facts.python_type is int,
             "columns": [list(column[:4]) for column in layout.columns.values()],
             # Apart, since 1.0 would take longer entries for damage, and delete the generation.
             "postings": {column.name: column.postings for column in layout.columns.values()},
